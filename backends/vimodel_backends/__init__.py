@@ -1,0 +1,1 @@
+"""Subproblem solvers for vimodel. Users reach them through ``vimodel.backends``."""

@@ -1,0 +1,148 @@
+"""The interfaces of a cone: its projection, and its barrier if it is symmetric."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol, Self
+
+import numpy as np
+
+from ..linalg.curvature import Curvature
+from ..linalg.matrices import Indices, Vector
+
+# Where a projection is flat, its slope is raised to this. The curvature then stays below its
+# inverse, and adding it to a Jacobian leaves half of the Jacobian's digits.
+FLATTEST_SLOPE = 1e-8
+# Relative step of the central differences of a projection; about the cube root of rounding.
+DIFFERENCE_STEP = 1e-5
+BISECTIONS = 62
+
+
+@dataclass(frozen=True, eq=False)
+class Cone:
+    """A batch of k cones of dimension d. ``indices`` has shape (k, d)."""
+
+    indices: Indices
+    kind: ClassVar[str]
+
+    def project(self, points: Vector) -> Vector:
+        """The projection of each row of ``points``."""
+        raise NotImplementedError
+
+    def dual(self) -> "Cone":
+        """The dual cone, on the same indices."""
+        return DualCone(self.indices, self)
+
+    def moved(self, indices: Indices) -> Self:
+        """The same cones on other indices."""
+        return replace(self, indices=indices)
+
+    def scaled(self, units: Vector) -> Self:
+        """The set in coordinates divided by ``units``, one unit per cone: for a cone, itself."""
+        return self
+
+    def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
+        """Add Ω⁻¹ − I, where Ω is the derivative of the projection at ``points``."""
+        step = DIFFERENCE_STEP * (np.abs(points).max(axis=1, keepdims=True) + 1e-300)
+        slopes = np.stack(
+            [
+                (self.project(points + step * unit) - self.project(points - step * unit)) / step
+                for unit in np.eye(points.shape[1])
+            ],
+            axis=2,
+        )
+        values, frames = np.linalg.eigh((slopes + slopes.mT) / 4)
+        curvature.blocks.append((self.indices, frames * stiffness(values)[:, None] @ frames.mT))
+
+
+@dataclass(frozen=True, eq=False)
+class DualCone(Cone):
+    """The dual of a cone that is not self-dual, projected on by Moreau's identity."""
+
+    primal: Cone
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return self.primal.kind
+
+    def project(self, points: Vector) -> Vector:
+        return points + self.primal.project(-points)
+
+    def dual(self) -> Cone:
+        return self.primal.moved(self.indices)
+
+
+class Scaling(Protocol):
+    """The Nesterov-Todd scaling of a slack and its dual: the matrix D with D slack = dual."""
+
+    def add_to(self, curvature: Curvature) -> None:
+        """Add D to a Newton matrix."""
+
+    def apply(self, slack_step: Vector) -> Vector:
+        """D times a step."""
+
+    def pull(self, target: float, slack_step: Vector, dual_step: Vector) -> Vector:
+        """The t in ``dual step = t − D · slack step`` that aims at complementarity ``target``.
+
+        The two given steps are the predictor's, whose product is Mehrotra's correction.
+        """
+
+
+class Barrier(Protocol):
+    """A symmetric cone as the interior-point method sees it."""
+
+    def identity(self) -> Vector:
+        """The centre of the cone. Its squared norm is the degree of the barrier."""
+
+    def gather(self, vector: Vector) -> Vector:
+        """The change of the slack when the point changes by ``vector``."""
+
+    def scatter(self, values: Vector, out: Vector) -> None:
+        """Add the transpose of ``gather``, applied to ``values``, to ``out``."""
+
+    def longest_step(self, values: Vector, step: Vector) -> float:
+        """The largest α that keeps ``values + α · step`` in the cone."""
+
+    def scaling(self, slack: Vector, dual: Vector) -> Scaling:
+        """The scaling at an interior pair."""
+
+
+@dataclass(frozen=True, eq=False)
+class SymmetricCone(Cone):
+    """A self-dual cone whose slack is the point itself."""
+
+    def dual(self) -> Cone:
+        return self
+
+    def gather(self, vector: Vector) -> Vector:
+        return vector[self.indices]
+
+    def scatter(self, values: Vector, out: Vector) -> None:
+        out[self.indices] += values
+
+    def identity(self) -> Vector:
+        raise NotImplementedError
+
+    def longest_step(self, values: Vector, step: Vector) -> float:
+        raise NotImplementedError
+
+    def scaling(self, slack: Vector, dual: Vector) -> Scaling:
+        raise NotImplementedError
+
+
+def stiffness(slopes: Vector) -> Vector:
+    """The curvature 1/ω − 1 that belongs to a slope ω of a projection."""
+    return 1 / np.clip(slopes, FLATTEST_SLOPE, 1.0) - 1
+
+
+def step_from_rate(rate: float) -> float:
+    """The step at which a relative change of ``rate`` per unit step reaches −1."""
+    return -1 / rate if rate < 0 else np.inf
+
+
+def increasing_root(function: Callable[[Vector], Vector], low: Vector, high: Vector) -> Vector:
+    """Where each entry of ``function`` turns from negative to positive, by bisection."""
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        below = function(middle) < 0
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2

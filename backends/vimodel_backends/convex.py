@@ -1,0 +1,143 @@
+"""The CVXPY backend: each subproblem goes to a convex solver, then to an exact finish."""
+
+import math
+import threading
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from .contract import Answer, Backend, Solver, Structure, Subproblem
+from .errors import ModelError, SubproblemError
+from .finish import finish
+from .linalg.matrices import LowRank, Matrix, largest
+from .linalg.system import NewtonSystem
+from .work import Work, check_dense
+
+if TYPE_CHECKING:
+    from .gap_program import GapProgram
+
+CONES = frozenset({"box", "second-order", "PSD", "exponential", "power"})
+FINISH_STEPS = 8
+# Each solver's tolerance options, its usual and its tightened tolerance, and its time limit.
+CONTROLS = {
+    "CLARABEL": (("tol_gap_abs", "tol_gap_rel", "tol_feas"), (1e-8, 1e-12), "time_limit"),
+    "ECOS": (("abstol", "reltol", "feastol"), (1e-8, 1e-11), None),
+    "OSQP": (("eps_abs", "eps_rel"), (1e-6, 1e-9), "time_limit"),
+    "SCS": (("eps_abs", "eps_rel"), (1e-6, 1e-9), "time_limit_secs"),
+}
+_FILTER_LOCK = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class Cvxpy(Backend):
+    """Minimises the subproblem's complementarity gap with one of CVXPY's solvers.
+
+    ``solver`` is a CVXPY solver name; the default is Clarabel. ``options`` go to its ``solve``.
+    An answer that misses the σ̂ rule is solved again with tighter tolerances, and is reported as
+    inaccurate if it still does.
+    """
+
+    solver: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.solver.lower() if self.solver else "cvxpy"
+
+    @property
+    def priority(self) -> float:  # type: ignore[override]
+        return 5.0 if self.solver else 20.0
+
+    @property
+    def kinds(self) -> frozenset[str]:  # type: ignore[override]
+        return _kinds(self.solver.upper()) if self.solver else CONES
+
+    def start(self, structure: Structure, work: Work) -> Solver:
+        return _ConvexSolver(self, structure, work)
+
+
+def _kinds(solver: str) -> frozenset[str]:
+    """The sets whose gap program CVXPY can hand to this solver."""
+    known = {"CLARABEL": CONES, "SCS": CONES, "ECOS": CONES - {"PSD", "power"}, "OSQP": {"box"}}
+    if solver in known:
+        return frozenset(known[solver])
+    import cvxpy as cp
+    from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+
+    if solver not in cp.installed_solvers():
+        raise ModelError(f"CVXPY has no solver {solver!r}. It has {cp.installed_solvers()}.")
+    names = {"SOC": "second-order", "PSD": "PSD", "SvecPSD": "PSD"}
+    names |= {"ExpCone": "exponential", "PowCone3D": "power"}
+    supported = getattr(SOLVER_MAP_CONIC.get(solver), "SUPPORTED_CONSTRAINTS", [])
+    kinds = {names[cone.__name__] for cone in supported if cone.__name__ in names}
+    if solver not in SOLVER_MAP_QP and "second-order" not in kinds:
+        raise ModelError(f"{solver} cannot minimise a quadratic, which a subproblem needs.")
+    return frozenset(kinds | {"box"})
+
+
+class _ConvexSolver(Solver):
+    def __init__(self, settings: Cvxpy, structure: Structure, work: Work) -> None:
+        self._structure, self._work, self._options = structure, work, settings.options
+        self._solver = (settings.solver or "CLARABEL").upper()
+        self._system = NewtonSystem(work)
+        self._program: GapProgram | None = None
+
+    def solve(self, subproblem: Subproblem) -> Answer:
+        program, region = self._compiled(subproblem.jacobian), self._structure.region
+        value = subproblem.operator(subproblem.point)
+        # Measured in the size of the residual, the step is resolved however short it is. The
+        # floor keeps the rest of the data within the solver's range.
+        size = max(largest(subproblem.point), largest(value))
+        unit = max(largest(value + subproblem.normal), 1e-3 * size) or 1.0
+        program.load(subproblem, unit)
+        answer, outcome = None, ""
+        for options in self._attempts():
+            outcome = self._run(program, options)
+            if solution := program.solution(unit):
+                outside = subproblem.point + solution[0] + solution[1]
+                answer = finish(subproblem, region, self._system, outside, FINISH_STEPS)
+                if answer.accurate:
+                    break
+        if answer is None:
+            raise SubproblemError(f"{self._solver} gave no point ({outcome})")
+        return answer
+
+    def _compiled(self, jacobian: Matrix) -> "GapProgram":
+        from .gap_program import LARGEST_PARAMETER, GapProgram
+
+        if self._program is None or not self._program.serves(jacobian):
+            region = self._structure.region
+            if isinstance(jacobian, LowRank):
+                entries = (jacobian.left != 0).sum(axis=0) @ (jacobian.right != 0).sum(axis=1)
+                advice = "Give the model's long sums variables of their own"
+                check_dense(entries, self._work.dense_limit, "The cvxpy backend", advice)
+            parametric = not self._structure.affine and region.size <= LARGEST_PARAMETER
+            self._program = GapProgram(region, jacobian, parametric)
+        return self._program
+
+    def _attempts(self) -> list[dict[str, Any]]:
+        names, tolerances, _ = CONTROLS.get(self._solver, ((), (0.0,), None))
+        return [dict.fromkeys(names, tolerance) | dict(self._options) for tolerance in tolerances]
+
+    def _run(self, program: "GapProgram", options: dict[str, Any]) -> str:
+        import cvxpy as cp
+
+        seconds = self._work.seconds_left()
+        clock = CONTROLS.get(self._solver, ((), (), None))[2]
+        if clock and seconds < math.inf:
+            options = {clock: seconds} | options
+        problem = program.problem
+        data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=options)
+        for variable in problem.variables():
+            variable.save_value(None)
+        try:
+            raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
+            # Accuracy is judged by the σ̂ rule, not by CVXPY. Warning filters are global.
+            with _FILTER_LOCK, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.unpack_results(raw, chain, inverse)
+        except cp.SolverError as error:
+            return str(error)
+        self._work.inner_iterations += int(problem.solver_stats.num_iters or 0)
+        return str(problem.status)

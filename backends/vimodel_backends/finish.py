@@ -1,0 +1,52 @@
+"""From an approximate answer to an exact pair, by active-set (semismooth Newton) steps."""
+
+import numpy as np
+
+from .contract import Answer, Subproblem
+from .errors import SubproblemError
+from .linalg.matrices import Vector, norm
+from .linalg.system import NewtonSystem
+from .region import Region
+
+
+def finish(
+    subproblem: Subproblem, region: Region, system: NewtonSystem, outside: Vector, steps: int
+) -> Answer:
+    """Newton's method on Robinson's normal map v ↦ G(Π(v)) + v − Π(v), from v = ``outside``.
+
+    Every iterate (Π(v), v − Π(v)) is an exact pair. Over a box a step is one linear solve on the
+    guessed active set. The iteration can cycle, so it stops once its guesses no longer settle,
+    and returns its best pair.
+    """
+    best, least = None, np.inf
+    unsettled = np.inf
+    point = region.project(outside)
+    for taken in range(steps + 1):
+        value = subproblem.operator(point)
+        normal = region.best_normal(point, value, outside - point)
+        error = norm(value + normal)
+        if best is None or error < least:
+            best, least = (point, normal), error
+        if error == 0 or (taken and subproblem.accepts(point, error)):
+            return Answer(point, normal)
+        if taken == steps:
+            break
+        curvature = region.projection_curvature(outside)
+        held = curvature.diagonal == np.inf
+        try:
+            system.factor(subproblem.jacobian, 1 / subproblem.step_size, curvature)
+            moved = point - system.solve(value + outside - point)
+        except SubproblemError:
+            break
+        pushed = moved - subproblem.operator(moved)
+        outside = np.where(held, pushed, moved)
+        for cone in region.cones:
+            outside[cone.indices] = pushed[cone.indices]
+        point = region.project(outside)
+        changes = np.count_nonzero(held != (outside != region.clip(outside)))
+        progress = error if region.cones else changes
+        if progress >= unsettled:
+            steps = min(steps, taken + 1)
+        unsettled = progress
+    assert best is not None
+    return Answer(*best, accurate=subproblem.accepts(best[0], least))

@@ -1,0 +1,150 @@
+"""When the interior-point backend takes barrier steps, and when it finishes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..contract import Answer, Backend, Solver, Structure, Subproblem
+from ..errors import SubproblemError
+from ..finish import finish
+from ..linalg.matrices import Vector
+from ..linalg.system import NewtonSystem
+from ..work import Work, check_dense
+from .path import CentralPath, PathPoint
+from .start import least_squares_start, pushed_inside
+
+# A finish is first tried when the gap has fallen by this factor, and again after each further
+# fall by the second.
+FIRST_FINISH, NEXT_FINISH = 1e-6, 1e-2
+FINISH_STEPS = 5
+# The barrier is kept above this share of the linearisation error, so that it cannot collapse
+# on a wrong face while F is still far from its model.
+ERROR_SHARE = 0.01
+BARRIER_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Interior(Backend):
+    """A predictor-corrector method (Mehrotra, 1992) on the nonsymmetric matrix F′ + I/λ + D.
+
+    Cones use Nesterov-Todd scaling. Asked for an early answer, it takes one step from the barrier
+    point that it kept. Every other answer is an exact pair from an active-set finish.
+    """
+
+    name = "interior"
+    priority = 30.0
+    kinds = frozenset({"box", "second-order", "PSD"})
+
+    def start(self, structure: Structure, work: Work) -> Solver:
+        cones = [cone.indices for cone in structure.region.cones if cone.kind == "PSD"]
+        entries = sum(indices.size * indices.shape[1] for indices in cones)
+        check_dense(entries, work.dense_limit, "A PSD cone this large", "Use backend='tseng'")
+        return _InteriorSolver(structure, work)
+
+
+class _InteriorSolver(Solver):
+    exact = True
+
+    def __init__(self, structure: Structure, work: Work) -> None:
+        self._region, self._affine, self._work = structure.region, structure.affine, work
+        self._system = NewtonSystem(work)
+        self._path = CentralPath(structure.region, self._system)
+        self.early = self._path.degree > 0
+        self._at: PathPoint | None = None
+        self._finished: Vector | None = None
+
+    def solve(self, subproblem: Subproblem) -> Answer:
+        if not subproblem.early:
+            return self._solve_strictly(subproblem)
+        on_a_face = subproblem.warm or subproblem.point is self._finished
+        if on_a_face or self._finish_is_due():
+            guess = subproblem.point + subproblem.normal if on_a_face else self._guess()
+            answer = self._finish(subproblem, guess)
+            if answer.accurate:
+                self._finished = answer.point
+                return answer
+        return self._step(subproblem) if self._at else self._begin(subproblem, self._affine)
+
+    def _solve_strictly(self, subproblem: Subproblem) -> Answer:
+        answers = [self._finish(subproblem, subproblem.point + subproblem.normal)]
+        if answers[0].accurate or not self.early:
+            return answers[0]
+        try:
+            self._begin(subproblem, linear=True)
+            for _ in range(BARRIER_STEPS):
+                early = self._step(subproblem)
+                point, normal = self._region.pair(early.point, early.normal)
+                if subproblem.accepts(point, subproblem.error(point, normal)):
+                    return Answer(point, normal)
+                if self._finish_is_due():
+                    answers.append(self._finish(subproblem, self._guess()))
+                    if answers[-1].accurate or len(answers) > 6:
+                        break
+        except SubproblemError:
+            pass  # the best finish so far is reported, as inaccurate
+        return min(answers, key=lambda answer: subproblem.error(answer.point, answer.normal))
+
+    def _begin(self, subproblem: Subproblem, linear: bool) -> Answer:
+        """Place the barrier point. Only for a linear operator is a long first step safe."""
+
+        def near(margin: float) -> Answer:
+            value = subproblem.value
+            return place(pushed_inside(self._path, subproblem.point, value, margin, 1.0))
+
+        def place(at: PathPoint) -> Answer:
+            self._before = at
+            self._finish_gap = FIRST_FINISH * at.gap()
+            return self._settle(subproblem, at, near)
+
+        return place(least_squares_start(self._path, subproblem)) if linear else near(1.0)
+
+    def _step(self, subproblem: Subproblem) -> Answer:
+        self._work.tick()
+        at = self._at
+        assert at is not None
+        value = subproblem.operator(self._point)
+        surprise = np.abs(value - self._expected) if subproblem.early and not self._affine else None
+        least_target = 0.0
+        if surprise is not None:
+            moved = np.abs(at.point - self._before.point)
+            least_target = ERROR_SHARE * float(surprise @ moved) / self._path.degree
+        step, length = self._path.advance(subproblem, at, value, least_target)
+        self._before = at
+
+        def shorten(fraction: float) -> Answer:
+            return self._settle(subproblem, at.moved(step, fraction * length), shorten)
+
+        return shorten(1.0)
+
+    def _settle(
+        self, subproblem: Subproblem, at: PathPoint, shorten: Callable[[float], Answer]
+    ) -> Answer:
+        """Keep ``at`` as the barrier point, and phrase it as an early answer."""
+        self._at, self._point = at, self._region.clip(at.point)
+        value = subproblem.operator(self._point)
+        self._expected = value - (self._point - subproblem.anchor) / subproblem.step_size
+        return Answer(self._point, self._path.normal(at, value), gap=at.gap(), shorten=shorten)
+
+    def _finish_is_due(self) -> bool:
+        return self._at is not None and self._at.gap() <= self._finish_gap
+
+    def _guess(self) -> Vector:
+        """A point whose projection is the guessed answer.
+
+        A bound is guessed active if its slack fell faster than its dual in the last step (the
+        Tapia indicator), which unlike a comparison of the two does not depend on their units.
+        """
+        at, before, bounds = self._at, self._before, self._path.bounds
+        assert at is not None
+        self._finish_gap = NEXT_FINISH * at.gap()
+        outside = self._point.copy()
+        active = at.slacks[0] * before.duals[0] < at.duals[0] * before.slacks[0]
+        beyond = bounds.values - bounds.signs * (at.duals[0] + 1e-12 * np.abs(bounds.values))
+        outside[bounds.indices[active]] = beyond[active]
+        for cone, dual in zip(self._path.cones, at.duals[1:], strict=True):
+            outside[cone.indices] -= dual
+        return outside
+
+    def _finish(self, subproblem: Subproblem, guess: Vector) -> Answer:
+        return finish(subproblem, self._region, self._system, guess, FINISH_STEPS)

@@ -1,0 +1,139 @@
+"""Points near the central path, and Mehrotra's predictor-corrector step between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..cones import Barrier, Bounds, Scaling
+from ..cones.base import SymmetricCone
+from ..contract import Subproblem
+from ..errors import SubproblemError
+from ..linalg.curvature import Curvature
+from ..linalg.matrices import Vector, norm
+from ..linalg.system import NewtonSystem
+from ..region import Region
+
+# How far towards the boundary a step may go. Cones need more room than bounds to stay centred.
+BOUNDS_FRACTION = 0.995
+CONES_FRACTION = 0.98
+# Newton systems are solved to this share of what the step has to remove.
+SOLVE_ACCURACY = 1e-4
+# Gondzio's correctors aim this much further than the step so far, at products within this
+# factor of the target, and must gain this share of the extension to be kept.
+CORRECTORS, EXTENSION, SPREAD, USEFUL_GAIN = 2, 0.3, 10.0, 0.1
+
+
+@dataclass(frozen=True)
+class PathPoint:
+    """A point with the slack and the dual of each barrier, or a step between two such.
+
+    Slacks are carried, not recomputed: near a bound they are below the point's own rounding.
+    """
+
+    point: Vector
+    slacks: list[Vector]
+    duals: list[Vector]
+
+    def moved(self, step: "PathPoint", length: float) -> "PathPoint":
+        """This point plus ``length`` times the step."""
+        return PathPoint(
+            self.point + length * step.point,
+            [old + length * new for old, new in zip(self.slacks, step.slacks, strict=True)],
+            [old + length * new for old, new in zip(self.duals, step.duals, strict=True)],
+        )
+
+    def gap(self) -> float:
+        """The total complementarity ⟨slack, dual⟩."""
+        return sum(float((s * d).sum()) for s, d in zip(self.slacks, self.duals, strict=True))
+
+
+class CentralPath:
+    """The barriers of a region; the first is that of its bounds."""
+
+    def __init__(self, region: Region, system: NewtonSystem) -> None:
+        self.region, self.system = region, system
+        self.bounds = Bounds(region.lower, region.upper)
+        self.cones = [cone for cone in region.cones if isinstance(cone, SymmetricCone)]
+        self.barriers: list[Barrier] = [self.bounds, *self.cones]
+        self.degree = sum(float(barrier.identity().sum()) for barrier in self.barriers)
+        self.fixed = region.lower == region.upper
+
+    def normal(self, at: PathPoint, value: Vector) -> Vector:
+        """The ε-normal of a path point. A fixed unknown's normal cancels ``value``."""
+        return -np.where(self.fixed, value, self._scatter(at.duals))
+
+    def flat_curvature(self) -> Curvature:
+        """The curvature that only freezes the fixed unknowns."""
+        return Curvature(np.where(self.fixed, np.inf, 0.0))
+
+    def advance(
+        self, subproblem: Subproblem, at: PathPoint, value: Vector, least_target: float
+    ) -> tuple[PathPoint, float]:
+        """One predictor-corrector step from ``at``, where the operator is ``value``.
+
+        Returns the direction and its length. Complementarity aims no lower than ``least_target``.
+        """
+        try:
+            triples = zip(self.barriers, at.slacks, at.duals, strict=True)
+            scalings = [barrier.scaling(slack, dual) for barrier, slack, dual in triples]
+            curvature = self.flat_curvature()
+            for scaling in scalings:
+                scaling.add_to(curvature)
+            self.system.factor(subproblem.jacobian, 1 / subproblem.step_size, curvature)
+            return self._predict_and_correct(at, value, scalings, least_target)
+        except np.linalg.LinAlgError as error:
+            raise SubproblemError("the barrier point reached a cone's boundary") from error
+
+    def _predict_and_correct(
+        self, at: PathPoint, value: Vector, scalings: list[Scaling], least_target: float
+    ) -> tuple[PathPoint, float]:
+        residual = value + self.normal(at, value)
+        gap = at.gap()
+        enough = SOLVE_ACCURACY * max(norm(residual), gap / (1 + norm(at.point)))
+
+        def direction(pulls: list[Vector]) -> PathPoint:
+            step = self.system.solve(self._scatter(pulls) - residual, enough)
+            slacks = [barrier.gather(step) for barrier in self.barriers]
+            parts = zip(pulls, scalings, slacks, strict=True)
+            return PathPoint(step, slacks, [pull - d.apply(slack) for pull, d, slack in parts])
+
+        predictor = direction([-dual for dual in at.duals])
+        reach = min(self._longest_step(at, predictor), 1.0)
+        centring = (max(at.moved(predictor, reach).gap(), 0.0) / gap) ** 3
+        target = min(max(centring * gap / self.degree, least_target), gap / self.degree)
+        # After a short predictor its second-order term is mostly noise, and would mislead.
+        trust = min(1.0, 10 * reach) ** 2
+        parts = zip(scalings, predictor.slacks, predictor.duals, strict=True)
+        pulls = [scaling.pull(target, trust * slack, dual) for scaling, slack, dual in parts]
+        step = direction(pulls)
+        length = self._longest_step(at, step)
+        for _ in range(CORRECTORS if at.slacks[0].size else 0):
+            if length >= 0.9:
+                break
+            aim = min(length + EXTENSION, 1.0)
+            products = (at.slacks[0] + aim * step.slacks[0]) * (at.duals[0] + aim * step.duals[0])
+            change = np.clip(products, target / SPREAD, target * SPREAD) - products
+            pulls = [pulls[0] + np.maximum(change, -target * SPREAD) / at.slacks[0], *pulls[1:]]
+            corrected = direction(pulls)
+            longer = self._longest_step(at, corrected)
+            if longer < length + USEFUL_GAIN * (aim - length):
+                break
+            step, length = corrected, longer
+        length = min(length * (CONES_FRACTION if self.cones else BOUNDS_FRACTION), 1.0)
+        if not (length > 0 and np.isfinite(step.gap())):
+            raise SubproblemError("the barrier point can move no further")
+        return step, length
+
+    def _scatter(self, parts: list[Vector]) -> Vector:
+        total = np.zeros(self.region.size)
+        for barrier, part in zip(self.barriers, parts, strict=True):
+            barrier.scatter(part, total)
+        return total
+
+    def _longest_step(self, at: PathPoint, step: PathPoint) -> float:
+        return min(
+            barrier.longest_step(values, change)
+            for barrier, values, change in zip(
+                2 * self.barriers, at.slacks + at.duals, step.slacks + step.duals, strict=True
+            )
+        )

@@ -1,0 +1,48 @@
+"""The first barrier point of a run."""
+
+import numpy as np
+
+from ..contract import Subproblem
+from ..linalg.matrices import Vector, largest
+from .path import SPREAD, CentralPath, PathPoint
+
+# The proximal weight on free unknowns in the least-squares start.
+FREE_WEIGHT = 1e-6
+
+
+def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:
+    """Mehrotra's start: solve with springs in place of the barriers, then move well inside."""
+    curvature = path.flat_curvature()
+    curvature.diagonal[path.bounds.indices] += 1.0
+    for cone in path.cones:
+        curvature.diagonal[cone.indices] += 1.0
+    shift = max(1 / subproblem.step_size, FREE_WEIGHT)
+    path.system.factor(subproblem.jacobian, shift, curvature)
+    value = subproblem.operator(subproblem.point)
+    step = -path.system.solve(value, 1e-4 * largest(value))
+    point = subproblem.point + step
+    value = subproblem.operator(point)
+    outside = largest(point - path.region.project(point))
+    constrained = np.flatnonzero(curvature.diagonal == 1.0)
+    size = largest(step[constrained])
+    margin = max(outside, 0.1 * size) or 1.0
+    return pushed_inside(path, point, value, margin, max(0.3 * size, 1e-3 * margin))
+
+
+def pushed_inside(
+    path: CentralPath, point: Vector, value: Vector, margin: float, force: float
+) -> PathPoint:
+    """The point moved ``margin`` inside the region, with duals ``force`` above ``value``."""
+    region = path.region
+    room = np.minimum(margin, (region.upper - region.lower) / 2)
+    inside = np.minimum(np.maximum(point, region.lower + room), region.upper - room)
+    slack = np.maximum(path.bounds.slack(inside), room[path.bounds.indices])
+    dual = np.maximum(path.bounds.gather(value), 0.0) + force
+    # A distant bound would otherwise dominate the gap, and a tight box would vanish from it.
+    product = margin * force
+    slacks, duals = [slack], [np.clip(slack * dual, product / SPREAD, product * SPREAD) / slack]
+    for cone in path.cones:
+        slacks.append(cone.project(cone.gather(point)) + margin * cone.identity())
+        duals.append(cone.project(cone.gather(value)) + force * cone.identity())
+        inside[cone.indices] = slacks[-1]
+    return PathPoint(inside, slacks, duals)

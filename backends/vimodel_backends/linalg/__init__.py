@@ -1,0 +1,1 @@
+"""Linear algebra for matrices whose symmetric part is positive definite."""

@@ -1,0 +1,32 @@
+"""The positive semidefinite term that the set adds to a Newton matrix."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .matrices import Indices, Vector
+
+
+@dataclass
+class Curvature:
+    """A block-diagonal matrix D: a diagonal, plus dense blocks, plus signed rank-one terms.
+
+    An infinite diagonal entry freezes its unknown: the solution there is zero.
+    ``blocks`` holds (indices of shape (k, d), values of shape (k, d, d)). ``spikes`` holds
+    (indices, vectors, signs) of shapes (k, d), (k, d) and (k,), for the terms ``sign · v vᵀ``.
+    """
+
+    diagonal: Vector
+    blocks: list[tuple[Indices, Vector]] = field(default_factory=list)
+    spikes: list[tuple[Indices, Vector, Vector]] = field(default_factory=list)
+
+    def add_coupling(self, vector: Vector, out: Vector) -> None:
+        """Add the product of the blocks and spikes with ``vector`` to ``out``."""
+        for indices, values in self.blocks:
+            out[indices] += np.einsum("kij,kj->ki", values, vector[indices])
+        for indices, vectors, signs in self.spikes:
+            out[indices] += vectors * (signs * (vectors * vector[indices]).sum(axis=1))[:, None]
+
+    def block_entries(self) -> int:
+        """How many matrix entries the dense blocks cover."""
+        return sum(values.size for _, values in self.blocks)

@@ -1,0 +1,53 @@
+"""Dense LU factorisation, in single precision where refinement can make up for it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from ..errors import SubproblemError
+from .curvature import Curvature
+from .matrices import Vector
+
+# From this order on, halving the cost of the LU outweighs the extra refinement steps.
+SINGLE_PRECISION_ORDER = 300
+
+
+def factor_dense(matrix: Vector, curvature: Curvature, fast: bool) -> Callable[[Vector], Vector]:
+    """Factorise ``matrix + curvature`` without its frozen unknowns, and return the solve."""
+    free = np.flatnonzero(curvature.diagonal < np.inf)
+    order = len(matrix)
+    if not free.size:
+        return np.zeros_like
+    dtype = np.float32 if fast and free.size >= SINGLE_PRECISION_ORDER else np.float64
+    if curvature.blocks or curvature.spikes:
+        matrix = _with_coupling(matrix, curvature)
+    if free.size < order:
+        matrix = matrix.take(free, axis=0).take(free, axis=1)
+    total = matrix.astype(dtype, order="C")
+    total.flat[:: free.size + 1] += curvature.diagonal[free]
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
+    # LAPACK is column-major: factorising the transpose avoids a copy.
+    factors, pivots, info = getrf(total.T, overwrite_a=True)
+    if info:
+        raise SubproblemError("the Newton matrix is singular")
+
+    def solve(rhs: Vector) -> Vector:
+        kept = rhs[free]
+        size = np.abs(kept).max() or 1.0  # keeps tiny residuals within single-precision range
+        solution = np.zeros(order)
+        solution[free] = getrs(factors, pivots, (kept / size).astype(dtype), trans=1)[0]
+        return solution * size
+
+    return solve
+
+
+def _with_coupling(matrix: Vector, curvature: Curvature) -> Vector:
+    total = matrix.copy()
+    outer_products = [
+        (indices, signs[:, None, None] * vectors[:, :, None] * vectors[:, None, :])
+        for indices, vectors, signs in curvature.spikes
+    ]
+    for indices, values in curvature.blocks + outer_products:
+        total[indices[:, :, None], indices[:, None, :]] += values
+    return total

@@ -1,0 +1,121 @@
+"""Krylov solvers that stop on a rule involving the iterate, such as ‖r‖ ≤ σ̂‖d‖/λ.
+
+SciPy's solvers take only a tolerance fixed in advance, so GMRES and MINRES are written out here.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import lsqr as scipy_lsqr
+
+from .matrices import EPS, Vector, norm
+
+Product = Callable[[Vector], Vector]
+# The residual norm that suffices, given the norm of the solution so far.
+Target = Callable[[float], float]
+
+
+def gmres(
+    apply: Product, rhs: Vector, target: Target, steps: int, precondition: Product | None = None
+) -> Vector:
+    """One cycle of right-preconditioned GMRES (Saad and Schultz, 1986), started at zero."""
+    steps = min(steps, rhs.size)
+    basis = np.empty((steps + 1, rhs.size))
+    directions = np.empty((steps, rhs.size)) if precondition else basis
+    triangle = np.zeros((steps, steps))
+    rotations: list[tuple[float, float]] = []
+    rotated = [norm(rhs)]
+    basis[0] = rhs / rotated[0]
+    weights = np.zeros(0)
+    for k in range(steps):
+        if precondition:
+            directions[k] = precondition(basis[k])
+        vector = apply(directions[k])
+        projections = basis[: k + 1] @ vector
+        vector = vector - projections @ basis[: k + 1]
+        length = norm(vector)
+        if length < 0.1 * norm(projections):  # cancellation has spoilt the orthogonality
+            again = basis[: k + 1] @ vector
+            vector -= again @ basis[: k + 1]
+            projections += again
+            length = norm(vector)
+        column = projections.tolist()
+        for i, (cos, sin) in enumerate(rotations):
+            upper, lower = column[i], column[i + 1]
+            column[i], column[i + 1] = cos * upper + sin * lower, cos * lower - sin * upper
+        pivot = math.hypot(column[k], length)
+        if not 0 < pivot < math.inf:
+            break
+        cos, sin = column[k] / pivot, length / pivot
+        rotations.append((cos, sin))
+        column[k] = pivot
+        triangle[: k + 1, k] = column
+        rotated[k:] = cos * rotated[k], -sin * rotated[k]
+        weights = solve_triangular(triangle[: k + 1, : k + 1], rotated[:-1], check_finite=False)
+        size = norm(weights @ directions[: k + 1] if precondition else weights)
+        if abs(rotated[-1]) <= target(size) or length <= EPS * pivot:
+            break
+        basis[k + 1] = vector / length
+    return weights @ directions[: weights.size]
+
+
+def minres(
+    apply: Product, rhs: Vector, target: Target, steps: int, precondition: Product | None = None
+) -> Vector:
+    """MINRES (Paige and Saunders, 1975) for a symmetric matrix, started at zero.
+
+    The preconditioner must be symmetric positive definite. The residual is updated beside the
+    solution, because MINRES's own estimate of it is in the preconditioner's norm.
+    """
+    precondition = precondition or (lambda vector: vector)
+    zero = np.zeros_like(rhs)
+    solution, residual = zero, rhs
+    older, lanczos, solved = zero, rhs, precondition(rhs)
+    remaining = length = math.sqrt(max(lanczos @ solved, 0.0))
+    cos, sin, old_cos, old_sin, coupling = 1.0, 0.0, 1.0, 0.0, 0.0
+    direction = old_direction = image = old_image = zero
+    for _ in range(steps):
+        if not length > 0:
+            break
+        lanczos, solved = lanczos / length, solved / length
+        product = apply(solved)
+        diagonal = solved @ product
+        older, lanczos = lanczos, product - diagonal * lanczos - coupling * older
+        current, solved = solved, precondition(lanczos)
+        length = math.sqrt(max(lanczos @ solved, 0.0))
+        far, near = old_sin * coupling, sin * diagonal + old_cos * cos * coupling
+        unrotated = cos * diagonal - old_cos * sin * coupling
+        pivot = math.hypot(unrotated, length)
+        if not 0 < pivot < math.inf:
+            break
+        old_cos, old_sin, cos, sin = cos, sin, unrotated / pivot, length / pivot
+        old_direction, direction = direction, (current - near * direction - far * old_direction)
+        old_image, image = image, (product - near * image - far * old_image) / pivot
+        direction /= pivot
+        solution = solution + cos * remaining * direction
+        residual = residual - cos * remaining * image
+        remaining, coupling = -sin * remaining, length
+        if norm(residual) <= target(norm(solution)):
+            break
+    return solution
+
+
+def lsqr(
+    apply: Product,
+    transpose: Product,
+    rhs: Vector,
+    target: Target,
+    steps: int,
+    precondition: LinearOperator | None = None,
+) -> Vector:
+    """SciPy's LSQR, aimed at the target for the smallest solution that ``rhs`` can have."""
+    matrix = LinearOperator((rhs.size, rhs.size), apply, transpose, dtype=float)
+    size = norm(rhs)
+    shortest = size * size / (norm(transpose(rhs)) or 1.0)
+    tolerance = min(target(shortest) / size, 0.5)
+    system = matrix @ precondition if precondition else matrix
+    solution = scipy_lsqr(system, rhs, atol=0.0, btol=tolerance, conlim=0, iter_lim=steps)[0]
+    return precondition @ solution if precondition else solution

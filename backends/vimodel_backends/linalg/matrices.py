@@ -1,0 +1,168 @@
+"""The forms a Jacobian takes, and the operations that work on all of them."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg.blas import dnrm2
+from scipy.sparse.linalg import LinearOperator
+
+Vector = NDArray[np.float64]
+Indices = NDArray[np.intp]
+# An ndarray, a csr_array, a LowRank, or any other LinearOperator (called matrix-free).
+Matrix = Any
+
+EPS = float(np.finfo(float).eps)
+# Below this order, or above this fill, dense arithmetic beats sparse bookkeeping.
+SMALL_ORDER = 100
+DENSE_FILL = 0.15
+
+
+class LowRank(LinearOperator):
+    """``base + left @ right`` with three sparse factors, never multiplied out."""
+
+    def __init__(self, base: Matrix, left: Matrix, right: Matrix) -> None:
+        super().__init__(float, base.shape)
+        self.base, self.left, self.right = base, left, right
+
+    def _matvec(self, vector: Vector) -> Vector:
+        return self.base @ vector + self.left @ (self.right @ vector)
+
+    _matmat = _matvec
+
+    def _adjoint(self) -> "LowRank":
+        return LowRank(self.base.T, self.right.T, self.left.T)
+
+    _transpose = _adjoint
+
+
+def norm(vector: Vector) -> float:
+    """The Euclidean norm, free of overflow."""
+    return float(dnrm2(vector)) if vector.size else 0.0
+
+
+def largest(vector: Vector) -> float:
+    """The largest magnitude, or 0 for an empty vector."""
+    return float(np.abs(vector).max()) if vector.size else 0.0
+
+
+@functools.lru_cache(maxsize=8)
+def probe(size: int, seed: int = 0) -> Vector:
+    """A fixed vector of mixed signs and uneven magnitudes near 1, which no matrix row cancels."""
+    rng = np.random.default_rng(seed)
+    vector = rng.uniform(0.5, 1.5, size) * rng.choice([-1.0, 1.0], size)
+    vector.flags.writeable = False
+    return vector
+
+
+def is_matrix_free(matrix: Matrix) -> bool:
+    """Whether only products with the matrix are available."""
+    return isinstance(matrix, LinearOperator) and not isinstance(matrix, LowRank)
+
+
+def prefers_dense(order: int, entries: float) -> bool:
+    """Whether a square matrix with this many nonzeros is better stored dense."""
+    return order <= SMALL_ORDER or entries >= DENSE_FILL * order * order
+
+
+def stored_entries(matrix: Matrix) -> int:
+    """How many numbers an explicit matrix holds."""
+    if isinstance(matrix, LowRank):
+        return matrix.base.nnz + matrix.left.nnz + matrix.right.nnz
+    return int(matrix.nnz if sp.issparse(matrix) else matrix.size)
+
+
+def multiplied_out(matrix: Matrix) -> Matrix:
+    """An explicit matrix as an ndarray or a csr_array."""
+    if isinstance(matrix, LowRank):
+        return sp.csr_array(matrix.base + matrix.left @ matrix.right)
+    return matrix
+
+
+def to_dense(matrix: Matrix) -> Vector:
+    """An explicit matrix as an ndarray."""
+    if isinstance(matrix, LowRank) and matrix.left.nnz > DENSE_FILL * np.prod(matrix.left.shape):
+        return matrix.base.toarray() + matrix.left.toarray() @ matrix.right.toarray()
+    matrix = multiplied_out(matrix)
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def row_indices(matrix: Matrix) -> Indices:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def with_data(matrix: Matrix, data: Vector) -> Matrix:
+    """A CSR matrix with the pattern of ``matrix`` and other values."""
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def padded(matrix: Matrix, rows: int, columns: int) -> Matrix:
+    """A CSR matrix extended with zero rows and columns."""
+    extra = np.full(rows - matrix.shape[0], matrix.indptr[-1], matrix.indptr.dtype)
+    pointers = np.concatenate([matrix.indptr, extra])
+    return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(rows, columns))
+
+
+def scaled(matrix: Matrix, rows: Vector, columns: Vector) -> Matrix:
+    """``diag(rows) @ matrix @ diag(columns)``, in the form of ``matrix``."""
+    if isinstance(matrix, np.ndarray):
+        result = matrix * columns
+        result *= rows[:, None]
+        return result
+    if sp.issparse(matrix):
+        factors = np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+        return with_data(matrix, matrix.data * factors)
+    if isinstance(matrix, LowRank):
+        ones = np.ones(matrix.right.shape[0])
+        return LowRank(
+            scaled(matrix.base, rows, columns),
+            scaled(matrix.left, rows, ones),
+            scaled(matrix.right, ones, columns),
+        )
+    return LinearOperator(
+        matrix.shape,
+        matvec=lambda vector: rows * matrix.matvec(columns * vector),
+        rmatvec=lambda vector: columns * matrix.rmatvec(rows * vector),
+        dtype=float,
+    )
+
+
+def magnitudes(matrix: Matrix) -> Matrix:
+    """An explicit matrix with every stored number replaced by its absolute value."""
+    if isinstance(matrix, LowRank):
+        return LowRank(magnitudes(matrix.base), magnitudes(matrix.left), magnitudes(matrix.right))
+    return with_data(matrix, np.abs(matrix.data)) if sp.issparse(matrix) else np.abs(matrix)
+
+
+def row_maxima(matrix: Matrix, weights: Vector) -> Vector:
+    """The largest entry in each row of ``matrix @ diag(weights)``, for a nonnegative matrix."""
+    if isinstance(matrix, np.ndarray):
+        return (matrix * weights).max(axis=1, initial=0.0)
+    if isinstance(matrix, LowRank):
+        through_factors = row_maxima(matrix.left, row_maxima(matrix.right, weights))
+        return np.maximum(row_maxima(matrix.base, weights), through_factors)
+    maxima = np.zeros(matrix.shape[0])
+    filled = np.flatnonzero(np.diff(matrix.indptr))
+    if filled.size:
+        entries = matrix.data * weights[matrix.indices]
+        maxima[filled] = np.maximum.reduceat(entries, matrix.indptr[filled])
+    return maxima
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """The transpose, with sparse parts in CSR form."""
+    if isinstance(matrix, LowRank):
+        return LowRank(transposed(matrix.base), transposed(matrix.right), transposed(matrix.left))
+    return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
+
+
+def all_finite(matrix: Matrix) -> bool:
+    """Whether every stored number is finite. True of a matrix-free operator."""
+    if isinstance(matrix, LowRank):
+        return all(map(all_finite, (matrix.base, matrix.left, matrix.right)))
+    if is_matrix_free(matrix):
+        return True
+    return bool(np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all())

@@ -1,0 +1,151 @@
+"""Sparse LU factorisation that orders once per pattern."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu, splu
+
+from ..errors import SubproblemError
+from .curvature import Curvature
+from .matrices import Indices, LowRank, Matrix, Vector, row_indices
+
+# With a positive definite symmetric part, LU exists under any symmetric permutation.
+DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+# Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
+LONG_ROW = 10.0
+
+
+class SparseFactoriser:
+    """Assembles ``matrix + curvature`` into a stored, fill-reducing pattern and factorises it.
+
+    Rank-one terms border the matrix, [[A, U], [V, −I]], and are never multiplied out. The
+    pattern only grows, so a Jacobian that drops and regains entries is ordered once.
+    """
+
+    def __init__(self) -> None:
+        self._order = 0
+        self._rows = self._columns = self._keys = self._slots = np.zeros(0, np.intp)
+
+    def factor(
+        self, matrix: Matrix, curvature: Curvature, pivot: bool
+    ) -> Callable[[Vector], Vector]:
+        """Factorise, with row pivoting if asked, and return the solve."""
+        size = matrix.shape[0]
+        rows, columns, values, order = _triplets(matrix, curvature)
+        self._locate(rows, columns, order)
+        data = np.bincount(self._slots, values, self._keys.size)
+        place, source = self._place, self._source
+        total = sp.csc_array((data, self._indices, self._pointers), shape=(order, order))
+        frozen = place[np.flatnonzero(curvature.diagonal == np.inf)]
+        if frozen.size:
+            total = _decoupled(total, frozen)
+        try:
+            # relax=1: relaxed supernodes add up to 75% of fill on a minimum-degree ordering.
+            factors = (
+                splu(total, "COLAMD", diag_pivot_thresh=0.1)
+                if pivot
+                else splu(total, "NATURAL", relax=1, panel_size=self._panel, **DIAGONAL_PIVOTS)
+            )
+        except RuntimeError as error:
+            raise SubproblemError("the Newton matrix is singular") from error
+        self._panel = _panel_size(factors.nnz / order)
+        self.fill = factors.nnz
+
+        def solve(rhs: Vector) -> Vector:
+            permuted = (rhs if order == size else np.append(rhs, np.zeros(order - size)))[source]
+            permuted[frozen] = 0.0
+            return factors.solve(permuted)[place[:size]]
+
+        return solve
+
+    def _locate(self, rows: Indices, columns: Indices, order: int) -> None:
+        """Find each entry's slot in the stored pattern, ordering anew if the pattern must grow."""
+        if order != self._order:
+            self._analyse(rows, columns, order)
+        elif np.array_equal(rows, self._rows) and np.array_equal(columns, self._columns):
+            return
+        keys = self._place[columns] * order + self._place[rows]
+        slots = np.searchsorted(self._keys, keys)
+        if not np.array_equal(self._keys.take(slots, mode="clip"), keys):
+            old_columns, old_rows = np.divmod(self._keys, order)
+            self._analyse(
+                np.append(rows, self._source[old_rows]),
+                np.append(columns, self._source[old_columns]),
+                order,
+            )
+            slots = np.searchsorted(self._keys, self._place[columns] * order + self._place[rows])
+        self._rows, self._columns, self._slots = rows, columns, slots
+
+    def _analyse(self, rows: Indices, columns: Indices, order: int) -> None:
+        self._order, self._panel = order, 8
+        self._source = _minimum_degree(rows, columns, order)
+        self._place = np.argsort(self._source)
+        ones = np.ones(rows.size, np.float32)
+        pattern = sp.csc_array((ones, (self._place[rows], self._place[columns])), (order, order))
+        self._indices = pattern.indices.astype(np.int32)
+        self._pointers = pattern.indptr.astype(np.int32)
+        self._keys = row_indices(pattern) * order + pattern.indices
+
+
+def _panel_size(fill_per_column: float) -> int:
+    """Wide panels pay only when the factors are dense enough to reuse them."""
+    return 2 if fill_per_column < 60 else 8 if fill_per_column < 90 else 16
+
+
+def _triplets(matrix: Matrix, curvature: Curvature) -> tuple[Indices, Indices, Vector, int]:
+    """The entries of the bordered matrix, and its order."""
+    order = matrix.shape[0]
+    parts = []
+
+    def add(part: Matrix, row_offset: int, column_offset: int) -> None:
+        parts.append((row_indices(part) + row_offset, part.indices + column_offset, part.data))
+
+    if isinstance(matrix, LowRank):
+        add(matrix.base, 0, 0)
+        add(matrix.left, 0, order)
+        add(matrix.right, order, 0)
+        order += matrix.right.shape[0]
+    else:
+        add(matrix, 0, 0)
+    for indices, values in curvature.blocks:
+        width = indices.shape[1]
+        parts.append((indices.repeat(width), np.tile(indices, width).ravel(), values.ravel()))
+    for indices, vectors, signs in curvature.spikes:
+        border = np.arange(order, order + len(indices)).repeat(indices.shape[1])
+        parts.append((indices.ravel(), border, vectors.ravel()))
+        parts.append((border, indices.ravel(), (signs[:, None] * vectors).ravel()))
+        order += len(indices)
+    diagonal = np.full(order, -1.0)
+    diagonal[: matrix.shape[0]] = curvature.diagonal
+    parts.append((np.arange(order), np.arange(order), diagonal))
+    rows, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return rows, columns, values, order
+
+
+def _decoupled(matrix: Matrix, frozen: Indices) -> Matrix:
+    """The matrix with the frozen rows and columns replaced by those of the identity."""
+    free = np.ones(matrix.shape[0], bool)
+    free[frozen] = False
+    columns = row_indices(matrix)
+    coupled = free[matrix.indices] & free[columns]
+    result = matrix.copy()
+    result.data = np.where(coupled, matrix.data, matrix.indices == columns)
+    result.eliminate_zeros()
+    return result
+
+
+def _minimum_degree(rows: Indices, columns: Indices, order: int) -> Indices:
+    """A fill-reducing symmetric ordering: the unknown eliminated at each position."""
+    degree = np.maximum(np.bincount(rows, minlength=order), np.bincount(columns, minlength=order))
+    long = degree > LONG_ROW * np.sqrt(order)
+    kept = (rows == columns) | ~(long[rows] | long[columns])
+    rows, columns = rows[kept], columns[kept]
+    dominant = np.where(rows == columns, 4.0 * order, 1.0)
+    pattern = sp.csc_array((dominant, (rows, columns)), (order, order))
+    # SciPy exposes the ordering only through a factorisation; this one drops every entry.
+    place = spilu(
+        pattern, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **DIAGONAL_PIVOTS
+    ).perm_c
+    return np.argsort(place + order * long)

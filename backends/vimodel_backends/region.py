@@ -1,0 +1,79 @@
+"""The set that a backend sees: a box, with cones on some of its free coordinates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .cones import Cone
+from .linalg.curvature import Curvature
+from .linalg.matrices import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """``lower ≤ z ≤ upper``, and ``z[cone.indices]`` in each cone.
+
+    No coordinate lies in two cones, and a cone's coordinates have no bounds beyond those that
+    the cone implies.
+    """
+
+    lower: Vector
+    upper: Vector
+    cones: tuple[Cone, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.lower.size
+
+    @cached_property
+    def kinds(self) -> frozenset[str]:
+        """Which of 'box', 'second-order', 'PSD', 'exponential', 'power' and 'projection' occur."""
+        bounded = (self.lower > -np.inf).any() or (self.upper < np.inf).any()
+        return frozenset([cone.kind for cone in self.cones] + ["box"] * bool(bounded))
+
+    def clip(self, point: Vector) -> Vector:
+        """The projection on the bounds alone."""
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def project(self, point: Vector) -> Vector:
+        """The Euclidean projection."""
+        projected = self.clip(point)
+        for cone in self.cones:
+            projected[cone.indices] = cone.project(point[cone.indices])
+        return projected
+
+    def pair(self, point: Vector, normal: Vector) -> tuple[Vector, Vector]:
+        """The exact pair (z, ν), with ν normal at z, that has the same sum as the given one."""
+        outside = point + normal
+        projected = self.project(outside)
+        return projected, outside - projected
+
+    def best_normal(self, point: Vector, value: Vector, normal: Vector) -> Vector:
+        """The normal that minimises ‖value + ν‖ on the bounds, and ``normal`` on the cones."""
+        blocked = np.where(value > 0, point <= self.lower, point >= self.upper)
+        best = np.where(blocked, -value, 0.0)
+        for cone in self.cones:
+            best[cone.indices] = normal[cone.indices]
+        return best
+
+    def projection_curvature(self, outside: Vector) -> Curvature:
+        """Ω⁻¹ − I, where Ω is the derivative of the projection at ``outside``."""
+        held = (outside < self.lower) | (outside > self.upper) | (self.lower == self.upper)
+        curvature = Curvature(np.where(held, np.inf, 0.0))
+        for cone in self.cones:
+            cone.add_projection_curvature(outside[cone.indices], curvature)
+        return curvature
+
+    def level(self, values: Vector) -> Vector:
+        """``values``, with the entries of each cone replaced by their largest."""
+        levelled = values.copy()
+        for cone in self.cones:
+            levelled[cone.indices] = values[cone.indices].max(axis=1, keepdims=True)
+        return levelled
+
+    def scaled(self, units: Vector) -> "Region":
+        """The region in coordinates divided by ``units``, which are equal within each cone."""
+        cones = tuple(cone.scaled(units[cone.indices[:, 0]]) for cone in self.cones)
+        return Region(self.lower / units, self.upper / units, cones)
