@@ -1,0 +1,49 @@
+"""Model and solve monotone variational inequalities.
+
+Find x in a closed convex set C with ⟨F(x), y − x⟩ ≥ 0 for every y in C.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import backends, methods, sets
+from .errors import ConvergenceWarning, ModelError
+from .functional import solve
+from .operators import Affine, Operator
+from .result import Result, Status
+
+if TYPE_CHECKING:
+    from . import plot
+    from .modeling import Game, Player, Problem, Saddle
+
+__version__ = "0.1.0"
+__all__ = [
+    "Affine",
+    "ConvergenceWarning",
+    "Game",
+    "ModelError",
+    "Operator",
+    "Player",
+    "Problem",
+    "Result",
+    "Saddle",
+    "Status",
+    "backends",
+    "methods",
+    "plot",
+    "sets",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # CVXPY takes about a second to import, so only models that use it load it.
+    if name in ("Game", "Player", "Problem", "Saddle"):
+        return getattr(importlib.import_module(".modeling", __name__), name)
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

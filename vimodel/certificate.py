@@ -1,0 +1,144 @@
+"""Deciding whether a point is an answer, from the operator and the set alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vimodel_backends.cones import Oracle
+from vimodel_backends.linalg.matrices import (
+    Vector,
+    is_matrix_free,
+    largest,
+    magnitudes,
+    norm,
+    probe,
+)
+
+from .methods.base import Iterate
+from .model import Memo
+from .stage import Stage
+
+# By default each entry of the residual may be this share of the terms that make it up.
+DIGITS = 1e-8
+# An entry that is zero counts as this share of the largest entry of its kind.
+NEGLIGIBLE = 1e-2
+# If all entries vanish, they count as this share of the largest size seen, or of 1.
+VANISHING = 1e-4
+# Where large terms cancel, the residual must also be small beside the constant term, down to
+# this share of the terms. Otherwise a point running off to infinity would pass.
+CANCELLATION = 1e-13
+# The relative change of the point by which the terms of a nonlinear operator are measured.
+PROBE_STEP = 1e-6
+# Only a residual below this share of a rough estimate of the terms is examined in full.
+PROMISING = 1e-6
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """An exact pair in the user's units. It is an answer if ``excess`` is at most 1."""
+
+    pair: Iterate
+    excess: float
+
+
+class Judge:
+    """Recomputes a candidate's normal from the projection and its value from the operator.
+
+    It trusts neither the backend nor a Jacobian that the user wrote.
+    """
+
+    def __init__(self, tol: float | None) -> None:
+        self._tol = tol
+        self._seen = np.zeros(2)
+        self._magnitudes = Memo()
+        self.false_projection = False
+
+    def is_promising(self, stage: Stage, at: Iterate) -> bool:
+        """A cheap test that every answer passes."""
+        if self._tol is not None:
+            return norm(at.force / stage.scaling.weights) <= self._tol
+        sizes, _ = self._sizes(stage, at.point)
+        terms = largest(stage.last_jacobian @ (sizes * probe(sizes.size))) + largest(at.value)
+        return max(largest(at.force), at.gap / (largest(sizes) or 1.0)) <= PROMISING * terms
+
+    def certify(self, stage: Stage, at: Iterate) -> Certificate | None:
+        """The certificate of the exact pair nearest to ``at``. None if F is finite at none."""
+        pair = stage.nearest(at.point, at.normal)
+        if at.gap or pair is None:  # an answer may also lie just inside, as with log x
+            inside = stage.nearest(at.point, np.zeros_like(at.point))
+            if inside and (pair is None or inside.residual < pair.residual):
+                pair = inside
+        if pair is None:
+            return None
+        unscaled = stage.unscaled(pair)
+        if self._tol is not None:
+            excess = unscaled.residual / self._tol
+        elif pair.residual:
+            excess = largest(pair.force / np.maximum(self._allowed(stage, pair), 1e-300))
+        else:
+            excess = 0.0
+        if excess <= 1 and not projections_hold(stage, pair):
+            self.false_projection, excess = True, math.inf
+        return Certificate(unscaled, excess)
+
+    def _sizes(self, stage: Stage, point: Vector) -> tuple[Vector, Vector]:
+        """The size that counts for each entry, and the part of it that stands in for zero."""
+        units, primal = stage.scaling.units, stage.lifted.primal
+        own = np.abs(point)
+        sizes, vanishing = np.empty((2, own.size))
+        for kind, block in enumerate((slice(primal), slice(primal, None))):
+            scaled, unscaled = largest(own[block]), largest(own[block] * units[block])
+            self._seen[kind] = max(self._seen[kind], min(unscaled, 1.0))
+            # The smaller of the two views, so that poor units on either side cannot loosen it.
+            floor = NEGLIGIBLE * np.minimum(scaled, unscaled / units[block])
+            vanishing[block] = VANISHING * np.minimum(self._seen[kind] / units[block], 1.0)
+            sizes[block] = own[block] + floor + vanishing[block]
+        return stage.region.level(sizes), vanishing
+
+    def _allowed(self, stage: Stage, pair: Iterate) -> Vector:
+        jacobian = stage.last_jacobian
+        sizes, vanishing = self._sizes(stage, pair.point)
+        if stage.affine and not is_matrix_free(jacobian):
+            slopes = self._magnitudes.get(lambda: magnitudes(jacobian), jacobian) @ sizes
+        else:
+            slopes = _measured_slopes(stage, pair, sizes)
+        terms = stage.region.level(slopes + np.abs(pair.value))
+        constant = largest(pair.value - jacobian @ pair.point)
+        constant = max(constant, largest(slopes) * largest(vanishing) / (largest(sizes) or 1.0))
+        return np.minimum(DIGITS * terms, DIGITS * constant + CANCELLATION * terms)
+
+
+def _measured_slopes(stage: Stage, pair: Iterate, sizes: Vector) -> Vector:
+    """How much each entry of F moves per relative change of the point, inside the set."""
+    slopes = np.zeros_like(sizes)
+    for seed, sign in ((0, 1), (0, -1), (1, 1), (2, -1)):
+        step = sign * PROBE_STEP * sizes * probe(sizes.size, seed)
+        value = stage.value(stage.region.project(pair.point + step))
+        if value is not None:
+            slopes = np.maximum(slopes, np.abs(value - pair.value) / PROBE_STEP)
+    return slopes
+
+
+def projections_hold(stage: Stage, at: Iterate) -> bool:
+    """Whether users' projections behave as such around a point.
+
+    A projection Π leaves its own results alone, and ⟨v − Π(v), Π(w) − Π(v)⟩ ≤ 0 for all v and w.
+    """
+    for cone in stage.region.cones:
+        if not isinstance(cone, Oracle) or cone.trusted:
+            continue
+        point, normal = at.point[cone.indices], at.normal[cone.indices]
+        size = max(norm(point[0]), norm(normal[0])) or 1.0
+        shifts = [probe(point.size, seed) / math.sqrt(point.size) for seed in range(3)]
+        reaches = [sign * size * reach for reach in (1e-2, 1.0) for sign in (1, -1)]
+        outside = np.vstack([point + normal + r * shift for r in reaches for shift in shifts])
+        outside = np.vstack([point + normal, outside])
+        images = np.vstack([cone.project(row[None]) for row in outside])
+        again = np.vstack([cone.project(row[None]) for row in images[::4]])
+        pushes = outside - images
+        angles = pushes @ images.T - (pushes * images).sum(axis=1, keepdims=True)
+        # The margins admit a projection that is itself computed to about six digits.
+        if not (largest(again - images[::4]) <= 1e-5 * size and angles.max() <= 1e-6 * size**2):
+            return False
+    return True

@@ -1,0 +1,93 @@
+"""Evidence against a user's Jacobian and against monotonicity."""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import (
+    Matrix,
+    Vector,
+    is_matrix_free,
+    largest,
+    norm,
+    probe,
+    to_dense,
+)
+
+from .methods.base import Iterate
+from .stage import Stage
+
+# A Jacobian is wrong if it misses differences at every one of these steps by this share.
+DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-6, 1e-8), 1e-2
+# Negative curvature below this share of the Jacobian may be rounding or differencing error.
+CURVATURE_NOISE = 1e-6
+LARGEST_EIGENPROBLEM = 1500
+KRYLOV_STEPS = 60
+
+
+def wrong_jacobian_row(stage: Stage, at: Iterate) -> int | None:
+    """The row in which the Jacobian most disagrees with differences of F, if it does."""
+    jacobian = stage.jacobian(at.point)
+    if stage.affine or jacobian is None:
+        return None
+    worst = None
+    direction = (np.abs(at.point) + 0.1 * (largest(at.point) or 1.0)) * probe(at.point.size)
+    for step, sign in itertools.product(DIFFERENCE_STEPS, (1, -1)):
+        point = stage.region.project(at.point + sign * step * direction)
+        value = stage.value(point)
+        if value is None or np.array_equal(point, at.point):
+            continue
+        measured, claimed = value - at.value, jacobian @ (point - at.point)
+        miss = np.abs(measured - claimed)
+        if largest(miss) <= MISMATCH * max(largest(measured), largest(claimed)):
+            return None
+        if worst is None and largest(miss) > 1e-12 * largest(value):
+            worst = int(np.argmax(miss))
+    return worst
+
+
+def decreasing_direction(stage: Stage, points: Iterable[Iterate]) -> tuple[Vector, str] | None:
+    """A direction in x along which F decreases, and what shows it: two points, or F′."""
+    points = list(points)
+    for first, second in itertools.combinations(points, 2):
+        step, change = second.point - first.point, second.value - first.value
+        noise = 1e-10 * (norm(first.value) + norm(second.value) + norm(first.point))
+        if step @ change < -norm(step) * (CURVATURE_NOISE * norm(change) + noise):
+            return step, "two of its points x and y have <F(x) - F(y), x - y> < 0"
+    movable = np.flatnonzero((stage.region.lower < stage.region.upper)[: stage.lifted.primal])
+    for at in points[:2] if movable.size else []:
+        jacobian = stage.jacobian(at.point)
+        direction = None if jacobian is None else negative_curvature(jacobian, movable)
+        if direction is not None:
+            return direction, "its Jacobian J has a direction d with d'Jd < 0"
+    return None
+
+
+def negative_curvature(matrix: Matrix, entries: Vector) -> Vector | None:
+    """A vector d, nonzero only on ``entries``, with dᵀ · matrix · d clearly negative, or None.
+
+    A small matrix is searched in full, and a large one over a Krylov space.
+    """
+    order, basis = matrix.shape[0], None
+    if order <= LARGEST_EIGENPROBLEM and not is_matrix_free(matrix):
+        small = to_dense(matrix)[np.ix_(entries, entries)]
+    else:
+        vectors, images, vector = [], [], probe(entries.size)
+        while len(vectors) < min(KRYLOV_STEPS, entries.size) and norm(vector) > 0:
+            vectors.append(vector / norm(vector))
+            full = np.zeros(order)
+            full[entries] = vectors[-1]
+            images.append((matrix @ full)[entries])
+            basis, vector = np.array(vectors), images[-1]
+            for _ in range(2):
+                vector = vector - (basis @ vector) @ basis
+        small = np.array(vectors) @ np.array(images).T
+    if not np.isfinite(small).all():
+        return None
+    values, frame = np.linalg.eigh((small + small.T) / 2)
+    if values[0] >= -CURVATURE_NOISE * np.abs(small).max():
+        return None
+    direction = np.zeros(order)
+    direction[entries] = frame[:, 0] if basis is None else frame[:, 0] @ basis
+    return direction

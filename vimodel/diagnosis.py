@@ -1,0 +1,160 @@
+"""Why a run ended, and what to try next."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import Vector, largest
+
+from . import checks, rays
+from .certificate import projections_hold
+from .monitor import Monitor
+from .options import DEFAULT_MAX_ITER, Options
+from .result import Status
+from .stage import Stage
+
+# A message names this many culprits, among those with this share of the largest weight.
+NAMED, SIGNIFICANT = 6, 1e-4
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A status with its message."""
+
+    status: Status
+    message: str
+
+
+def solved(residual: float) -> Verdict:
+    """The verdict on a certified answer."""
+    return Verdict(Status.SOLVED, f"Certified with residual {residual:.1e}.")
+
+
+def contradiction(constraints: Iterable[str]) -> Verdict:
+    """The verdict on an empty set."""
+    return Verdict(
+        Status.INFEASIBLE,
+        f"No point satisfies these constraints together: {_listed(constraints)}. "
+        "Relax or remove one of them.",
+    )
+
+
+def limit(status: Status, options: Options) -> Verdict:
+    """The verdict on a run that was cut short."""
+    message = {
+        Status.ITERATION_LIMIT: f"Reached max_iter={options.max_iter}. Raise it",
+        Status.TIME_LIMIT: f"Reached time_limit={options.time_limit:g} s. Raise it",
+        Status.INTERRUPTED: "The run was interrupted. Let it finish",
+    }[status]
+    return Verdict(status, f"{message}, or solve again from this point, the best one found.")
+
+
+class Diagnosis:
+    """Looks for the cause of a failure. Without ``solve`` it looks for none that needs solves."""
+
+    def __init__(self, options: Options, monitor: Monitor, solve: rays.Solve | None) -> None:
+        self._options, self._monitor, self._solve = options, monitor, solve
+
+    def existence(self, stage: Stage) -> Verdict | None:
+        """A proof that the set is empty or an affine problem unsolvable. Tried only once."""
+        solve, self._solve = self._solve, None
+        if solve is None:
+            return None
+        if (weights := rays.farkas_certificate(stage, solve)) is not None:
+            return contradiction(_constraint_names(stage, weights))
+        if stage.affine and (direction := rays.affine_ray(stage, solve)) is not None:
+            return _unbounded(stage, direction, "")
+        return None
+
+    def explain(self, stage: Stage, status: Status) -> Verdict:
+        """The most specific verdict that the evidence supports."""
+        if status is Status.INTERRUPTED:
+            return limit(status, self._options)
+        exhausted = status is Status.ITERATION_LIMIT and self._options.max_iter >= DEFAULT_MAX_ITER
+        fault = self._faulty_function(stage)
+        if not fault and (status is Status.STALLED or exhausted):
+            if verdict := self.existence(stage) or self._faulty_operator(stage):
+                return verdict
+        if status is not Status.STALLED:
+            return Verdict(status, f"{fault} {limit(status, self._options).message}".strip())
+        return Verdict(status, fault or self._stall(stage))
+
+    def _faulty_function(self, stage: Stage) -> str:
+        if self._monitor.judge.false_projection or not projections_hold(stage, stage.best):
+            return (
+                "The function given to Projection is not the Euclidean projection on a convex "
+                "set. It must return the nearest point, and leave points of the set alone."
+            )
+        rows = [checks.wrong_jacobian_row(stage, at) for at in (stage.best, stage.start)]
+        if stage.lifted.model.has_user_derivatives and (
+            wrong := [r for r in rows if r is not None]
+        ):
+            return (
+                "The Jacobian looks wrong: it disagrees with finite differences, most in the row "
+                f"of {stage.lifted.name(wrong[0])}. Correct jac, or leave it out."
+            )
+        return ""
+
+    def _faulty_operator(self, stage: Stage) -> Verdict | None:
+        recent = list(self._monitor.recent)
+        if evidence := checks.decreasing_direction(stage, [stage.best, stage.start, *recent]):
+            direction, proof = evidence
+            convex = " (or some g is not convex)" if stage.lifted.model.smooth else ""
+            return Verdict(
+                Status.NOT_MONOTONE,
+                f"The operator is not monotone{convex}: {proof}, mainly along "
+                f"{_variable_names(stage, direction)}. Check the signs (a maximising player's "
+                "gradient is negated), or start nearer to a solution.",
+            )
+        if recent and (ray := rays.drift_ray(stage, recent[-1])) is not None:
+            return _unbounded(stage, ray, ", provided that F is monotone")
+        return None
+
+    def _stall(self, stage: Stage) -> str:
+        if trouble := stage.evaluator.trouble:
+            return (
+                f"Steps kept reaching points where {trouble}. Add bounds that keep the operator "
+                "finite, or start elsewhere."
+            )
+        if stage.failure:
+            return f"The backend failed on a subproblem: {stage.failure}. Try another backend."
+        worst = stage.lifted.name(int(np.argmax(np.abs(stage.best.force))))
+        return (
+            f"The residual stopped falling, and is largest for {worst}. The operator may be noisy "
+            "or not smooth, or the solution may lie at infinity. If this residual is good enough, "
+            "pass it as tol."
+        )
+
+
+def _unbounded(stage: Stage, direction: Vector, proviso: str) -> Verdict:
+    ignored = direction * (np.arange(direction.size) >= stage.lifted.primal)
+    involved = largest(ignored) > SIGNIFICANT * largest(direction)
+    constraints = f" The ray involves {_listed(_constraint_names(stage, ignored))}." * involved
+    return Verdict(
+        Status.NO_SOLUTION,
+        f"There is no solution{proviso}: F keeps pushing {_variable_names(stage, direction)} along "
+        f"a ray that no constraint stops.{constraints} Add a bound, or check the signs in F.",
+    )
+
+
+def _significant(weights: Vector) -> list[int]:
+    order = np.argsort(-np.abs(weights), kind="stable")[:1000]
+    return order[np.abs(weights[order]) > SIGNIFICANT * largest(weights)].tolist()
+
+
+def _variable_names(stage: Stage, direction: Vector) -> str:
+    entries = _significant(direction[: stage.lifted.primal])
+    return _listed(map(stage.lifted.name, entries)) or "the multipliers"
+
+
+def _constraint_names(stage: Stage, weights: Vector) -> list[str]:
+    lifted, entries = stage.lifted, _significant(weights)
+    names = [lifted.name(entry) for entry in entries if entry >= lifted.primal]
+    bounds = [entry for entry in entries if entry < lifted.primal][: 5 * NAMED]
+    return names + [lifted.bound_name(entry, weights[entry]) for entry in bounds]
+
+
+def _listed(names: Iterable[str]) -> str:
+    unique = list(dict.fromkeys(names))
+    return "; ".join(unique[:NAMED]) + " and others" * (len(unique) > NAMED)

@@ -1,0 +1,98 @@
+"""Finite differences that never leave the bounds."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, prefers_dense
+
+Function = Callable[[Vector], Vector]
+
+FORWARD_STEP = math.sqrt(EPS)
+# A column whose change is within this many roundings of the values is redone with a longer step.
+RESOLUTION = 1e6
+LONGER = 1e3
+# The fourth-order central formula is exact to about 1e-12 at this step.
+CENTRAL_STEP = 2e-4
+
+
+def _typical_sizes(x: Vector) -> Vector:
+    """A size for each entry: its own, unless it is negligible beside the others."""
+    return np.maximum(np.abs(x), 1e-2 * min(largest(x), 1.0) or 1.0)
+
+
+def forward_jacobian(function: Function, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+    """The Jacobian by columns. Exact zeros are dropped, so a sparse Jacobian comes out sparse."""
+    value, shifted = function(x), x.copy()
+
+    def column(j: int, length: float) -> tuple[Vector, float]:
+        targets = min(x[j] + length, upper[j]), max(x[j] - length, lower[j])
+        change, step = np.zeros_like(value), 1.0
+        for target in targets[:: 1 if upper[j] - x[j] >= min(length, x[j] - lower[j]) else -1]:
+            if target != x[j]:
+                shifted[j] = target
+                change, step = function(shifted) - value, target - x[j]
+                shifted[j] = x[j]
+                if np.isfinite(change).all():
+                    break
+        return change, step
+
+    rows, entries = [], []
+    for j, length in enumerate(FORWARD_STEP * _typical_sizes(x)):
+        change, step = column(j, length)
+        filled = np.flatnonzero(change)
+        for _ in range(3):
+            if largest(change[filled]) > RESOLUTION * EPS * largest(value[filled]):
+                break
+            length *= LONGER
+            longer, longer_step = column(j, length)
+            if not np.isfinite(longer).all():
+                break
+            change, step, filled = longer, longer_step, np.flatnonzero(longer)
+        rows.append(filled.astype(np.int32))
+        entries.append(change[filled] / step)
+    pointers = np.cumsum([0, *map(len, rows)])
+    data = np.concatenate(entries), np.concatenate(rows), pointers
+    matrix = sp.csc_array(data, shape=(value.size, x.size))
+    return matrix.toarray(order="C") if prefers_dense(x.size, matrix.nnz) else matrix.tocsr()
+
+
+def directional_jacobian(function: Function, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+    """The Jacobian as a product. Entries blocked by a bound are differenced backwards."""
+    value, size = function(x), largest(x) or 1.0
+
+    def product(direction: Vector) -> Vector:
+        result = np.zeros_like(value)
+        if not direction.any():
+            return result
+        step = FORWARD_STEP * size / largest(direction)
+        ahead = x + step * direction.ravel()
+        blocked = (ahead < lower) | (ahead > upper)
+        if not blocked.all():
+            result += function(np.where(blocked, x, ahead)) - value
+        if blocked.any():
+            behind = np.clip(2 * x - ahead, lower, upper)
+            result += value - function(np.where(blocked, behind, x))
+        return result / step
+
+    return LinearOperator((value.size, x.size), product, dtype=float)
+
+
+def central_jacobian(function: Function, x: Vector) -> Vector:
+    """The Jacobian to about twelve digits, for a derivative that becomes part of the operator."""
+    columns = []
+    for j, step in enumerate(CENTRAL_STEP * np.maximum(np.abs(x), 0.1 * largest(x) or 1.0)):
+        shift = np.zeros_like(x)
+        for _ in range(8):  # shorter steps near the edge of the function's domain
+            shift[j] = step
+            near = function(x + shift) - function(x - shift)
+            far = function(x + 2 * shift) - function(x - 2 * shift)
+            column = (8 * near - far) / (12 * step)
+            if np.isfinite(column).all():
+                break
+            step /= 100
+        columns.append(column)
+    return np.column_stack(columns)

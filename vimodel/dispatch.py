@@ -1,0 +1,38 @@
+"""Choosing a backend for a lifted problem."""
+
+from vimodel_backends import registry
+from vimodel_backends.contract import Backend, Structure
+
+from .errors import ModelError
+
+
+def choose(structure: Structure, named: Backend | None) -> Backend:
+    """The named backend, or else the one of highest priority that serves the problem."""
+    refusal = named.refusal(structure) if named else None
+    if named and refusal is None:
+        return named
+    able = serving(structure)
+    if named:
+        raise ModelError(
+            f"The backend {named.name!r} cannot serve this problem: {refusal}. "
+            f"These can: {', '.join(able)}."
+        )
+    return next(iter(able.values()))
+
+
+def serving(structure: Structure) -> dict[str, Backend]:
+    """The backends that serve the problem, best first. Tseng's is always among them."""
+    ranked = sorted(registry.available().items(), key=lambda item: -item[1].priority)
+    return {name: backend for name, backend in ranked if backend.refusal(structure) is None}
+
+
+def reasons(structure: Structure, named: Backend | None) -> list[str]:
+    """Lines that say which backend runs and why."""
+    chosen = choose(structure, named)
+    why = "as requested" if named else "the first in priority that serves this set"
+    lines = [f"Backend: {chosen.name}, {why}"]
+    for name, backend in registry.available().items():
+        if backend.priority > chosen.priority and (refusal := backend.refusal(structure)):
+            lines.append(f"  not {name}: {refusal}")
+    others = [name for name in serving(structure) if name != chosen.name]
+    return lines + [f"  also able: {', '.join(others)}"] * bool(others)

@@ -1,0 +1,128 @@
+"""Counted evaluations of the lifted operator, and what to do where they are not finite."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from vimodel_backends.linalg.matrices import (
+    Matrix,
+    Vector,
+    all_finite,
+    is_matrix_free,
+    largest,
+    probe,
+)
+
+from .errors import ModelError
+from .lifting import Lifted
+from .model import Memo
+from .result import Stats
+
+# A derivative that is infinite or undefined at a point is taken this far away, relatively.
+NUDGES = (1e-12, 1e-8, 1e-4)
+
+
+class Evaluator:
+    """The lifted operator in the user's units. ``trouble`` is its last non-finite entry."""
+
+    def __init__(self, lifted: Lifted, stats: Stats) -> None:
+        self.lifted, self.stats = lifted, stats
+        self.trouble: str | None = None
+        self._jacobians = Memo()
+
+    def value(self, point: Vector) -> Vector | None:
+        """F̃(point), or None if it is not finite."""
+        if not np.isfinite(point).all():
+            return None
+        started = time.perf_counter()
+        value = self.lifted.value(point)
+        self.stats.operator_seconds += time.perf_counter() - started
+        self.stats.operator_evaluations += 1
+        if np.isfinite(value).all():
+            return value
+        entry = int(np.argmax(~np.isfinite(value)))
+        name = self.lifted.name(entry)
+        if entry < self.lifted.primal:
+            name = f"the operator of {name} (at {name} = {point[entry]:g})"
+        self.trouble = f"{name} is {value[entry]}"
+        return None
+
+    def jacobian(self, point: Vector) -> Matrix:
+        """F̃′ at the point or, where it does not exist, just beside it. None if that fails too."""
+        return self._jacobians.get(
+            lambda: self._finite_jacobian(point), self.lifted.affine or point
+        )
+
+    def finite_start(self, start: Vector) -> tuple[Vector, Vector]:
+        """The projected start and its value or, if that is not finite, a point where it is."""
+        first_trouble = None
+        for candidate in self._starts(start):
+            point = self.lifted.region.project(candidate)
+            value = self.value(point)
+            if value is not None and self.jacobian(point) is not None:
+                self.trouble = None
+                return point, value
+            first_trouble = first_trouble or self.trouble
+        raise ModelError(
+            f"At the start, {first_trouble or 'the projection is not finite'}, and no other point "
+            "tried was better. Check the data, give a start where the operator is finite, or add "
+            "the bounds that it needs."
+        )
+
+    def _starts(self, start: Vector) -> Iterator[Vector]:
+        yield start
+        region = self.lifted.region
+        start = region.project(start)
+        size = largest(start) or 1.0
+        for distance in (1.0, 1e-3, 1e3, 1e-8):  # away from a pole at a bound or at zero
+            yield self._beside(start, distance * size)
+        for share in (0.1, 1e-3, 1e-6, 0.0):  # back from an overflow
+            yield self._beside(region.project(share * start), min(1.0, size))
+        primal = np.arange(start.size) < self.lifted.primal
+        for sign in (1.0, -1.0):  # across the edge of a domain that the bounds do not state
+            for distance in (2.0, 20.0, 2e3):
+                yield start + sign * distance * size * primal * (1 + 0.1 * probe(start.size))
+        for seed in range(8):
+            yield size * probe(start.size, seed) * primal
+
+    def _beside(self, point: Vector, distance: float) -> Vector:
+        """The point with x moved off its bounds and the boundaries of its cones."""
+        region, primal = self.lifted.region, self.lifted.primal
+        step = np.minimum(distance, (region.upper - region.lower) / 2)
+        step = np.where(point + step < region.upper, step, -step)
+        for cone in region.cones:
+            if hasattr(cone, "identity"):
+                step[cone.indices] = distance * cone.identity()
+        step[primal:] = 0.0
+        return region.project(point + step)
+
+    def _finite_jacobian(self, point: Vector) -> Matrix:
+        for nudge in (0.0, *NUDGES):
+            beside = self._beside(point, nudge * (largest(point) or 1.0)) if nudge else point
+            started = time.perf_counter()
+            jacobian = self.lifted.jacobian(beside)
+            self.stats.operator_seconds += time.perf_counter() - started
+            self.stats.jacobian_evaluations += 1
+            if is_matrix_free(jacobian):
+                jacobian = self._counted(jacobian)
+                if point[: self.lifted.primal].all():  # singular derivatives sit at zeros
+                    return jacobian
+            elif all_finite(jacobian):
+                return jacobian
+            broken = ~np.isfinite(jacobian @ probe(point.size))
+            if is_matrix_free(jacobian) and not broken.any():
+                return jacobian
+        row = self.lifted.name(int(np.argmax(broken)))
+        self.trouble = f"the Jacobian is not finite in the row of {row}"
+        return None
+
+    def _counted(self, jacobian: Matrix) -> Matrix:
+        def product(vector: Vector, transpose: bool) -> Vector:
+            self.stats.jacobian_products += 1
+            return jacobian.rmatvec(vector) if transpose else jacobian.matvec(vector)
+
+        return LinearOperator(
+            jacobian.shape, lambda v: product(v, False), lambda v: product(v, True), dtype=float
+        )

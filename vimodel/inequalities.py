@@ -1,0 +1,80 @@
+"""Users' smooth inequalities g(x) ≤ 0, checked and completed with derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.linalg.matrices import Indices, Matrix, Vector, is_matrix_free
+from vimodel_backends.work import check_dense
+
+from . import inputs
+from .differences import central_jacobian, forward_jacobian
+from .errors import ModelError
+
+
+class InequalityRows:
+    """The inequalities on one consecutive block of the flat vector."""
+
+    def __init__(
+        self,
+        g: Callable[..., Any],
+        jac: Callable[..., Any] | None,
+        hess: Callable[..., Any] | None,
+        start: Vector,
+        block: Indices,
+        dense_limit: float,
+    ) -> None:
+        self._g, self._jac, self._hess = g, jac, hess
+        self._shape, self._block = start.shape, block
+        self.count = inputs.real_array(g(start.copy()), "g(x)").size
+        if jac is None:
+            check_dense(self.count * block.size, dense_limit, "g without jac", "Pass a sparse jac")
+        if hess is None:
+            check_dense(block.size**2, dense_limit, "g without hess", "Pass a sparse hess")
+
+    def value(self, x: Vector) -> Vector:
+        return self._value(x[self._block])
+
+    def jacobian(self, x: Vector) -> Matrix:
+        local = sp.csr_array(self._jacobian(x[self._block]))
+        data = local.data, local.indices + self._block[0], local.indptr
+        return sp.csr_array(data, shape=(self.count, x.size))
+
+    def hessian(self, x: Vector, weights: Vector) -> Matrix:
+        own, size = x[self._block], self._block.size
+        if self._hess is not None:
+            given = self._hess(own.reshape(self._shape), weights.copy())
+            local = self._checked(given, "hess(x, w)", (size, size))
+        elif not weights.any():
+            local = sp.csr_array((size, size))
+        elif self._jac is None:
+            local = central_jacobian(lambda z: weights @ self._jacobian(z), own)
+        else:
+            free = np.full(size, np.inf)
+            local = forward_jacobian(lambda z: weights @ self._jacobian(z), own, -free, free)
+        entries = sp.coo_array((local + local.T) / 2)
+        places = self._block[entries.row], self._block[entries.col]
+        return sp.csr_array((entries.data, places), shape=(x.size, x.size))
+
+    def _value(self, own: Vector) -> Vector:
+        value = inputs.real_array(self._g(own.reshape(self._shape).copy()), "g(x)").ravel()
+        if value.size != self.count:
+            raise ModelError(f"g(x) had {self.count} entries at x0, but now has {value.size}.")
+        return value
+
+    def _jacobian(self, own: Vector) -> Matrix:
+        if self._jac is None:
+            return central_jacobian(self._value, own)
+        given = self._jac(own.reshape(self._shape).copy())
+        return self._checked(given, "The jac(x) of g", (self.count, own.size))
+
+    def _checked(self, given: Any, name: str, shape: tuple[int, int]) -> Matrix:
+        matrix = inputs.as_matrix(given, name)
+        if is_matrix_free(matrix):
+            raise ModelError(f"{name} must be an array or a sparse matrix, not a LinearOperator.")
+        nested = matrix.shape == (self.count, *self._shape)
+        if not nested and not inputs.same_layout(matrix.shape, shape):
+            raise ModelError(f"{name} has shape {matrix.shape}, but must have shape {shape}.")
+        return matrix.reshape(shape)

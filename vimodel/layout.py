@@ -1,0 +1,117 @@
+"""Which constraints stay in the set, and which get a multiplier."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.cones import Cone
+from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
+from vimodel_backends.region import Region
+
+from .model import Rows
+
+
+@dataclass(frozen=True)
+class Singletons:
+    """Rows that read ``coefficient · x[column]``."""
+
+    rows: Indices
+    columns: Indices
+    coefficients: Vector
+
+
+class Layout:
+    """A partition of the rows into bounds, cone memberships, lifted rows and void ones.
+
+    It depends on the offsets only through which are infinite or zero, so a re-solve with new
+    right-hand sides usually keeps it.
+    """
+
+    def __init__(self, region: Region, rows: Rows) -> None:
+        self._inputs = rows.matrix, _signature(region, rows)
+        matrix, size = rows.matrix, region.size
+        lengths = np.diff(matrix.indptr)
+        column = np.append(matrix.indices, 0)[matrix.indptr[:-1]]
+        coefficient = np.append(matrix.data, 0.0)[matrix.indptr[:-1]]
+        plain = np.ones(lengths.size, bool)
+        for cone in rows.cones:
+            plain[cone.indices] = False
+        in_cone = np.zeros(size, bool)
+        for cone in region.cones:
+            in_cone[cone.indices] = True
+        bounded = np.isfinite(region.lower) | np.isfinite(region.upper)
+        member = np.zeros(lengths.size, bool)
+        self.kept_cones: list[Cone] = []
+        lifted_cones: list[Cone] = []
+
+        def place(cone: Cone) -> None:
+            columns, gains = column[cone.indices], coefficient[cone.indices]
+            stays = (
+                ((lengths[cone.indices] == 1) & (rows.offset[cone.indices] == 0)).all()
+                and (gains < 0).all()
+                and np.allclose(gains, gains[:, :1], rtol=1e-14, atol=0)
+                and not (in_cone[columns] | bounded[columns]).any()
+                and np.unique(columns).size == columns.size
+            )
+            if stays:
+                in_cone[columns] = member[cone.indices] = True
+            (self.kept_cones if stays else lifted_cones).append(
+                cone.moved(columns) if stays else cone
+            )
+
+        # An entry cannot keep both a bound and a cone. A matrix is more often undefined outside
+        # its cone, and a vector outside its bounds.
+        for cone in rows.cones:
+            if cone.kind == "PSD":
+                place(cone)
+        finite = np.isfinite(rows.offset)
+        bound = plain & finite & (lengths == 1) & ~in_cone[column]
+        bounded[column[bound]] = True
+        for cone in rows.cones:
+            if cone.kind != "PSD":
+                place(cone)
+
+        def singletons(mask: Vector) -> Singletons:
+            return Singletons(np.flatnonzero(mask), column[mask], coefficient[mask])
+
+        self.bounds, self.members = singletons(bound), singletons(member)
+        void = plain & ((lengths == 0) | ~finite)
+        self.void = np.flatnonzero(void)
+        self.lifted = np.flatnonzero(~(void | bound | member))
+        position = np.zeros(lengths.size, np.intp)
+        position[self.lifted] = size + np.arange(self.lifted.size)
+        self.dual_cones = [cone.moved(position[cone.indices]).dual() for cone in lifted_cones]
+        self.signed = (plain & ~rows.equal)[self.lifted]
+        self.coupling = skew_coupling(matrix[self.lifted], size) if self.lifted.size else None
+
+    def fits(self, region: Region, rows: Rows) -> bool:
+        """Whether the layout holds for these constraints too."""
+        matrix, signature = self._inputs
+        return rows.matrix is matrix and signature == _signature(region, rows)
+
+
+def _signature(region: Region, rows: Rows) -> bytes:
+    marks = [np.isfinite(region.lower), np.isfinite(region.upper), np.isfinite(rows.offset)]
+    marks += [rows.offset[cone.indices.ravel()] == 0 for cone in rows.cones]
+    return np.concatenate(marks).tobytes()
+
+
+def skew_coupling(matrix: Matrix, first: int) -> Matrix:
+    """The skew matrix [[0, Aᵀ], [−A, 0]], with the rows of A numbered from ``first``."""
+    order = first + matrix.shape[0]
+    pointers = np.concatenate([np.zeros(first, matrix.indptr.dtype), matrix.indptr])
+    below = sp.csr_array((matrix.data, matrix.indices, pointers), shape=(order, order))
+    return below.T.tocsr() - below
+
+
+def batched(cones: list[Cone]) -> tuple[Cone, ...]:
+    """The cones, with symmetric ones of one kind and dimension joined into one batch."""
+    groups: dict[object, list[Cone]] = {}
+    for cone in cones:
+        joinable = cone.kind in ("second-order", "PSD")
+        key = (cone.kind, cone.indices.shape[1]) if joinable else id(cone)
+        groups.setdefault(key, []).append(cone)
+    return tuple(
+        group[0].moved(np.vstack([cone.indices for cone in group])) for group in groups.values()
+    )

@@ -1,0 +1,153 @@
+"""The KKT lifting, and the way back from multipliers and normals to users' constraints."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.linalg.matrices import Matrix, Vector, padded
+from vimodel_backends.region import Region
+
+from .layout import Layout, batched, skew_coupling
+from .model import Memo, Model
+from .sums import corner_sum
+
+# Bounds that cross by no more than this, relatively, are one bound written in two ways.
+ROUNDING = 1e-13
+
+
+class Lifted:
+    """The paper's option [c]: F̃(x, ξ) = (F(x) + ∇g(x)ᵀξ, −g(x)) over a box and cones.
+
+    The unknown lists x, the multipliers of the lifted rows, then those of the smooth ones.
+    ``conflict`` lists constraints that contradict each other on their face, if there are any.
+    """
+
+    def __init__(self, model: Model, previous: "Lifted | None" = None) -> None:
+        self.model, self.primal = model, model.region.size
+        self.affine = model.operator.affine and not model.smooth
+        region, rows = model.region, model.rows
+        if previous and previous.layout.fits(region, rows):
+            self.layout, self._jacobians = previous.layout, previous._jacobians
+        else:
+            self.layout, self._jacobians = Layout(region, rows), Memo()
+        self._linear = self.primal + self.layout.lifted.size
+        self.size = self._linear + sum(part.count for part in model.smooth)
+        self._offset = rows.offset[self.layout.lifted]
+        self.conflict: list[str] = []
+        if previous and previous.model.region is region and previous.model.rows is rows:
+            self.region, self.conflict = previous.region, previous.conflict
+            self._limits = previous._limits
+        else:
+            self.region = self._region()
+
+    def start(self) -> Vector:
+        """The model's start with zero multipliers."""
+        return np.append(self.model.start, np.zeros(self.size - self.primal))
+
+    def value(self, point: Vector) -> Vector:
+        """F̃."""
+        value = self.model.operator.value(point[: self.primal])
+        if self.size == self.primal:
+            return value
+        total = self.constraint_value(point)
+        total[: self.primal] += value
+        return total
+
+    def jacobian(self, point: Vector) -> Matrix:
+        """F̃′."""
+        parts = (vector[: self.primal] for vector in (point, self.region.lower, self.region.upper))
+        jacobian = self.model.operator.jacobian(*parts)
+        if self.size == self.primal:
+            return jacobian
+        if self.affine:
+            return self._jacobians.get(lambda: corner_sum(jacobian, self.layout.coupling), jacobian)
+        return corner_sum(jacobian, self.constraint_jacobian(point))
+
+    def constraint_value(self, point: Vector) -> Vector:
+        """F̃ for F = 0."""
+        value, x = np.zeros(self.size), point[: self.primal]
+        if self.layout.coupling is not None:
+            value[: self._linear] = self.layout.coupling @ point[: self._linear]
+            value[self.primal : self._linear] += self._offset
+        for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
+            value[: self.primal] += point[places] @ part.jacobian(x)
+            value[places] = -part.value(x)
+        return value
+
+    def constraint_jacobian(self, point: Vector) -> Matrix:
+        """F̃′ for F = 0, as a CSR matrix."""
+        x, size, coupling = point[: self.primal], self.size, self.layout.coupling
+        total = sp.csr_array((size, size)) if coupling is None else padded(coupling, size, size)
+        for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
+            total = total + padded(skew_coupling(part.jacobian(x), places.start), size, size)
+            total = total + padded(part.hessian(x, point[places]), size, size)
+        return total
+
+    def multipliers(self, point: Vector, normal: Vector) -> Vector:
+        """The multiplier of every row of the model, then of every smooth inequality."""
+        layout, rows = self.layout, self.model.rows
+        duals = np.zeros(rows.offset.size)
+        duals[layout.lifted] = point[self.primal : self._linear]
+        duals[layout.members.rows] = normal[layout.members.columns] / layout.members.coefficients
+        if (bounds := layout.bounds).rows.size:
+            force = normal[bounds.columns]
+            carrying = np.flatnonzero(self._binding(force))
+            # Of several rows that state the same bound, the first takes all of its force.
+            carrying = carrying[np.unique(bounds.columns[carrying], return_index=True)[1]]
+            duals[bounds.rows[carrying]] = force[carrying] / bounds.coefficients[carrying]
+        return np.append(duals, point[self._linear :])
+
+    def name(self, entry: int) -> str:
+        """The name of an entry of x, or of the constraint that a multiplier belongs to."""
+        if entry < self.primal:
+            return self.model.name(entry)
+        if entry < self._linear:
+            return self.model.rows.name(int(self.layout.lifted[entry - self.primal]))
+        return f"g(x)[{entry - self._linear}] <= 0"
+
+    def bound_name(self, entry: int, side: float) -> str:
+        """The name of what holds an entry of x from above (``side`` > 0) or from below."""
+        bounds = self.layout.bounds
+        rows = bounds.rows[(bounds.columns == entry) & self._binding(np.full(1, side))]
+        rows = np.append(rows, self.layout.members.rows[self.layout.members.columns == entry])
+        if rows.size:
+            return self.model.rows.name(int(rows[0]))
+        limit = (self.region.upper if side > 0 else self.region.lower)[entry]
+        if np.isinf(limit):
+            return f"the set that holds {self.name(entry)}"
+        return f"the bound {self.name(entry)} {'<=' if side > 0 else '>='} {limit:g}"
+
+    @cached_property
+    def _smooth_places(self) -> list[slice]:
+        ends = np.cumsum([self._linear] + [part.count for part in self.model.smooth]).tolist()
+        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+
+    def _binding(self, force: Vector) -> Vector:
+        """Which bound rows define the side of the box that ``force`` presses on."""
+        bounds, region = self.layout.bounds, self.region
+        side = np.where(force > 0, region.upper[bounds.columns], region.lower[bounds.columns])
+        facing = (force * bounds.coefficients > 0) | self.model.rows.equal[bounds.rows]
+        return facing & (np.abs(self._limits - side) <= 2 * ROUNDING * np.abs(self._limits))
+
+    def _region(self) -> Region:
+        layout, rows, given = self.layout, self.model.rows, self.model.region
+        signs = np.where(layout.signed, 0.0, -np.inf)
+        lower = np.concatenate([given.lower, signs, np.zeros(self.size - self._linear)])
+        upper = np.append(given.upper, np.full(self.size - self.primal, np.inf))
+        bounds = layout.bounds
+        self._limits = rows.offset[bounds.rows] / bounds.coefficients
+        above = (bounds.coefficients > 0) | rows.equal[bounds.rows]
+        below = (bounds.coefficients < 0) | rows.equal[bounds.rows]
+        np.minimum.at(upper, bounds.columns[above], self._limits[above])
+        np.maximum.at(lower, bounds.columns[below], self._limits[below])
+        touching = (lower > upper) & (lower - upper <= ROUNDING * np.abs(lower))
+        upper[touching] = lower[touching]
+        cones = batched([*given.cones, *layout.kept_cones, *layout.dual_cones])
+        self.region = Region(lower, upper, cones)
+        offsets = rows.offset[layout.void]
+        broken = layout.void[(offsets < 0) | (rows.equal[layout.void] & (offsets != 0))]
+        self.conflict = [rows.name(int(row)) for row in broken[:1]]
+        for entry in np.flatnonzero(lower > upper)[:1]:
+            self.conflict = [self.bound_name(int(entry), side) for side in (-1.0, 1.0)]
+        return self.region

@@ -1,0 +1,126 @@
+"""What a method sees of a problem, and what it reports."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+from vimodel_backends.contract import Answer
+from vimodel_backends.linalg.matrices import Vector, norm
+
+from ..errors import ModelError
+from ..inputs import positive_number
+
+# The paper's σ̂ for iterative solves.
+INEXACT_SIGMA_HAT = 0.15
+# Step sizes outside this range have lost all meaning in double precision.
+SMALLEST_STEP_SIZE, LARGEST_STEP_SIZE = 1e-30, 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point y of the set, F(y), and a vector ν that is normal at y up to ``gap``."""
+
+    point: Vector
+    value: Vector
+    normal: Vector
+    gap: float = 0.0
+
+    @cached_property
+    def force(self) -> Vector:
+        """F(y) + ν."""
+        return self.value + self.normal
+
+    @cached_property
+    def residual(self) -> float:
+        """‖F(y) + ν‖."""
+        return norm(self.force)
+
+    @property
+    def merit(self) -> float:
+        """A bound on the natural residual, which ranks interior points beside exact pairs."""
+        return self.residual + math.sqrt(max(self.gap, 0.0))
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One pass: its iterate, the anchor and step size that it used, and what it did.
+
+    ``setback`` marks a pass after which progress is likely to be slow.
+    """
+
+    iterate: Iterate
+    anchor: Vector
+    step_size: float
+    kind: str
+    setback: bool = False
+
+
+class Oracle(Protocol):
+    """A problem and its backend. ``exact`` and ``early`` are the backend's own attributes."""
+
+    start: Iterate
+    best: Iterate
+    affine: bool
+    exact: bool
+    early: bool
+
+    def solve(
+        self,
+        at: Iterate,
+        anchor: Vector,
+        step_size: float,
+        sigma_hat: float,
+        accuracy: float = 0.0,
+        early: bool = False,
+    ) -> Answer | None:
+        """The backend's answer to the subproblem linearised at ``at``, or None if it has none."""
+
+    def visit(self, answer: Answer) -> Iterate | None:
+        """The answer with its value of F, or None if that is not finite."""
+
+    def nearest(self, point: Vector, normal: Vector) -> Iterate | None:
+        """The exact pair nearest to a point and a normal, or None if F is not finite there."""
+
+    def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
+        """F(z) − F(y) − F′(y)(z − y)."""
+
+    def lipschitz(self, given: float) -> float:
+        """A Lipschitz constant in the user's units, converted to the method's."""
+
+
+class Method:
+    """An outer method with its settings."""
+
+    name: str
+
+    @property
+    def scales(self) -> bool:
+        """Whether it runs on the equilibrated problem. If not, it keeps to the user's units."""
+        return False
+
+    def passes(self, oracle: Oracle) -> Iterator[Pass]:
+        """Run, reporting each pass and each subproblem solve. Ends only if it can go no further."""
+        raise NotImplementedError
+
+
+def check_settings(lipschitz: float | None, sigma_hat: float | None) -> None:
+    """Check the two settings that several methods share."""
+    if lipschitz is not None and positive_number(lipschitz, "lipschitz") == math.inf:
+        raise ModelError("lipschitz must be finite.")
+    if sigma_hat is not None and positive_number(sigma_hat, "sigma_hat", zero=True) >= 0.5:
+        raise ModelError(f"sigma_hat must lie in [0, 1/2), not {sigma_hat!r}.")
+
+
+def sigma_hat_for(given: float | None, exact: bool) -> float:
+    """The given σ̂, or by default 0 for a backend that solves exactly."""
+    return given if given is not None else 0.0 if exact else INEXACT_SIGMA_HAT
+
+
+def local_lipschitz(oracle: Oracle, at: Iterate, other: Iterate) -> float:
+    """The least L that one step allows: 2‖F(z) − F(y) − F′(y)(z − y)‖ / ‖z − y‖²."""
+    distance = norm(other.point - at.point)
+    if oracle.affine or not distance:
+        return 0.0
+    return 2 * norm(oracle.linearisation_error(at, other)) / distance / distance

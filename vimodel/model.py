@@ -1,0 +1,97 @@
+"""A problem in flat form: what both front ends produce, and what the lifting consumes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.cones import Cone
+from vimodel_backends.linalg.matrices import Matrix, Vector
+from vimodel_backends.region import Region
+
+
+class Field(Protocol):
+    """An operator on flat vectors."""
+
+    @property
+    def affine(self) -> bool:
+        """Whether the Jacobian is constant. It is then the same object at every call."""
+
+    def value(self, x: Vector) -> Vector:
+        """F(x), as a new array."""
+
+    def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+        """F′(x), which nobody modifies afterwards. F is evaluated only within the bounds."""
+
+
+class SmoothRows(Protocol):
+    """Smooth convex inequalities g(x) ≤ 0."""
+
+    @property
+    def count(self) -> int:
+        """The number of inequalities."""
+
+    def value(self, x: Vector) -> Vector:
+        """g(x)."""
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """g′(x), sparse, with a column for every entry of x."""
+
+    def hessian(self, x: Vector, weights: Vector) -> Matrix:
+        """The sparse Hessian of weightsᵀg."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Linear constraints on the slack ``offset − matrix @ x``.
+
+    The slack is zero where ``equal``, lies in a cone on that cone's indices, and is nonnegative
+    elsewhere. The matrix is CSR and stores no zeros.
+    """
+
+    matrix: Matrix
+    offset: Vector
+    equal: Any
+    cones: tuple[Cone, ...] = ()
+    name: Callable[[int], str] = str
+
+    @staticmethod
+    def none(columns: int) -> "Rows":
+        """No constraints."""
+        return Rows(sp.csr_array((0, columns)), np.zeros(0), np.zeros(0, bool))
+
+
+@dataclass(frozen=True)
+class Model:
+    """Find x in ``region``, satisfying ``rows`` and ``smooth``, at which −F is normal to them.
+
+    ``name`` names an entry of x. ``projected`` builds the same model with its balls and simplices
+    as projections instead of rows, where that differs.
+    """
+
+    operator: Field
+    start: Vector
+    region: Region
+    rows: Rows
+    smooth: tuple[SmoothRows, ...] = ()
+    name: Callable[[int], str] = str
+    projected: Callable[[], "Model"] | None = None
+    has_user_derivatives: bool = False
+
+
+class Memo:
+    """Remembers one result for as long as its arguments are the very same objects."""
+
+    def __init__(self) -> None:
+        self._keys: tuple[Any, ...] | None = None
+        self._result: Any = None
+
+    def get(self, compute: Callable[[], Any], *keys: Any) -> Any:
+        """The remembered result, or a new one from ``compute``."""
+        old = self._keys
+        if old is None or any(a is not b for a, b in zip(old, keys, strict=True)):
+            self._keys = self._result = None  # frees the old result first
+            self._result, self._keys = compute(), keys
+        return self._result

@@ -1,0 +1,128 @@
+"""Everything that happens between two passes: the log, the limits and the test for an answer."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import Vector, norm
+
+from .certificate import Certificate, Judge
+from .methods.base import Iterate, Pass
+from .methods.ergodic import Ergodic, averaged
+from .options import Options
+from .result import Iteration, Progress, Status
+from .stage import Stage
+
+# Under the default tolerance a run aims this far below it, but spends only so many more solves.
+AIM, EXTRA_SOLVES = 0.03, 2
+# So many solves without halving the residual are a setback, and so many more a stall.
+SETBACK_SOLVES, STALL_SOLVES = 20, 200
+# The iterates of problems up to this size are kept, for plots.
+PATH_SIZE = 2
+
+
+class Monitor:
+    """Follows one run through all of its stages."""
+
+    def __init__(
+        self, options: Options, started: float, shaped: Callable[[Vector], Vector]
+    ) -> None:
+        self._options, self._started, self._shaped = options, started, shaped
+        self.judge = Judge(options.tol)
+        self.history: list[Iteration] = []
+        self.path: list[Vector] = []
+        self.recent: deque[Iterate] = deque(maxlen=6)
+        self.ergodic: Ergodic | None = None
+        self.answer: Certificate | None = None
+        self.solves = 0
+        self._answered_at = 0
+
+    def begin(self, stage: Stage) -> Status | None:
+        """Look at the first point of a stage."""
+        self._earlier_solves = self._halved_at = self._setback_at = self.solves
+        self._record, self._judged = math.inf, stage.start
+        self.recent.clear()
+        if not self.history:
+            self._log(stage, Pass(stage.start, stage.start.point, math.nan, "start"))
+        return self._examine(stage, stage.start) or self._limit()
+
+    def follow(self, stage: Stage, passes: Iterator[Pass]) -> Status | None:
+        """Take passes until the run has a status or, returning None, meets a setback."""
+        adaptive = self._options.method.scales
+        for step in passes:
+            solved_one = self._earlier_solves + stage.solves > self.solves
+            self.solves = self._earlier_solves + stage.solves
+            if step.kind == "large" and not adaptive:
+                self.ergodic = averaged(self.ergodic, step)
+            stop = (solved_one or not adaptive) and self._log(stage, step)
+            status = (
+                self._examine(stage, step.iterate) if step.iterate is not self._judged else None
+            )
+            if status := status or (Status.INTERRUPTED if stop else self._limit()):
+                return status
+            if stage.best.merit <= self._record / 2:
+                self._record, self._halved_at = stage.best.merit, self.solves
+            if adaptive and self.solves - self._halved_at >= STALL_SOLVES:
+                break
+            waited = self.solves - max(self._halved_at, self._setback_at)
+            if step.setback or (adaptive and waited >= SETBACK_SOLVES):
+                self._setback_at = self.solves
+                return Status.SOLVED if self.answer else None
+        return Status.STALLED
+
+    def _examine(self, stage: Stage, at: Iterate) -> Status | None:
+        self._judged = at
+        self.recent.append(at)
+        if at.merit < stage.best.merit:
+            stage.best = at
+        if self.judge.is_promising(stage, at):
+            certificate = self.judge.certify(stage, at)
+            if certificate and certificate.excess <= (self.answer.excess if self.answer else 1):
+                self._answered_at = self._answered_at if self.answer else self.solves
+                self.answer = certificate
+        if self.answer and (
+            self._options.tol is not None
+            or self.answer.excess <= AIM
+            or self.solves >= self._answered_at + EXTRA_SOLVES
+        ):
+            return Status.SOLVED
+        return Status.STALLED if self.judge.false_projection else None
+
+    def _limit(self) -> Status | None:
+        if self.solves >= self._options.max_iter:
+            return Status.ITERATION_LIMIT
+        if time.perf_counter() - self._started >= self._options.time_limit:
+            return Status.TIME_LIMIT
+        return None
+
+    def _log(self, stage: Stage, step: Pass) -> bool:
+        """Record a pass, and say whether the callback asks to stop."""
+        at, scaling, primal = step.iterate, stage.scaling, stage.lifted.primal
+        residual, seconds = norm(at.force / scaling.weights), time.perf_counter() - self._started
+        row = self.solves, residual, at.gap / scaling.gain, step.step_size, step.kind, seconds
+        self.history.append(Iteration(*row))
+        if primal <= PATH_SIZE:
+            self.path.append((at.point * scaling.units)[:primal])
+        if self._options.verbose:
+            print_iteration(self.history[-1])
+        if self._options.callback is None or step.kind == "start":
+            return False
+        own = stage.unscaled(at)
+        vectors = self._shaped(own.point[:primal]), own.point, own.normal
+        stop = self._options.callback(Progress(*row, *vectors, step.anchor * scaling.units))
+        return isinstance(stop, bool | np.bool_) and bool(stop)
+
+
+def print_iteration(row: Iteration) -> None:
+    """One line of the verbose table, under its heading if it is the first."""
+    if row.kind == "start":
+        print(f"{'iter':>5} {'residual':>10} {'gap':>10} {'lambda':>10}  {'step':<8} {'time':>8}")
+    step_size = "" if math.isnan(row.step_size) else f"{row.step_size:.2e}"
+    print(
+        f"{row.iteration:5d} {row.residual:10.2e} {row.gap:10.2e} {step_size:>10}  "
+        f"{row.kind:<8} {row.seconds:7.2f}s",
+        flush=True,
+    )

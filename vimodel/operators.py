@@ -1,0 +1,128 @@
+"""Operators given as Python functions or as a matrix, and their flat, checked forms."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free
+
+from . import inputs
+from .differences import directional_jacobian, forward_jacobian
+from .errors import ModelError
+
+
+class Operator:
+    """A Python function ``fun(x)`` with the shape of x, and optionally its Jacobian ``jac(x)``.
+
+    The Jacobian is an array, a sparse matrix or a ``LinearOperator``, over the entries of x in
+    row-major order.
+    """
+
+    def __init__(self, fun: Callable[..., Any], jac: Callable[..., Any] | None = None) -> None:
+        self.fun = inputs.function(fun, "F")
+        self.jac = None if jac is None else inputs.function(jac, "jac")
+
+    def __call__(self, x: Any) -> Any:
+        return self.fun(x)
+
+
+class Affine(Operator):
+    """F(x) = M x + q, for an array, a sparse matrix or a ``LinearOperator`` M."""
+
+    def __init__(self, M: Any, q: Any = 0.0) -> None:
+        self.M = inputs.finite_matrix(M, "M")
+        rows, columns = self.M.shape
+        if rows != columns:
+            raise ModelError(f"M must be square, but has shape {self.M.shape}.")
+        offset = inputs.finite_array(q, "q")
+        if offset.size not in (1, rows):
+            raise ModelError(f"q has {offset.size} entries, but M has {rows} rows.")
+        self.q = np.broadcast_to(offset.ravel(), rows)
+        super().__init__(self._value, self._jacobian)
+
+    def _value(self, x: Any) -> Vector:
+        return (self.M @ np.ravel(x) + self.q).reshape(np.shape(x))
+
+    def _jacobian(self, x: Any) -> Matrix:
+        return self.M
+
+
+class FunctionField:
+    """An ``Operator`` on flat vectors. It hands out copies, and copies and checks what it gets.
+
+    ``basis`` maps the flat vector to the row-major entries of the argument, where these differ.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        shape: tuple[int, ...],
+        dense_limit: float,
+        basis: Matrix = None,
+        label: str = "F",
+    ) -> None:
+        self._operator, self._shape, self._basis, self._label = operator, shape, basis, label
+        self._size, self._dense_limit = math.prod(shape), dense_limit
+        self.affine = isinstance(operator, Affine)
+        if isinstance(operator, Affine):
+            if operator.q.size != self._size:
+                raise ModelError(f"M has shape {operator.M.shape}, but x has {self._size} entries.")
+            self._constant = self._reduced(self._guarded(operator.M))
+
+    def value(self, x: Vector) -> Vector:
+        value = inputs.real_array(self._operator.fun(self._argument(x)), f"{self._label}(x)")
+        if not inputs.same_layout(value.shape, self._shape):
+            raise ModelError(
+                f"{self._label}(x) has shape {value.shape}, but x has shape {self._shape}."
+            )
+        return value.ravel() if self._basis is None else self._basis.T @ value.ravel()
+
+    def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+        if self.affine:
+            return self._constant
+        if self._operator.jac is None:
+            fits = 8.0 * x.size**2 <= self._dense_limit
+            differences = forward_jacobian if fits else directional_jacobian
+            return differences(self.value, x, lower, upper)
+        matrix = inputs.as_matrix(self._operator.jac(self._argument(x)), "jac(x)")
+        if matrix.shape == 2 * self._shape and len(self._shape) > 1:
+            matrix = matrix.reshape(self._size, self._size)
+        if matrix.shape != (self._size, self._size):
+            raise ModelError(
+                f"jac(x) has shape {matrix.shape}, but x has {self._size} entries, "
+                f"so it must have shape {(self._size, self._size)}."
+            )
+        return self._reduced(self._guarded(matrix))
+
+    def _argument(self, x: Vector) -> Vector:
+        return (x.copy() if self._basis is None else self._basis @ x).reshape(self._shape)
+
+    def _guarded(self, matrix: Matrix) -> Matrix:
+        if not isinstance(matrix, LinearOperator):
+            return matrix
+        return LinearOperator(
+            matrix.shape,
+            matvec=lambda vector: np.array(matrix.matvec(vector.copy()), float),
+            rmatvec=lambda vector: np.array(matrix.rmatvec(vector.copy()), float),
+            dtype=float,
+        )
+
+    def _reduced(self, matrix: Matrix) -> Matrix:
+        return matrix if self._basis is None else congruent(matrix, self._basis)
+
+
+def congruent(matrix: Matrix, basis: Matrix) -> Matrix:
+    """``basisᵀ · matrix · basis`` for a sparse basis, in the form of ``matrix``."""
+    if is_matrix_free(matrix):
+        return LinearOperator(
+            (basis.shape[1],) * 2,
+            matvec=lambda vector: basis.T @ matrix.matvec(basis @ vector),
+            rmatvec=lambda vector: basis.T @ matrix.rmatvec(basis @ vector),
+            dtype=float,
+        )
+    product = basis.T @ matrix @ basis
+    return sp.csr_array(product) if sp.issparse(product) else np.ascontiguousarray(product)

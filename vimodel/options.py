@@ -1,0 +1,76 @@
+"""The options of a solve, checked before any work starts."""
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from vimodel_backends import registry
+from vimodel_backends.contract import Backend
+from vimodel_backends.work import DEFAULT_DENSE_LIMIT
+
+from . import inputs
+from .errors import ModelError
+from .methods import GO2, NPE, Hipnex
+from .methods.base import Method
+
+DEFAULT_MAX_ITER = 2000
+METHODS: dict[str, Callable[[], Method]] = {"hipnex": Hipnex, "npe": NPE, "go2": GO2}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. ``backend`` is None for ``"auto"``."""
+
+    backend: Backend | None = None
+    method: Method = field(default_factory=Hipnex)
+    tol: float | None = None
+    max_iter: int = DEFAULT_MAX_ITER
+    time_limit: float = math.inf
+    verbose: bool = False
+    callback: Callable[..., Any] | None = None
+    dense_limit: float = DEFAULT_DENSE_LIMIT
+
+    @staticmethod
+    def parse(given: Mapping[str, Any]) -> "Options":
+        """Check users' keyword arguments. None stands for an option's default."""
+        known = [option.name for option in fields(Options)]
+        for name in given.keys() - known:
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The options are {known}."
+            raise ModelError(f"Unknown option {name!r}. {hint}")
+        checked = {name: value for name, value in given.items() if value is not None}
+        for name in checked.keys() & {"tol", "max_iter", "time_limit", "dense_limit"}:
+            limit = name in ("max_iter", "time_limit")
+            checked[name] = inputs.positive_number(checked[name], name, zero=limit)
+        if "max_iter" in checked:
+            if not checked["max_iter"].is_integer():
+                raise ModelError(f"max_iter must be a whole number, not {given['max_iter']!r}.")
+            checked["max_iter"] = int(checked["max_iter"])
+        if "callback" in checked:
+            inputs.function(checked["callback"], "callback")
+        if "backend" in checked:
+            checked["backend"] = _backend(checked["backend"])
+        if "method" in checked:
+            checked["method"] = _method(checked["method"])
+        return Options(**checked)
+
+
+def _backend(given: Any) -> Backend | None:
+    if isinstance(given, str):
+        return None if given == "auto" else registry.find(given)
+    if not isinstance(given, Backend):
+        raise ModelError(f"backend must be a name or an object from vi.backends, not {given!r}.")
+    return given
+
+
+def _method(given: Any) -> Method:
+    if isinstance(given, str) and given.lower() in METHODS:
+        return METHODS[given.lower()]()
+    if not isinstance(given, Method):
+        raise ModelError(
+            f"Unknown method {given!r}. Choose from {', '.join(METHODS)}, "
+            "or pass an object from vi.methods."
+        )
+    return given

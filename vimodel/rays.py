@@ -1,0 +1,148 @@
+"""Checked certificates that a set is empty or that a problem has no solution.
+
+Each comes from a least-squares problem, which is itself a monotone variational inequality that
+always has a solution. Its answer is then checked on its own, so an inexact one proves nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.cones import Oracle
+from vimodel_backends.linalg.matrices import (
+    Matrix,
+    Vector,
+    is_matrix_free,
+    largest,
+    multiplied_out,
+    norm,
+    scaled,
+    stored_entries,
+)
+from vimodel_backends.region import Region
+
+from .methods.base import Iterate
+from .model import Model, Rows
+from .stage import Stage
+
+Solve = Callable[[Model], Iterate]
+
+# A certificate must exclude every point within this many times the size of the problem's own.
+EXCLUDED_RADIUS = 1e7
+# A violation below this share of the terms could be rounding.
+SMALLEST_VIOLATION = 1e-9
+# A ray of a nonlinear operator is followed this far, in the same measure.
+RAY_LENGTHS = (1e6, 1e15, 1e30)
+# A low-rank term is multiplied out only if it has at most this many entries.
+LARGEST_PRODUCT = 1e7
+
+
+@dataclass(frozen=True)
+class _Field:
+    affine: bool
+    value: Callable[[Vector], Vector]
+    derivative: Callable[[Vector], Matrix]
+
+    def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+        return self.derivative(x)
+
+
+def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
+    """Weights on the constraints that prove them contradictory, or None.
+
+    The result has the normals of the bounds involved in its first entries, then the multipliers.
+    They solve "minimise the squared violation", which is the lifted problem with F = 0 and ξ
+    added to the operator of each multiplier ξ.
+    """
+    lifted, units, weights = stage.lifted, stage.scaling.units, stage.scaling.weights
+    if lifted.size == lifted.primal:
+        return None
+    dual = np.arange(lifted.size) >= lifted.primal
+
+    def jacobian(point: Vector) -> Matrix:
+        coupling = scaled(lifted.constraint_jacobian(point * units), weights, units)
+        return coupling + sp.diags_array(1.0 * dual, format="csr")
+
+    def value(point: Vector) -> Vector:
+        return weights * lifted.constraint_value(point * units) + dual * point
+
+    start = stage.start.point * ~dual
+    linear = not lifted.model.smooth
+    constant = jacobian(start)
+    field = _Field(linear, value, (lambda _: constant) if linear else jacobian)
+    found = solve(Model(field, start, stage.region, Rows.none(lifted.size)))
+    return np.where(dual, found.point, found.normal) if _excludes(found, dual) else None
+
+
+def affine_ray(stage: Stage, solve: Solve) -> Vector | None:
+    """A direction d that stays in the set with ⟨F(u), d⟩ < 0 at every u in it, or None.
+
+    It comes from minimising the distance of F(u) to the dual of the recession cone.
+    """
+    jacobian, region, size = stage.last_jacobian, stage.region, stage.region.size
+    if is_matrix_free(jacobian) or any(isinstance(cone, Oracle) for cone in region.cones):
+        return None
+    if hasattr(jacobian, "right") and stored_entries(jacobian) ** 2 > LARGEST_PRODUCT:
+        return None
+    matrix = sp.csr_array(multiplied_out(jacobian))
+    whole = sp.block_array([[None, -matrix.T], [matrix, sp.eye_array(size)]], format="csr")
+    offset = np.append(np.zeros(size), stage.start.value - matrix @ stage.start.point)
+    doubled = Region(
+        np.append(region.lower, np.where(np.isfinite(region.lower), 0.0, -np.inf)),
+        np.append(region.upper, np.where(np.isfinite(region.upper), 0.0, np.inf)),
+        region.cones + tuple(cone.moved(cone.indices + size) for cone in region.cones),
+    )
+    field = _Field(True, lambda point: whole @ point + offset, lambda _: whole)
+    found = solve(Model(field, np.zeros(2 * size), doubled, Rows.none(2 * size)))
+    ray = np.arange(2 * size) >= size
+    if not _excludes(found, ray):
+        return None
+    # Small entries of a nonsingular matrix can mimic a ray; a true one cancels row by row.
+    direction = np.where(
+        abs(found.point[ray]) > 1e-9 * largest(found.point[ray]), found.point[ray], 0
+    )
+    terms = abs(matrix.T) @ np.abs(direction)
+    leftover = region.best_normal(found.point[~ray], -matrix.T @ direction, found.normal[~ray])
+    leftover -= matrix.T @ direction
+    return direction if (np.abs(leftover) <= 1e-6 * region.level(terms)).all() else None
+
+
+def _excludes(found: Iterate, part: Vector) -> bool:
+    """Whether the entries ``part`` of a least-squares answer separate by a wide margin.
+
+    With d those entries, the margin is ⟨d, d − value⟩, and the residual of the other entries is
+    the rate at which moving away from the answer could use the margin up.
+    """
+    direction, point = found.point[part], found.point[~part]
+    margin = float(direction @ (direction - found.value[part]))
+    length, size = norm(direction), norm(point) + norm(direction)
+    significant = largest(direction) > SMALLEST_VIOLATION * largest(point)
+    wide = margin > EXCLUDED_RADIUS * size * norm(found.force[~part])
+    return significant and margin > length**2 / 2 and wide
+
+
+def drift_ray(stage: Stage, last: Iterate) -> Vector | None:
+    """A direction of the iterates along which F keeps pointing outwards, or None.
+
+    For a monotone F, a pair (w, ν) puts every solution at least ⟨F(w) + ν, u − w⟩ / ‖F(w) + ν‖
+    away from u. The ray is accepted if that distance grows without bound.
+    """
+    origin = stage.start.point
+    size = 1 + norm(origin)
+    for drift in (last.point - origin, -last.force):
+        if not drift.any():
+            continue
+        direction = np.round(drift / largest(drift), 4)
+        for length in RAY_LENGTHS:
+            far = stage.nearest(
+                stage.region.project(last.point + length * size * direction), 0 * drift
+            )
+            if far is None or not far.residual:
+                break
+            if not far.force @ (origin - far.point) > 1e-3 * length * size * far.residual:
+                break
+        else:
+            return direction
+    return None

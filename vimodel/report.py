@@ -1,0 +1,61 @@
+"""Descriptions of a problem and of a finished run, for ``explain`` and ``verbose``."""
+
+import numpy as np
+
+from vimodel_backends.contract import Structure
+from vimodel_backends.linalg.matrices import LowRank, Matrix, is_matrix_free, stored_entries
+
+from . import dispatch
+from .lifting import Lifted
+from .options import Options
+from .result import Result
+
+
+def describe(lifted: Lifted, jacobian: Matrix, options: Options) -> str:
+    """The sizes, the lifting, the Jacobian, the method, and the backend with its reasons."""
+    region, layout, primal = lifted.region, lifted.layout, lifted.primal
+    bounded = np.isfinite(region.lower[:primal]) | np.isfinite(region.upper[:primal])
+    kept = [f"bounds on {bounded.sum()} unknowns"] * bool(bounded.any())
+    conic = sum(cone.indices.size for cone in layout.dual_cones)
+    multipliers = {
+        "equalities": layout.lifted.size - layout.signed.sum() - conic,
+        "inequalities": layout.signed.sum() + lifted.size - primal - layout.lifted.size,
+    }
+    moved = [f"{count} for {kind}" for kind, count in multipliers.items() if count]
+    for cone in region.cones:
+        count, dimension = cone.indices.shape
+        stays = int((cone.indices[:, 0] < primal).sum())
+        for number, target in ((stays, kept), (count - stays, moved)):
+            if number:
+                noun = "set" if cone.kind == "projection" else "cone"
+                cones = f"{number} {cone.kind} {noun}{'s' * (number > 1)} of dimension {dimension}"
+                target.append(cones if target is kept else f"{number * dimension} for {cones}")
+    lines = [
+        f"Variational inequality in {primal} unknowns, "
+        f"with {'an affine' if lifted.model.operator.affine else 'a nonlinear'} operator",
+        f"Kept in the set: {', '.join(kept) or 'nothing (all of R^n)'}",
+        f"Lifted to multipliers: {', '.join(moved) or 'nothing'}",
+        f"Jacobian: {lifted.size} x {lifted.size}, {_storage(jacobian)}",
+        f"Method: {options.method.name}",
+    ]
+    structure = Structure(region, is_matrix_free(jacobian))
+    return "\n".join(lines + dispatch.reasons(structure, options.backend))
+
+
+def _storage(jacobian: Matrix) -> str:
+    if is_matrix_free(jacobian):
+        return "matrix-free"
+    if isinstance(jacobian, np.ndarray):
+        return "dense"
+    rank = f" plus rank {jacobian.right.shape[0]}" if isinstance(jacobian, LowRank) else ""
+    return f"sparse{rank}, {stored_entries(jacobian)} stored entries"
+
+
+def print_summary(result: Result) -> None:
+    """The last lines of a verbose run."""
+    stats = result.stats
+    print(f"Status: {result.status}. {result.message}")
+    print(
+        f"{result.subproblem_solves} subproblem solves, {stats.factorisations} factorisations, "
+        f"{stats.operator_evaluations} evaluations, {stats.total_seconds:.3f} s"
+    )

@@ -1,0 +1,138 @@
+"""What a solve returns."""
+
+import html
+import warnings
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import Vector
+
+from .errors import ConvergenceWarning
+from .methods.ergodic import Ergodic
+
+
+class Status(StrEnum):
+    """How a solve ended. Each member equals its own name in lower case."""
+
+    SOLVED = "solved"
+    INFEASIBLE = "infeasible"
+    NO_SOLUTION = "no_solution"
+    NOT_MONOTONE = "not_monotone"
+    STALLED = "stalled"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+
+
+@dataclass
+class Stats:
+    """The work of a solve. ``jacobian_products`` counts only matrix-free ones."""
+
+    operator_evaluations: int = 0
+    jacobian_evaluations: int = 0
+    jacobian_products: int = 0
+    factorisations: int = 0
+    inner_iterations: int = 0
+    total_seconds: float = 0.0
+    operator_seconds: float = 0.0
+    backend_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One pass of the method.
+
+    ``iteration`` counts the subproblem solves so far. ``residual`` is ‖F + ν‖₂ in the user's
+    units, where ν is normal up to ``gap``. ``step_size`` is λ, and ``kind`` says what the pass did.
+    """
+
+    iteration: int
+    residual: float
+    gap: float
+    step_size: float
+    kind: str
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Progress(Iteration):
+    """What a callback receives: the pass, and ``x`` shaped as ``result.x`` is.
+
+    ``point``, ``normal`` and ``anchor`` are the paper's y, ν and x, flat and with multipliers.
+    """
+
+    x: Vector
+    point: Vector
+    normal: Vector
+    anchor: Vector
+
+
+@dataclass(repr=False, eq=False)
+class Result:
+    """The answer, or the best point found, with its status and its certificate ``residual``."""
+
+    x: Vector
+    status: Status
+    message: str
+    residual: float
+    backend: str
+    subproblem_solves: int = 0
+    stats: Stats = field(default_factory=Stats)
+    history: list[Iteration] = field(default_factory=list)
+    multipliers: Vector = field(default_factory=lambda: np.zeros(0))
+    ergodic: Ergodic | None = None
+    _path: list[Vector] = field(default_factory=list)
+    _values: dict[int, Any] = field(default_factory=dict)
+    _names: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def success(self) -> bool:
+        """Whether the status is ``solved``."""
+        return self.status is Status.SOLVED
+
+    def __getitem__(self, key: Any) -> Any:
+        """The value of a CVXPY variable in this result, or the dual value of a constraint."""
+        if getattr(key, "id", None) not in self._values:
+            raise KeyError(f"{key} is not a variable or a constraint of the solved problem")
+        return self._values[key.id]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the residual against the subproblem solves, and return the matplotlib axes."""
+        from .plot import compare
+
+        return compare([self], ax=ax)
+
+    def _table(self) -> list[tuple[str, str]]:
+        rows = [
+            ("status", str(self.status)),
+            ("residual", f"{self.residual:.2e}"),
+            ("backend", self.backend),
+            ("subproblem solves", str(self.subproblem_solves)),
+            ("message", self.message),
+        ]
+        named = [(name, self._values[key]) for key, name in self._names.items()]
+        for name, value in named[:8] or [("x", self.x)]:
+            text = np.array2string(np.ravel(value), 1000, 6, threshold=8, edgeitems=3)
+            rows.append((name, text))
+        return rows
+
+    def __repr__(self) -> str:
+        rows = self._table()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join(f"{label:>{width}}: {text}" for label, text in rows)
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(label)}</th><td>{html.escape(text)}</td></tr>"
+            for label, text in self._table()
+        )
+        return f"<table>{rows}</table>"
+
+
+def warn_unless_solved(result: Result) -> None:
+    """Issue the warning of an unsolved result, on behalf of the caller's caller."""
+    if not result.success:
+        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)

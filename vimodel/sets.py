@@ -1,0 +1,271 @@
+"""Convex sets for ``vi.solve``."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.cones import PSD, SecondOrder
+from vimodel_backends.cones.psd import unpacking
+from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm
+
+from . import inputs
+from .assembly import Assembly
+from .errors import ModelError
+from .inequalities import InequalityRows
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Inequalities",
+    "Orthant",
+    "PSDCone",
+    "Polyhedron",
+    "Product",
+    "Projection",
+    "Reals",
+    "SecondOrderCone",
+    "Set",
+    "Simplex",
+]
+
+Shape = tuple[int, ...]
+
+
+class Set:
+    """The common base of the sets in this module."""
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        """Describe the set on the next block of x, which has this shape."""
+        raise NotImplementedError
+
+
+class Box(Set):
+    """lower ≤ x ≤ upper. Bounds broadcast to x, and may be infinite, None or equal."""
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self.lower = inputs.bound_array(lower, "lower", -np.inf)
+        self.upper = inputs.bound_array(upper, "upper", np.inf)
+        if self.lower.size == self.upper.size:
+            self._bounds(self.lower.shape)
+        elif 1 in (self.lower.size, self.upper.size):
+            self._bounds(np.broadcast_shapes(self.lower.shape, self.upper.shape))
+
+    def _bounds(self, shape: Shape) -> tuple[Vector, Vector]:
+        lower = inputs.spread(self.lower, shape, "lower")
+        upper = inputs.spread(self.upper, shape, "upper")
+        crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        if crossed.any():
+            entry = int(np.argmax(crossed))
+            raise ModelError(
+                f"The bounds of {inputs.subscript('x', entry, shape)} are crossed: "
+                f"lower is {lower[entry]:g} and upper is {upper[entry]:g}."
+            )
+        return lower, upper
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        assembly.add_block(shape, *self._bounds(shape))
+
+
+class Reals(Box):
+    """All of Rⁿ."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+
+class Orthant(Box):
+    """x ≥ 0."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+
+class Simplex(Set):
+    """x ≥ 0, with entries that sum to ``total``."""
+
+    def __init__(self, total: float = 1) -> None:
+        self.total = _size(total, "total")
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        block = assembly.add_block(shape, 0.0, np.inf if self.total else 0.0)
+        if self.total and not assembly.offer_projection(block, self._project):
+            row = np.ones((1, block.size))
+            assembly.add_rows(block, row, [self.total], "the simplex's total", equal=True)
+
+    def _project(self, x: Vector) -> Vector:
+        x = x - x.max()  # leaves the projection unchanged, and keeps the total from rounding away
+        ordered = np.sort(x)[::-1]
+        levels = (np.cumsum(ordered) - self.total) / np.arange(1, x.size + 1)
+        return np.maximum(x - levels.max(), 0.0)
+
+
+class Ball(Set):
+    """‖x − center‖₂ ≤ radius."""
+
+    def __init__(self, center: Any = 0, radius: float = 1) -> None:
+        self.center = inputs.finite_array(center, "center")
+        self.radius = _size(radius, "radius")
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        center = inputs.spread(self.center, shape, "center")
+        if not self.radius:
+            assembly.add_block(shape, center, center)
+            return
+
+        def project(x: Vector) -> Vector:
+            distance = norm(x - center)
+            return x if distance <= self.radius else center + self.radius / distance * (x - center)
+
+        block = assembly.add_block(shape)
+        if not assembly.offer_projection(block, project):
+            matrix = sp.eye_array(block.size + 1, block.size, k=-1)
+            offset = np.append(self.radius, center)
+            assembly.add_rows(block, matrix, offset, "the ball", cone=SecondOrder)
+
+
+class Polyhedron(Set):
+    """A_ub x ≤ b_ub, A_eq x = b_eq and lower ≤ x ≤ upper. Every part is optional."""
+
+    def __init__(
+        self,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> None:
+        self._box = Box(lower, upper)
+        self._rows = {
+            kind: _checked_rows(matrix, offset, kind)
+            for kind, matrix, offset in (("ub", A_ub, b_ub), ("eq", A_eq, b_eq))
+            if matrix is not None or offset is not None
+        }
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        block = assembly.add_block(shape, *self._box._bounds(shape))
+        for kind, (matrix, offset) in self._rows.items():
+            if not offset.size:
+                continue
+            if matrix.shape[1] != block.size:
+                raise ModelError(
+                    f"A_{kind} has {matrix.shape[1]} columns, but x has {block.size} entries."
+                )
+            label = f"row {{}} of A_{kind}"
+            assembly.add_rows(block, matrix, offset, label, equal=kind == "eq", reported=True)
+
+
+class SecondOrderCone(Set):
+    """x[0] ≥ ‖x[1:]‖₂."""
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        if math.prod(shape) == 1:
+            assembly.add_block(shape, 0.0)
+        else:
+            assembly.add_cone(SecondOrder(assembly.add_block(shape)[None]))
+
+
+class PSDCone(Set):
+    """Symmetric positive semidefinite matrices. In a ``Product``, k² entries in row-major order."""
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        side = math.isqrt(math.prod(shape))
+        if shape not in ((side, side), (side * side,), ()):
+            raise ModelError(f"PSDCone needs a square matrix, but x has shape {shape}.")
+        start = assembly.next_start(shape).reshape(side, side)
+        if np.abs(start - start.T).max() > 1e-6 * np.abs(start).max():
+            raise ModelError("PSDCone needs a symmetric x0.")
+        assembly.add_cone(PSD(assembly.add_block(shape, basis=unpacking(side))[None]))
+
+
+class Inequalities(Set):
+    """g(x) ≤ 0 for smooth convex g, with one row of ``jac(x)`` per inequality.
+
+    ``hess(x, w)`` is the Hessian of wᵀg. Missing derivatives come from finite differences. The
+    multipliers are reported in ``result.multipliers``.
+    """
+
+    def __init__(
+        self,
+        g: Callable[..., Any],
+        jac: Callable[..., Any] | None = None,
+        hess: Callable[..., Any] | None = None,
+    ) -> None:
+        self.g = inputs.function(g, "g")
+        self.jac = None if jac is None else inputs.function(jac, "jac")
+        self.hess = None if hess is None else inputs.function(hess, "hess")
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        start = assembly.next_start(shape).reshape(shape)
+        block = assembly.add_block(shape)
+        functions = self.g, self.jac, self.hess
+        assembly.add_smooth(InequalityRows(*functions, start, block, assembly.dense_limit))
+
+
+class Projection(Set):
+    """A closed convex set known only through its Euclidean projection ``project(x)``."""
+
+    def __init__(self, project: Callable[..., Any]) -> None:
+        self.project = inputs.function(project, "project")
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        def project(x: Vector) -> Vector:
+            result = inputs.real_array(self.project(x.reshape(shape).copy()), "project(x)")
+            if not inputs.same_layout(result.shape, shape):
+                raise ModelError(f"project(x) has shape {result.shape}, but x has shape {shape}.")
+            return result.ravel()
+
+        assembly.add_projection(assembly.add_block(shape), project)
+
+
+class Product(Set):
+    """One set for each consecutive block of x: ``[(set, size), ...]``. A size may be a shape."""
+
+    def __init__(self, blocks: Iterable[tuple[Set, Any]]) -> None:
+        self._blocks = []
+        for position, block in enumerate(blocks):
+            part, size = block if isinstance(block, tuple | list) and len(block) == 2 else (0, 0)
+            shape = tuple(size) if isinstance(size, tuple | list) else (size,)
+            counts = all(isinstance(side, numbers.Integral) and int(side) > 0 for side in shape)
+            if not isinstance(part, Set) or not counts:
+                raise ModelError(
+                    f"Block {position} of the Product must be a pair of a set and a positive "
+                    f"size, not {block!r}."
+                )
+            self._blocks.append((part, shape))
+
+    def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        total = sum(math.prod(block_shape) for _, block_shape in self._blocks)
+        if total != math.prod(shape):
+            raise ModelError(
+                f"The sizes in the Product sum to {total}, but x has {math.prod(shape)} entries."
+            )
+        for position, (part, block_shape) in enumerate(self._blocks):
+            assembly.place = f" in block {position}"
+            part._add_to(assembly, block_shape)
+
+
+def _size(value: Any, name: str) -> float:
+    array = inputs.finite_array(value, name)
+    if array.size != 1:
+        raise ModelError(f"{name} must be one number, but has shape {array.shape}.")
+    return inputs.positive_number(array.item(), name, zero=True)
+
+
+def _checked_rows(matrix: Any, offset: Any, kind: str) -> tuple[Matrix, Vector]:
+    if matrix is None or offset is None:
+        raise ModelError(f"A_{kind} and b_{kind} must be given together.")
+    matrix = inputs.finite_matrix(matrix, f"A_{kind}")
+    if is_matrix_free(matrix):
+        raise ModelError(f"A_{kind} must be an array or a sparse matrix, not a LinearOperator.")
+    offset = inputs.bound_array(offset, f"b_{kind}", np.inf).ravel()
+    if kind == "eq":
+        inputs.finite_array(offset, "b_eq")
+    rows = matrix.shape[0] if matrix.shape[1] else 0
+    if offset.size not in (1, rows):
+        raise ModelError(f"b_{kind} has {offset.size} entries, but A_{kind} has {rows} rows.")
+    return matrix, np.broadcast_to(offset, rows)

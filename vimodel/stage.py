@@ -1,0 +1,122 @@
+"""A problem in one set of units, joined to its backend: the oracle that a method talks to."""
+
+import time
+
+import numpy as np
+
+from vimodel_backends.contract import Answer, Backend, Structure, Subproblem
+from vimodel_backends.errors import SubproblemError
+from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free
+from vimodel_backends.work import Work
+
+from .evaluation import Evaluator
+from .methods.base import Iterate
+from .model import Memo
+from .scaling import Scaling
+
+
+class Stage:
+    """Implements ``methods.base.Oracle``. Its vectors are scaled; ``start`` is given unscaled.
+
+    ``failure`` says why the backend last gave no good answer.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        scaling: Scaling,
+        backend: Backend,
+        work: Work,
+        start: Iterate,
+        warm: bool,
+    ) -> None:
+        self.evaluator, self.scaling, self.lifted = evaluator, scaling, evaluator.lifted
+        self.region = scaling.region(self.lifted.region)
+        self.affine, self._warm = self.lifted.affine, warm
+        point, value = start.point / scaling.units, start.value * scaling.weights
+        normal = self.region.best_normal(point, value, start.normal * scaling.weights)
+        self.start = self.best = Iterate(point, value, normal)
+        self.solves = 0
+        self.failure: str | None = None
+        self._jacobians = Memo()
+        self.last_jacobian = self._jacobians.get(lambda: self._scaled(start.point), point)
+        matrix_free = is_matrix_free(self.last_jacobian)
+        structure = Structure(self.region, matrix_free, self.affine, scaling.units, scaling.gain)
+        self._solver = backend.start(structure, work)
+        self.exact, self.early = self._solver.exact, self._solver.early
+
+    def unscaled(self, at: Iterate) -> Iterate:
+        """An iterate in the user's units."""
+        units, weights = self.scaling.units, self.scaling.weights
+        gap = at.gap / self.scaling.gain
+        return Iterate(at.point * units, at.value / weights, at.normal / weights, gap)
+
+    def value(self, point: Vector) -> Vector | None:
+        """The scaled operator, or None where it is not finite."""
+        value = self.evaluator.value(point * self.scaling.units)
+        return None if value is None else value * self.scaling.weights
+
+    def jacobian(self, point: Vector) -> Matrix:
+        """The scaled Jacobian, or None where it is not finite."""
+        if self.affine:
+            return self.last_jacobian
+        jacobian = self._jacobians.get(lambda: self._scaled(point * self.scaling.units), point)
+        if jacobian is not None:
+            self.last_jacobian = jacobian
+        return jacobian
+
+    def _scaled(self, unscaled_point: Vector) -> Matrix:
+        jacobian = self.evaluator.jacobian(unscaled_point)
+        return None if jacobian is None else self.scaling.jacobian(jacobian, self.affine)
+
+    def solve(
+        self,
+        at: Iterate,
+        anchor: Vector,
+        step_size: float,
+        sigma_hat: float,
+        accuracy: float = 0.0,
+        early: bool = False,
+    ) -> Answer | None:
+        warm, self._warm = self._warm, False
+        self.solves += 1
+        jacobian = self.jacobian(at.point)
+        if jacobian is None:
+            return None
+        data = at.point, at.value, jacobian, at.normal, anchor
+        started = time.perf_counter()
+        try:
+            answer = self._solver.solve(
+                Subproblem(*data, step_size, sigma_hat, accuracy, early, warm)
+            )
+        except SubproblemError as error:
+            self.failure = str(error)
+            return None
+        finally:
+            self.evaluator.stats.backend_seconds += time.perf_counter() - started
+        if not np.isfinite(answer.point + answer.normal).all():
+            self.failure = "its answer was not finite"
+            return None
+        self.failure = None if answer.accurate else "its answer was not accurate enough"
+        return answer
+
+    def visit(self, answer: Answer) -> Iterate | None:
+        value = self.value(answer.point)
+        return None if value is None else Iterate(answer.point, value, answer.normal, answer.gap)
+
+    def nearest(self, point: Vector, normal: Vector) -> Iterate | None:
+        point, normal = self.region.pair(point, normal)
+        value = self.value(point)
+        if value is None:
+            return None
+        return Iterate(point, value, self.region.best_normal(point, value, normal))
+
+    def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
+        if self.affine:
+            return np.zeros_like(at.point)
+        return other.value - at.value - self.jacobian(at.point) @ (other.point - at.point)
+
+    def lipschitz(self, given: float) -> float:
+        return (
+            given * self.scaling.gain * float(self.scaling.units[: self.lifted.primal].max()) ** 3
+        )
