@@ -1,0 +1,6 @@
+"""The CVXPY front end: from expressions and constraints to a flat model."""
+
+from .games import Game, Player, Saddle
+from .problem import Problem
+
+__all__ = ["Game", "Player", "Problem", "Saddle"]

@@ -1,0 +1,121 @@
+"""Affine cone constraints as rows, and multipliers back as CVXPY's dual values."""
+
+import bisect
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from vimodel_backends.cones import PSD, Cone, Exponential, Power, SecondOrder
+from vimodel_backends.linalg.matrices import Vector
+
+from ..errors import ModelError
+from ..inputs import INFINITY, subscript
+from ..model import Memo, Rows
+from .conic import Conic
+from .forms import Form, stack
+from .tape import Tape
+from .translate import Translator
+from .variables import batch_unpacking
+
+
+class ConstraintRows:
+    """The slacks of all constraints, stacked. Each cone's entries are consecutive."""
+
+    def __init__(self, translator: Translator, constraints: list[Conic]) -> None:
+        self._constraints, self._firsts = constraints, [0]
+        self._widths: list[int] = []
+        slacks, cones, equal = [], [], []
+        for conic in constraints:
+            slack, cone = _slack(translator, conic, self._firsts[-1])
+            slacks.append(slack)
+            cones += [cone] if cone else []
+            equal.append(isinstance(conic.constraint, Equality | Zero))
+            self._widths.append(cone.indices.shape[1] if cone else 1)
+            self._firsts.append(self._firsts[-1] + slack.size)
+        self._cones = tuple(cones)
+        self._equal = np.repeat(np.array(equal, bool), np.diff(self._firsts))
+        self._tape = Tape(translator.graph, -stack(slacks), low_rank=False)
+        self._origin = np.zeros(translator.graph.unknowns)
+        self._matrices = Memo()
+        self._rows: Rows | None = None
+
+    def rows(self, values: dict[Any, Vector]) -> Rows:
+        """The rows for these values of the data. They are the same object if none has changed."""
+        if self._tape.load(values) or self._rows is None:
+            self._rows = None
+            jacobian = self._tape.jacobian(self._origin)
+            matrix = self._matrices.get(lambda: self._checked(jacobian), jacobian)
+            offset = -self._tape.value(self._origin)
+            offset = np.where(np.abs(offset) >= INFINITY, np.copysign(np.inf, offset), offset)
+            needs_finite = self._equal.copy()
+            for cone in self._cones:
+                needs_finite[cone.indices] = True
+            for row in np.flatnonzero(np.isnan(offset) | (needs_finite & np.isinf(offset)))[:1]:
+                raise ModelError(f"The constant term of {self._name(row)} is not finite.")
+            self._rows = Rows(matrix, offset, self._equal, self._cones, self._name)
+        return self._rows
+
+    def save_duals(self, multipliers: Vector) -> None:
+        """Store each user's constraint's dual value, in CVXPY's shape and sign."""
+        for position, conic in enumerate(self._constraints):
+            owner = conic.owner
+            if owner is None:
+                continue
+            own = multipliers[self._firsts[position] : self._firsts[position + 1]]
+            duals = conic.to_dual(own.reshape(-1, self._widths[position]).copy())
+            if isinstance(owner, cp.PSD):
+                duals = (batch_unpacking(owner.shape) @ own).reshape(owner.shape)
+            elif isinstance(owner, cp.PowCone3D):
+                duals = duals.T
+            elif len(owner.dual_variables) == 1:
+                duals = duals.reshape(owner.shape)
+            owner.save_dual_value(duals)
+
+    def _checked(self, jacobian: Any) -> Any:
+        matrix = jacobian.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        for entry in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
+            row = matrix.indptr.searchsorted(entry, side="right") - 1
+            raise ModelError(f"A coefficient of {self._name(row)} is not finite.")
+        return matrix
+
+    def _name(self, row: int) -> str:
+        position = bisect.bisect_right(self._firsts, row) - 1
+        conic = self._constraints[position]
+        if conic.owner is None or self._widths[position] > 1 or conic.owner.size == 1:
+            return conic.label()
+        entry = subscript("entry ", row - self._firsts[position], conic.owner.shape)
+        return f"{entry} of {conic.label()}"
+
+
+def _slack(translator: Translator, conic: Conic, first: int) -> tuple[Form, Cone | None]:
+    """What must be zero, nonnegative or in a cone, and that cone on rows from ``first`` on."""
+    constraint = conic.constraint
+    if isinstance(constraint, Inequality | Equality | NonPos | Zero):
+        return -translator.translate(constraint.expr, conic.label), None
+    parts = [translator.translate(argument, conic.label) for argument in constraint.args]
+    shapes = [argument.shape for argument in constraint.args]
+    places = [
+        np.arange(part.size).reshape(shape) for part, shape in zip(parts, shapes, strict=True)
+    ]
+    if isinstance(constraint, NonNeg):
+        return parts[0], None
+    if isinstance(constraint, cp.PSD):
+        slack = parts[0].times(batch_unpacking(shapes[0]).T.tocsr())
+        side = shapes[0][-1]
+        return slack, PSD(first + np.arange(slack.size).reshape(-1, side * (side + 1) // 2))
+    if isinstance(constraint, cp.SOC):
+        tails = (places[1].T if constraint.axis == 0 else places[1]).reshape(parts[0].size, -1)
+        layout = np.column_stack([places[0].ravel(), parts[0].size + tails])
+    elif isinstance(constraint, cp.ExpCone | cp.PowCone3D):
+        layout = places[0].ravel(order="F")[:, None] + parts[0].size * np.arange(3)
+    else:
+        raise ModelError(f"The set must be convex, but {conic.label()} is not a convex constraint.")
+    slack, rows = stack(parts).take(layout.ravel()), first + np.arange(layout.size)
+    if isinstance(constraint, cp.PowCone3D):
+        return slack, Power(rows.reshape(-1, 3), np.ravel(constraint.alpha.value, order="F"))
+    kind = SecondOrder if isinstance(constraint, cp.SOC) else Exponential
+    return slack, kind(rows.reshape(layout.shape))

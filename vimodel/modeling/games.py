@@ -1,0 +1,164 @@
+"""Games and saddle points: problems whose operator is made of the players' own gradients."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vimodel_backends.linalg.matrices import Matrix, Vector, all_finite, to_dense
+
+from ..checks import LARGEST_EIGENPROBLEM, negative_curvature
+from ..errors import ConvergenceWarning, ModelError
+from ..model import Memo, Model
+from ..result import Result
+from . import declaring
+from .compiled import Compiled, Cost, Declaration
+from .problem import Problem
+from .terms import split_cost
+
+# Convexity is checked at the answer, and at these multiples of it that are feasible.
+SAMPLES = (0.1, 0.5, 2.0)
+
+
+class Player:
+    """Chooses ``variables`` to minimise ``cost``, subject to its private ``constraints``.
+
+    ``cost`` is a scalar expression, ``cp.Minimize(cost)`` or ``cp.Maximize(profit)``.
+    """
+
+    def __init__(
+        self, variables: Any, cost: Any, constraints: Iterable[Any] = (), name: str | None = None
+    ) -> None:
+        self.variables = declaring.variable_list(variables, "A player's variables")
+        if not self.variables:
+            raise ModelError("A player needs at least one variable.")
+        self.name = name or "the player of " + ", ".join(item.name() for item in self.variables)
+        objective = isinstance(cost, cp.Minimize | cp.Maximize)
+        given = cost.args[0] if objective else cost
+        self._payoff = declaring.scalar_expression(given, f"The cost of {self.name}")
+        self.cost = -self._payoff if isinstance(cost, cp.Maximize) else self._payoff
+        self._constraints = declaring.constraint_list(constraints, f"{self.name}: constraints")
+
+    @property
+    def value(self) -> float | None:
+        """The cost, or the profit if one is maximised, at the variables' current values."""
+        value = self._payoff.value
+        return None if value is None else float(np.ravel(value)[0])
+
+
+class Game(Problem):
+    """A Nash equilibrium of the players.
+
+    With ``shared`` constraints it is the variational equilibrium, in which all players face the
+    same price for each of them: its ``dual_value``.
+    """
+
+    def __init__(self, players: Iterable[Player], shared: Iterable[Any] = ()) -> None:
+        self.players = list(players) if isinstance(players, Iterable) else []
+        if not self.players or not all(isinstance(player, Player) for player in self.players):
+            raise ModelError("A game needs a list of vi.Player objects.")
+        constraints = declaring.constraint_list(shared, "shared")
+        variables = _owned_variables(self.players)
+        for player in self.players:
+            private = [constraint for constraint, _ in player._constraints]
+            if names := declaring.strangers(private, player.variables):
+                raise ModelError(
+                    f"A private constraint of {player.name} uses {names}, which that player does "
+                    "not own. Make it a shared constraint, or give the variable to the player."
+                )
+            constraints += player._constraints
+        if names := declaring.strangers([constraint for constraint, _ in constraints], variables):
+            raise ModelError(f"No player owns {names}, which a shared constraint uses.")
+        self._declare_game(self.players, constraints)
+
+    def _declare_game(self, players: list[Player], constraints: list[tuple[Any, str]]) -> None:
+        distinct = {id(constraint): (constraint, where) for constraint, where in constraints}
+        declaration = Declaration(_owned_variables(players), constraints=list(distinct.values()))
+        if names := declaring.strangers([player.cost for player in players], declaration.variables):
+            raise ModelError(
+                f"No player owns {names}, which a cost uses. Give it to a player, or make it a "
+                "cp.Parameter."
+            )
+        for player in players:
+            smooth, conic = split_cost(player.cost, player.variables, player.name)
+            declaration.costs.append(Cost(player.variables, smooth, f"the cost of {player.name}"))
+            declaration.conic += conic
+        self._verdicts = Memo()
+        self._declare(declaration)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_verdicts": Memo()}
+
+    def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
+        for jacobian in _sampled_jacobians(compiled, model):
+            if who := self._verdicts.get(
+                lambda j=jacobian: self._not_convex(compiled, j), jacobian
+            ):
+                result.message += (
+                    f" But {who} is not convex in that player's own variables, so this point is "
+                    "only stationary: the player may gain by a larger move."
+                )
+                warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
+                return
+
+    def _not_convex(self, compiled: Compiled, jacobian: Matrix) -> str | None:
+        if not all_finite(jacobian):
+            return None
+        if jacobian.shape[0] <= LARGEST_EIGENPROBLEM:
+            jacobian = to_dense(jacobian)
+        for cost in self._declaration.costs:
+            if negative_curvature(jacobian, compiled.variables.indices(cost.variables)) is not None:
+                return cost.who
+        return None
+
+
+class Saddle(Game):
+    """The saddle point of ``f``: least over ``minimize`` and greatest over ``maximize``."""
+
+    def __init__(
+        self, f: Any, minimize: Any = (), maximize: Any = (), constraints: Iterable[Any] = ()
+    ) -> None:
+        f = declaring.scalar_expression(f, "f")
+        sides = (
+            (declaring.variable_list(minimize, "minimize"), f, "the minimiser"),
+            (declaring.variable_list(maximize, "maximize"), cp.Maximize(f), "the maximiser"),
+        )
+        self.players = [Player(own, cost, name=name) for own, cost, name in sides if own]
+        if not self.players:
+            raise ModelError("A saddle point needs variables in minimize or maximize.")
+        self._declare_game(self.players, declaring.constraint_list(constraints, "constraints"))
+
+    @property
+    def value(self) -> float | None:
+        """``f`` at the variables' current values."""
+        return self.players[0].value
+
+
+def _owned_variables(players: list[Player]) -> list[Any]:
+    owners: dict[int, Player] = {}
+    for player in players:
+        for variable in player.variables:
+            if id(variable) in owners:
+                raise ModelError(
+                    f"The variable {variable.name()} has two owners: "
+                    f"{owners[id(variable)].name} and {player.name}."
+                )
+            owners[id(variable)] = player
+    return [variable for player in players for variable in player.variables]
+
+
+def _sampled_jacobians(compiled: Compiled, model: Model) -> Iterator[Matrix]:
+    tape, rows = compiled.field.tape, model.rows
+
+    def feasible(x: Vector) -> bool:
+        slack = rows.offset - rows.matrix @ x
+        return not rows.cones and bool(np.where(rows.equal, slack == 0, slack >= 0).all())
+
+    with np.errstate(all="ignore"):
+        jacobians = [tape.jacobian(compiled.flat)]
+        for share in () if tape.affine else SAMPLES:
+            if feasible(point := model.region.project(share * compiled.flat)):
+                jacobians.append(tape.jacobian(point))
+    return iter(jacobians)

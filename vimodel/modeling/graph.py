@@ -1,0 +1,152 @@
+"""A computation as affine maps between elementwise functions, and its symbolic gradient.
+
+Every intermediate number has a slot. Affine operations create none: they fold into forms.
+"""
+
+import heapq
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.linalg.matrices import Indices, Matrix
+from vimodel_backends.work import check_dense
+
+from .forms import Form, stack
+from .primitives import PRIMITIVES, filled
+
+# Sharing a value through a slot of its own must save this factor of entries to be worth it.
+SHARING_GAIN = 8
+
+
+def is_hub(fan_in: Any, fan_out: Any) -> Any:
+    """Whether a value with so many inputs and users should stay apart, as a sum of x does."""
+    return fan_in * fan_out > SHARING_GAIN * (fan_in + fan_out)
+
+
+@dataclass(eq=False)
+class Node:
+    """Consecutive slots: the unknowns, the value of a ``data`` expression, or a primitive's."""
+
+    kind: str
+    first: int
+    size: int
+    arguments: tuple[Form, ...] = ()
+    data: Any = None
+    partials: tuple[Form | None, ...] | None = None
+
+
+class Graph:
+    """The nodes, each of which reads only earlier slots. The unknowns come first."""
+
+    def __init__(self, unknowns: int, dense_limit: float) -> None:
+        self.unknowns, self.size, self._dense_limit = unknowns, 0, dense_limit
+        self.nodes: list[Node] = []
+        self._firsts = np.zeros(16, np.intp)
+        self._add(Node("unknowns", 0, unknowns))
+
+    def data(self, expression: Any) -> Form:
+        """Slots for an expression of parameters, filled in at each solve."""
+        return self._add(Node("data", self.size, expression.size, data=expression))
+
+    def apply(self, kind: str, *arguments: Form) -> Form:
+        """A primitive of forms of one size. Whatever stays affine is folded."""
+        first, last = arguments[0], arguments[-1]
+        if all(argument.is_constant for argument in arguments):
+            return Form.constant(PRIMITIVES[kind].function(*(a.offset for a in arguments)))
+        if kind == "multiply" and (first.is_constant or last.is_constant):
+            return last * first.offset if first.is_constant else first * last.offset
+        if kind == "divide" and last.is_constant:
+            return first * (1 / last.offset)
+        if kind == "power" and last.is_constant:
+            if (last.offset == 1).all():
+                return first
+            if not last.offset.any():
+                return filled(first, 1.0)
+        return self._add(Node(kind, self.size, first.size, arguments))
+
+    def take(self, form: Form, entries: Indices) -> Form:
+        """``form.take``, without copying long entries many times."""
+        if entries.size > SHARING_GAIN and form.slots.size > SHARING_GAIN:
+            form = self._shared(form, np.bincount(entries[entries >= 0], minlength=form.size))
+        return form.take(entries)
+
+    def times(self, matrix: Matrix, form: Form) -> Form:
+        """``form.times``, without copying long entries many times."""
+        matrix = sp.csr_array(matrix)
+        if form.slots.size > SHARING_GAIN:
+            form = self._shared(form, np.bincount(matrix.indices, minlength=form.size))
+        return form.times(matrix)
+
+    def check_size(self, entries: float, what: str) -> None:
+        """Refuse an operation that needs too many entries."""
+        check_dense(entries, self._dense_limit, what, "Restate it with auxiliary variables")
+
+    def partials(self, node: Node) -> tuple[Form | None, ...]:
+        """The derivative of a node by each argument."""
+        if node.partials is None:
+            result = Form.of_slots(node.first, node.size)
+            node.partials = PRIMITIVES[node.kind].partials(self.apply, result, *node.arguments)
+        return node.partials
+
+    def owners(self, slots: Indices) -> Indices:
+        """The position in ``nodes`` of the node that each slot belongs to."""
+        return self._firsts[: len(self.nodes)].searchsorted(slots, side="right") - 1
+
+    def gradient(self, scalar: Form, wanted: Indices) -> Form:
+        """The derivatives of a scalar by the ``wanted`` unknowns, by reverse accumulation."""
+        pending: dict[int, list[tuple[Indices, Form]]] = defaultdict(list)
+        queue: list[int] = []
+        position = np.full(self.unknowns, -1)
+        position[wanted] = np.arange(wanted.size)
+
+        def push_back(argument: Form, adjoint: Form) -> None:
+            useful = position.take(argument.slots, mode="clip") >= 0
+            useful |= argument.slots >= self.unknowns
+            slots, columns = np.unique(argument.slots[useful], return_inverse=True)
+            if not slots.size:
+                return
+            entries = argument.weights[useful], (columns, argument.rows()[useful])
+            shares = self.times(sp.csr_array(entries, shape=(slots.size, argument.size)), adjoint)
+            owners, starts = np.unique(self.owners(slots), return_index=True)
+            for owner, part in zip(
+                owners, np.split(np.arange(slots.size), starts[1:]), strict=True
+            ):
+                if owner not in pending:
+                    heapq.heappush(queue, -owner)
+                pending[owner].append((slots[part] - self.nodes[owner].first, shares.take(part)))
+
+        push_back(scalar, Form.constant(1.0))
+        while queue:
+            owner = -heapq.heappop(queue)
+            node, (targets, shares) = self.nodes[owner], zip(*pending.pop(owner), strict=True)
+            rows, share = np.concatenate(targets), stack(shares)
+            if node.kind == "unknowns":
+                return share.summed_into(position[rows], wanted.size)
+            if node.kind != "data":
+                # Only entries that the scalar reads: another may be infinite, and 0 · ∞ is NaN.
+                used, rows = np.unique(rows, return_inverse=True)
+                adjoint = share.summed_into(rows, used.size)
+                for argument, partial in zip(node.arguments, self.partials(node), strict=True):
+                    if partial is not None and not argument.is_constant:
+                        scaled = self.apply("multiply", adjoint, partial.take(used))
+                        push_back(argument.take(used), scaled)
+        return Form.constant(np.zeros(wanted.size))
+
+    def _shared(self, form: Form, uses: Indices) -> Form:
+        hubs = np.flatnonzero(is_hub(form.lengths(), uses))
+        if not hubs.size:
+            return form
+        entries = np.arange(form.size)
+        entries[hubs] = form.size + np.arange(hubs.size)
+        return stack([form, self.apply("identity", form.take(hubs))]).take(entries)
+
+    def _add(self, node: Node) -> Form:
+        if len(self.nodes) == self._firsts.size:
+            self._firsts = np.tile(self._firsts, 2)
+        self._firsts[len(self.nodes)] = node.first
+        self.nodes.append(node)
+        self.size += node.size
+        return Form.of_slots(node.first, node.size)

@@ -1,0 +1,129 @@
+"""``vi.Problem``: a variational inequality declared with CVXPY."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vimodel_backends.errors import TooDense
+from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.work import DEFAULT_DENSE_LIMIT
+
+from ..driver import Session
+from ..errors import ModelError
+from ..model import Model
+from ..operators import Operator
+from ..options import Options
+from ..result import Result, Status, warn_unless_solved
+from . import declaring
+from .compiled import Compiled, Cost, Declaration
+from .conic import MissingValue
+from .sweep import run_sweep
+from .terms import split_penalty
+from .translate import leaves, quoted
+
+
+class Problem:
+    """Find values of the variables with 0 ∈ F + ∂(penalty) + N, N the constraints' normal cone.
+
+    ``operators`` pairs each variable with its part of F: an expression of its shape, a constant,
+    or a ``vi.Operator``. An expression means what NumPy would compute, and need not be DCP. The
+    constraints must be DCP, and so must the convex ``penalty``.
+    """
+
+    def __init__(
+        self, operators: Mapping[Any, Any], constraints: Iterable[Any] = (), penalty: Any = None
+    ) -> None:
+        if not isinstance(operators, Mapping) or not operators:
+            raise ModelError("The first argument must be a dict such as {x: M @ x + q}.")
+        variables = declaring.variable_list(list(operators), "The keys")
+        declaration = Declaration(variables)
+        for variable, given in operators.items():
+            declaration.operators.append((variable, declaring.operator_for(variable, given)))
+        expressions = [part for _, part in declaration.operators if not isinstance(part, Operator)]
+        if names := declaring.strangers(expressions, variables):
+            raise ModelError(
+                f"The operator uses {names}, which is not a key. Give it an operator of its own "
+                "(0 if it has none), or make it a cp.Parameter."
+            )
+        declaration.constraints = declaring.constraint_list(constraints, "constraints")
+        if penalty is not None:
+            penalty = declaring.scalar_expression(penalty, "The penalty")
+            if not penalty.is_convex():
+                raise ModelError(f"The penalty {quoted(penalty)} is not convex by the DCP rules.")
+            smooth, declaration.conic = split_penalty(penalty)
+            if involved := leaves(smooth, cp.Variable):
+                declaration.costs.append(Cost(involved, smooth, "the penalty"))
+        self._declare(declaration)
+
+    def solve(self, **options: Any) -> Result:
+        """Solve from the variables' current values, and set ``.value`` and ``.dual_value``.
+
+        The options are those of ``vi.solve``. ``result.x`` is the value of the only variable, or
+        the entries of all declared ones in one flat array.
+        """
+        result = self._solve(Options.parse(options))
+        warn_unless_solved(result)
+        return result
+
+    def explain(self, **options: Any) -> str:
+        """The sizes, the lifting, the backend and why it was chosen. Solves nothing."""
+        settings = Options.parse(options)
+        return self._session.explain(self._model(settings), settings)
+
+    def sweep(
+        self, values: Mapping[Any, Any], executor: Executor | None = None, **options: Any
+    ) -> list[Result]:
+        """Solve once for each position in the equally long lists of parameter values.
+
+        Without an executor each scenario starts from the last answer. A scenario that raises
+        gives a ``stalled`` result that quotes the error. The model itself is left as it was.
+        """
+        return run_sweep(self, values, executor, Options.parse(options))
+
+    def _declare(self, declaration: Declaration) -> None:
+        self._declaration, self._session = declaration, Session()
+        self._compiled: Compiled | None = None
+        # Compiling now reports mistakes early. These two may be put right before the solve.
+        with contextlib.suppress(MissingValue, TooDense):
+            self._compiled = Compiled(declaration, DEFAULT_DENSE_LIMIT)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": None, "_session": Session()}
+
+    def _model(self, options: Options) -> Model:
+        compiled = self._compiled
+        if not (compiled and compiled.dense_limit == options.dense_limit and compiled.is_current()):
+            self._compiled = compiled = Compiled(self._declaration, options.dense_limit)
+        return compiled.model()
+
+    def _solve(self, options: Options) -> Result:
+        model = self._model(options)
+        compiled = self._compiled
+        assert compiled is not None
+        blocks = [compiled.variables[variable] for variable in self._declaration.variables]
+
+        def shaped(flat: Vector) -> Vector:
+            values = [block.value(flat) for block in blocks]
+            return values[0] if len(values) == 1 else np.concatenate(values, axis=None)
+
+        result, pair, multipliers = self._session.solve(model, options, shaped)
+        compiled.flat = pair.point[: compiled.variables.size]
+        for variable in compiled.own:
+            block = compiled.variables[variable]
+            variable.save_value(block.value(compiled.flat))
+            result._values[variable.id] = block.value(compiled.flat)
+            result._names[variable.id] = variable.name()
+        compiled.constraints.save_duals(multipliers)
+        for constraint, _ in self._declaration.constraints:
+            dual = constraint.dual_value
+            result._values[constraint.id] = dual.copy() if hasattr(dual, "copy") else dual
+        if result.status is Status.SOLVED:
+            self._review(result, compiled, model)
+        return result
+
+    def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
+        """Add any caveat to a solved result."""

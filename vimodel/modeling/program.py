@@ -1,0 +1,128 @@
+"""Evaluating forms: the nodes that they need, batched by depth and by primitive."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Vector
+
+from .forms import Form, stack
+from .graph import Graph, Node
+from .primitives import PRIMITIVES
+
+# Some entries of a node.
+Piece = tuple[Node, Indices]
+
+
+class AffineMap:
+    """A form over a program's own numbering of the slots."""
+
+    def __init__(self, form: Form, numbering: Indices, columns: int) -> None:
+        renumbered = Form(
+            form.pointers.copy(), numbering[form.slots], form.weights.copy(), form.offset
+        )
+        self.matrix, self.offset = renumbered.matrix(columns), form.offset
+        self.matrix.sum_duplicates()
+        self.matrix.eliminate_zeros()
+        area = form.size * columns
+        dense = area <= SMALL_ORDER**2 or self.matrix.nnz > 2 * DENSE_FILL * area
+        self._dense = self.matrix.toarray() if dense else None
+
+    def __call__(self, slots: Vector) -> Vector:
+        slots = slots[: self.matrix.shape[1]]
+        # The zeros of a dense matrix would spread one infinite slot to every entry.
+        if self._dense is not None and np.isfinite(slots).all():
+            return self._dense @ slots + self.offset
+        return self.matrix @ slots + self.offset
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One primitive on a range of slots, with a range of the level's arguments for each input."""
+
+    kind: str
+    slots: slice
+    arguments: list[slice]
+    pieces: list[Piece]
+
+
+@dataclass(frozen=True)
+class Level:
+    """Batches that read only earlier levels."""
+
+    arguments: AffineMap
+    batches: list[Batch]
+
+
+class Program:
+    """Computes ``outputs``. Its slots are the unknowns, then the data, then level after level."""
+
+    def __init__(self, graph: Graph, outputs: Form) -> None:
+        numbering = np.arange(graph.size)
+        self.unknowns = self.size = graph.unknowns
+
+        def number(pieces: list[Piece]) -> slice:
+            first = self.size
+            for node, entries in pieces:
+                numbering[node.first + entries] = np.arange(self.size, self.size + entries.size)
+                self.size += entries.size
+            return slice(first, self.size)
+
+        schedule = _schedule(graph, outputs)
+        self._data = schedule[0]["data"]
+        self.inputs = number(self._data).stop
+        self._values = np.zeros(self.inputs - self.unknowns)
+        self.levels = []
+        for kinds in schedule[1:]:
+            columns, row, forms, batches = self.size, 0, [], []
+            for kind, pieces in kinds.items():
+                slots, arguments = number(pieces), []
+                for position in range(len(pieces[0][0].arguments)):
+                    forms += [node.arguments[position].take(entries) for node, entries in pieces]
+                    arguments.append(slice(row, row := row + slots.stop - slots.start))
+                batches.append(Batch(kind, slots, arguments, pieces))
+            self.levels.append(Level(AffineMap(stack(forms), numbering, columns), batches))
+        self.outputs = AffineMap(outputs, numbering, self.size)
+
+    def load(self, values: dict[Any, Vector]) -> bool:
+        """Take the flat value of each data node, and say whether any that it reads has changed."""
+        if not self._data:
+            return False
+        old = self._values
+        self._values = np.concatenate([values[node][entries] for node, entries in self._data])
+        return not np.array_equal(old, self._values)
+
+    def __call__(self, x: Vector) -> Vector:
+        slots = np.empty(self.size)
+        slots[: self.unknowns], slots[self.unknowns : self.inputs] = x, self._values
+        for level in self.levels:
+            arguments = level.arguments(slots)
+            for batch in level.batches:
+                function = PRIMITIVES[batch.kind].function
+                slots[batch.slots] = function(*(arguments[part] for part in batch.arguments))
+        return self.outputs(slots)
+
+
+def _schedule(graph: Graph, outputs: Form) -> list[dict[str, list[Piece]]]:
+    """The entries that the outputs need, by depth and kind."""
+    needed = np.zeros(graph.size, bool)
+    needed[outputs.slots] = True
+    pieces = []
+    for node in graph.nodes[:0:-1]:
+        entries = needed[node.first : node.first + node.size].nonzero()[0]
+        if entries.size:
+            whole = entries.size == node.size
+            reads = [(form if whole else form.take(entries)).slots for form in node.arguments]
+            pieces.append((node, entries, np.concatenate([np.zeros(0, np.intp), *reads])))
+            needed[pieces[-1][2]] = True
+    depths = np.zeros(graph.size, np.intp)
+    schedule: list[dict[str, list[Piece]]] = [defaultdict(list)]
+    for node, entries, read in reversed(pieces):
+        depth = 0 if node.kind == "data" else 1 + depths[read].max(initial=0)
+        depths[node.first : node.first + node.size] = depth
+        if depth == len(schedule):
+            schedule.append(defaultdict(list))
+        schedule[depth][node.kind].append((node, entries))
+    return schedule

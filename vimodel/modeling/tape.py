@@ -1,0 +1,161 @@
+"""Exact Jacobians of a program, by the chain rule level after level.
+
+A value with many inputs and many users, such as the total output in a market, would fill the
+Jacobian. Such hubs count as extra unknowns, and come out as the low-rank part of the result.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.linalg.matrices import (
+    SMALL_ORDER,
+    Indices,
+    LowRank,
+    Matrix,
+    Vector,
+    prefers_dense,
+    row_maxima,
+    stored_entries,
+    to_dense,
+    with_data,
+)
+
+from .forms import Form, stack
+from .graph import Graph, is_hub
+from .program import AffineMap, Level, Program
+
+# A small model is differentiated in dense arithmetic if its matrices have at most this area.
+LARGEST_DENSE_AREA = 200_000
+NONLINEAR = 2.0
+
+
+@dataclass(frozen=True)
+class _Link:
+    """The derivative of an affine map: ``direct + through @ (those of the earlier levels)``."""
+
+    direct: Matrix
+    through: Matrix | None
+
+    def derivative(self, earlier: Matrix) -> Matrix:
+        return self.direct if self.through is None else self.direct + self.through @ earlier
+
+
+class Tape:
+    """The value and the Jacobian of some forms. With ``low_rank``, hubs are kept apart."""
+
+    def __init__(self, graph: Graph, outputs: Form, low_rank: bool) -> None:
+        self.value = program = Program(graph, outputs)
+        self._unknowns = unknowns = graph.unknowns
+        maps = [level.arguments for level in program.levels] + [program.outputs]
+        degrees, hubs = self._analyse(program, maps)
+        self.affine = bool(row_maxima(_pattern(program.outputs), degrees).max(initial=0) <= 1)
+        area = sum(part.offset.size for part in maps) * program.size
+        self._dense = low_rank and unknowns <= SMALL_ORDER and area <= LARGEST_DENSE_AREA
+        self._hubs = hubs if low_rank and not self._dense else hubs[:0]
+        self._links = [self._link(part.matrix) for part in maps]
+        self._chains: list[Matrix] = []
+        partials: list[Form] = []
+        for level in program.levels:
+            chain, forms = _chain(graph, level, degrees)
+            self._chains.append(chain)
+            partials.append(forms)
+        self._partials = Program(graph, stack(partials))
+        self._last: tuple[Vector, Matrix] | None = None
+        self._stale = True
+
+    def load(self, values: dict[Any, Vector]) -> bool:
+        """Take the values of the data nodes, and say whether anything has changed."""
+        self._stale |= self._partials.load(values)
+        return self.value.load(values)
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """The Jacobian. It is the same object as last time if it has the same value."""
+        if self._last is None or self._stale or not self.affine:
+            partials = self._partials(x)
+            if self._last is None or not np.array_equal(partials, self._last[0]):
+                self._last = None
+                self._last = partials, self._accumulate(partials)
+        self._stale = False
+        return self._last[1]
+
+    def _accumulate(self, partials: Vector) -> Matrix:
+        earlier, used = None, 0
+        for link, chain in zip(self._links, self._chains, strict=False):
+            slopes = with_data(chain, partials[used : used + chain.nnz][chain.data])
+            used += chain.nnz
+            rows = slopes @ link.derivative(earlier)
+            join = np.vstack if self._dense else sp.vstack
+            earlier = rows if earlier is None else join([earlier, rows])
+        total = self._links[-1].derivative(earlier)
+        if not self._hubs.size:
+            return total
+        assert earlier is not None
+        unknowns, of_hubs = self._unknowns, earlier[self._hubs - self.value.inputs]
+        right = term = of_hubs[:, :unknowns]
+        nested = of_hubs[:, unknowns:]
+        while nested.nnz and (term := nested @ term).nnz:
+            right = right + term
+        jacobian = LowRank(total[:, :unknowns], total[:, unknowns:], right)
+        return to_dense(jacobian) if prefers_dense(unknowns, stored_entries(jacobian)) else jacobian
+
+    def _analyse(self, program: Program, maps: list[AffineMap]) -> tuple[Vector, Indices]:
+        """The degree of each slot in the unknowns (0, 1 or NONLINEAR), and the hubs."""
+        degrees, fan_in, fan_out = np.zeros((3, program.size))
+        degrees[: self._unknowns] = fan_in[: self._unknowns] = 1
+        for part in maps:
+            fan_out += np.bincount(part.matrix.indices, minlength=program.size)
+        hubs = np.zeros(program.size, bool)
+        for level in program.levels:
+            pattern = _pattern(level.arguments)
+            degree, reads = row_maxima(pattern, degrees), pattern @ fan_in[: pattern.shape[1]]
+            for batch in level.batches:
+                total = sum(degree[part] for part in batch.arguments)
+                polynomial = batch.kind in ("identity", "multiply")
+                degrees[batch.slots] = np.minimum(total * (1 if polynomial else 2), NONLINEAR)
+                inputs = np.minimum(sum(reads[part] for part in batch.arguments), self._unknowns)
+                hubs[batch.slots] = is_hub(inputs, fan_out[batch.slots])
+                fan_in[batch.slots] = np.where(hubs[batch.slots], 1, inputs)
+        return degrees, np.flatnonzero(hubs)
+
+    def _link(self, matrix: Matrix) -> _Link:
+        unknowns, inputs, hubs = self._unknowns, self.value.inputs, self._hubs
+        direct = matrix if matrix.shape[1] == unknowns else matrix[:, :unknowns]
+        through = matrix[:, inputs:]
+        if hubs.size:
+            known = hubs[hubs < matrix.shape[1]]
+            later = sp.csr_array((matrix.shape[0], hubs.size - known.size))
+            direct = sp.hstack([direct, matrix[:, known], later], format="csr")
+            through.data[np.isin(through.indices, known - inputs)] = 0.0
+            through.eliminate_zeros()
+        if not through.nnz:
+            return _Link(direct.toarray() if self._dense else direct, None)
+        return _Link(direct.toarray() if self._dense else direct, through)
+
+
+def _pattern(part: AffineMap) -> Matrix:
+    return with_data(part.matrix, np.ones(part.matrix.nnz))
+
+
+def _chain(graph: Graph, level: Level, degrees: Vector) -> tuple[Matrix, Form]:
+    """The matrix from a level's arguments to its slots, and the forms of its entries.
+
+    The matrix holds each entry's position among the forms. Constant arguments are left out.
+    """
+    varies = row_maxima(_pattern(level.arguments), degrees) > 0
+    first = level.batches[0].slots.start
+    rows, columns, forms = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], []
+    for batch in level.batches:
+        for position, part in enumerate(batch.arguments):
+            live = np.flatnonzero(varies[part])
+            if not live.size or graph.partials(batch.pieces[0][0])[position] is None:
+                continue
+            whole = [(graph.partials(node)[position], entries) for node, entries in batch.pieces]
+            forms.append(stack([form.take(entries) for form, entries in whole if form]).take(live))
+            rows.append(batch.slots.start - first + live)
+            columns.append(part.start + live)
+    places = np.concatenate(rows), np.concatenate(columns)
+    shape = level.batches[-1].slots.stop - first, varies.size
+    return sp.csr_array((np.arange(places[0].size), places), shape=shape), stack(forms)
