@@ -22,7 +22,7 @@ from .stage import Stage
 # By default each entry of the residual may be this share of the terms that make it up.
 DIGITS = 1e-8
 # An entry that is zero counts as this share of the largest entry of its kind.
-NEGLIGIBLE = 1e-2
+NEGLIGIBLE = 1e-4
 # If all entries vanish, they count as this share of the largest size seen, or of 1.
 VANISHING = 1e-4
 # Where large terms cancel, the residual must also be small beside the constant term, down to

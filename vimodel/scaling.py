@@ -11,6 +11,7 @@ from vimodel_backends.linalg.matrices import (
     Matrix,
     Vector,
     is_matrix_free,
+    largest,
     magnitudes,
     norm,
     probe,
@@ -29,6 +30,8 @@ RUIZ_PASSES = 12
 BALANCED = 2.0
 # New units are worth a fresh start only if some unit moves by more than this factor.
 MATERIAL_CHANGE = 16.0
+# Data this far below its neighbours is taken for rounding noise, not for a scale.
+NOISE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +121,13 @@ def _extent_and_force(
     place, pushes = point / factors, value * factors
     violations = np.where((region.lower == 0) & (pushes > 0), 0.0, pushes)[primal:]
     extent = max(_typical(place[:primal]), _typical(violations))
-    if not extent:
-        room = np.abs(np.append(region.lower / factors, region.upper / factors))
-        room = np.append(room[np.isfinite(room)], np.abs(pushes[primal:]))
-        extent = float(np.median(room[room > 0])) if room.any() else 0.0
-        if extent > _typical(pushes[:primal]) and lifted.size == primal:
-            extent = 0.0  # bounds beyond the reach of a Newton step say nothing about x
+    # A start at zero that is feasible, up to noise in the data, leaves only the room around it.
+    room = np.abs(np.append(region.lower / factors, region.upper / factors))
+    room = np.append(room[np.isfinite(room)], np.abs(pushes[primal:]))
+    room = room[room > NOISE * largest(room)]
+    if room.size and extent <= NOISE * (median := float(np.median(room))):
+        # Bounds beyond the reach of a Newton step say nothing about x.
+        extent = median if lifted.size > primal or median < _typical(pushes) else extent
     return extent, max(_typical(pushes[:primal]), _typical(place[primal:]))
 
 

@@ -67,14 +67,9 @@ class _Direct(Solver):
 
     def __init__(self, work: Work) -> None:
         self._system = NewtonSystem(work)
-        self._factored: tuple[Matrix, float] = (None, 0.0)
 
     def solve(self, subproblem: Subproblem) -> Answer:
-        jacobian, step_size = subproblem.jacobian, subproblem.step_size
-        if self._factored[0] is not jacobian or self._factored[1] != step_size:
-            self._factored = (None, 0.0)
-            self._system.factor(jacobian, 1 / step_size)
-            self._factored = (jacobian, step_size)
+        self._system.factor(subproblem.jacobian, 1 / subproblem.step_size)
         point = subproblem.point - self._system.solve(subproblem.operator(subproblem.point))
         normal = np.zeros_like(point)
         return Answer(point, normal, subproblem.accepts(point, subproblem.error(point, normal)))

@@ -18,8 +18,8 @@ from .start import least_squares_start, pushed_inside
 # fall by the second.
 FIRST_FINISH, NEXT_FINISH = 1e-6, 1e-2
 FINISH_STEPS = 5
-# The barrier is kept above this share of the linearisation error, so that it cannot collapse
-# on a wrong face while F is still far from its model.
+# The barrier is kept above this share of the change from one subproblem's operator to the next,
+# so that it cannot collapse on a wrong face while the subproblems are still moving.
 ERROR_SHARE = 0.01
 BARRIER_STEPS = 100
 
@@ -104,11 +104,8 @@ class _InteriorSolver(Solver):
         at = self._at
         assert at is not None
         value = subproblem.operator(self._point)
-        surprise = np.abs(value - self._expected) if subproblem.early and not self._affine else None
-        least_target = 0.0
-        if surprise is not None:
-            moved = np.abs(at.point - self._before.point)
-            least_target = ERROR_SHARE * float(surprise @ moved) / self._path.degree
+        surprise = np.abs(value - self._expected) @ np.abs(at.point - self._before.point)
+        least_target = ERROR_SHARE * float(surprise) / self._path.degree
         step, length = self._path.advance(subproblem, at, value, least_target)
         self._before = at
 
@@ -122,8 +119,7 @@ class _InteriorSolver(Solver):
     ) -> Answer:
         """Keep ``at`` as the barrier point, and phrase it as an early answer."""
         self._at, self._point = at, self._region.clip(at.point)
-        value = subproblem.operator(self._point)
-        self._expected = value - (self._point - subproblem.anchor) / subproblem.step_size
+        self._expected = value = subproblem.operator(self._point)
         return Answer(self._point, self._path.normal(at, value), gap=at.gap(), shorten=shorten)
 
     def _finish_is_due(self) -> bool:

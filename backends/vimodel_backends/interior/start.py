@@ -8,6 +8,8 @@ from .path import SPREAD, CentralPath, PathPoint
 
 # The proximal weight on free unknowns in the least-squares start.
 FREE_WEIGHT = 1e-6
+# In equilibrated units. A start too near the boundary costs more steps than one too far from it.
+SMALLEST_MARGIN = 0.1
 
 
 def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:
@@ -25,8 +27,8 @@ def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:
     outside = largest(point - path.region.project(point))
     constrained = np.flatnonzero(curvature.diagonal == 1.0)
     size = largest(step[constrained])
-    margin = max(outside, 0.1 * size) or 1.0
-    return pushed_inside(path, point, value, margin, max(0.3 * size, 1e-3 * margin))
+    margin = max(outside, 0.1 * size, SMALLEST_MARGIN)
+    return pushed_inside(path, point, value, margin, max(0.3 * size, SMALLEST_MARGIN))
 
 
 def pushed_inside(

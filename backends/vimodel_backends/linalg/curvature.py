@@ -27,6 +27,11 @@ class Curvature:
         for indices, vectors, signs in self.spikes:
             out[indices] += vectors * (signs * (vectors * vector[indices]).sum(axis=1))[:, None]
 
+    def equals(self, other: "Curvature") -> bool:
+        """Whether both are the same diagonal matrix."""
+        coupled = self.blocks or self.spikes or other.blocks or other.spikes
+        return not coupled and np.array_equal(self.diagonal, other.diagonal)
+
     def block_entries(self) -> int:
         """How many matrix entries the dense blocks cover."""
         return sum(values.size for _, values in self.blocks)

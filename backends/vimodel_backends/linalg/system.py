@@ -32,13 +32,18 @@ class NewtonSystem:
         self._work = work
         self._sparse: SparseFactoriser = work.cache.setdefault("ordering", SparseFactoriser())
         self._inverse: Callable[[Vector], Vector] | None = None
+        self._given: Matrix = None
+        self._curvature = Curvature(np.zeros(0))
         self._careful = False
 
     def factor(self, jacobian: Matrix, shift: float, curvature: Curvature | None = None) -> None:
-        """Factorise ``jacobian + shift · I + curvature``."""
+        """Factorise ``jacobian + shift · I + curvature``, unless that was the last matrix."""
         order = jacobian.shape[0]
         curvature = curvature or Curvature(np.zeros(order))
-        self._curvature = Curvature(curvature.diagonal + shift, curvature.blocks, curvature.spikes)
+        curvature = Curvature(curvature.diagonal + shift, curvature.blocks, curvature.spikes)
+        if self._inverse and self._given is jacobian and self._curvature.equals(curvature):
+            return
+        self._given, self._curvature, self._inverse = jacobian, curvature, None
         self._frozen = np.flatnonzero(curvature.diagonal == np.inf)
         self._diagonal = self._curvature.diagonal.copy()
         self._diagonal[self._frozen] = 0.0
