@@ -21,17 +21,20 @@ from .stage import Stage
 
 # By default each entry of the residual may be this share of the terms that make it up.
 DIGITS = 1e-8
+# An operator that returns single precision is held to this many of its roundings instead.
+COARSE_ROUNDINGS = 16.0
 # An entry that is zero counts as this share of the largest entry of its kind.
 NEGLIGIBLE = 1e-4
 # If all entries vanish, they count as this share of the largest size seen, or of 1.
 VANISHING = 1e-4
-# Where large terms cancel, the residual must also be small beside the constant term, down to
-# this share of the terms. Otherwise a point running off to infinity would pass.
-CANCELLATION = 1e-13
-# The relative change of the point by which the terms of a nonlinear operator are measured.
-PROBE_STEP = 1e-6
-# Only a residual below this share of a rough estimate of the terms is examined in full.
-PROMISING = 1e-6
+# Large terms may cancel, so the residual must also be small beside the constant term of F, or
+# a point running off to infinity would pass. Rounding excuses this many roundings of the terms,
+# but of terms that have outgrown the start only up to this many times the usual share.
+ROUNDINGS, EXCUSE = 200.0, 100.0
+# The terms of a nonlinear operator are measured by a change of this many times the share.
+PROBE_STEP = 100.0
+# Only a residual below this many times the share, of a rough estimate of the terms, is examined.
+PROMISING = 100.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class Judge:
     def __init__(self, tol: float | None) -> None:
         self._tol = tol
         self._seen = np.zeros(2)
+        self._start_size, self._first_units = 0.0, np.zeros(0)
         self._magnitudes = Memo()
         self.false_projection = False
 
@@ -60,7 +64,8 @@ class Judge:
             return norm(at.force / stage.scaling.weights) <= self._tol
         sizes, _ = self._sizes(stage, at.point)
         terms = largest(stage.last_jacobian @ (sizes * probe(sizes.size))) + largest(at.value)
-        return max(largest(at.force), at.gap / (largest(sizes) or 1.0)) <= PROMISING * terms
+        error = max(largest(at.force), at.gap / (largest(sizes) or 1.0))
+        return error <= PROMISING * _share(stage) * terms
 
     def certify(self, stage: Stage, at: Iterate) -> Certificate | None:
         """The certificate of the exact pair nearest to ``at``. None if F is finite at none."""
@@ -85,6 +90,8 @@ class Judge:
     def _sizes(self, stage: Stage, point: Vector) -> tuple[Vector, Vector]:
         """The size that counts for each entry, and the part of it that stands in for zero."""
         units, primal = stage.scaling.units, stage.lifted.primal
+        if not self._first_units.size:
+            self._start_size, self._first_units = largest(stage.start.point * units), units
         own = np.abs(point)
         sizes, vanishing = np.empty((2, own.size))
         for kind, block in enumerate((slice(primal), slice(primal, None))):
@@ -92,7 +99,8 @@ class Judge:
             self._seen[kind] = max(self._seen[kind], min(unscaled, 1.0))
             # The smaller of the two views, so that poor units on either side cannot loosen it.
             floor = NEGLIGIBLE * np.minimum(scaled, unscaled / units[block])
-            vanishing[block] = VANISHING * np.minimum(self._seen[kind] / units[block], 1.0)
+            known = np.minimum(self._seen[kind], self._first_units[block])
+            vanishing[block] = VANISHING * known / units[block]
             sizes[block] = own[block] + floor + vanishing[block]
         return stage.region.level(sizes), vanishing
 
@@ -106,17 +114,26 @@ class Judge:
         terms = stage.region.level(slopes + np.abs(pair.value))
         constant = largest(pair.value - jacobian @ pair.point)
         constant = max(constant, largest(slopes) * largest(vanishing) / (largest(sizes) or 1.0))
-        return np.minimum(DIGITS * terms, DIGITS * constant + CANCELLATION * terms)
+        share, rounding = _share(stage), ROUNDINGS * stage.lifted.model.operator.rounding * terms
+        growth = largest(pair.point * stage.scaling.units) / (self._start_size or 1e-300)
+        excused = np.maximum(EXCUSE * share * constant, rounding / max(growth, 1.0))
+        return np.minimum(share * terms, share * constant + np.minimum(rounding, excused))
+
+
+def _share(stage: Stage) -> float:
+    return max(DIGITS, COARSE_ROUNDINGS * stage.lifted.model.operator.rounding)
 
 
 def _measured_slopes(stage: Stage, pair: Iterate, sizes: Vector) -> Vector:
     """How much each entry of F moves per relative change of the point, inside the set."""
-    slopes = np.zeros_like(sizes)
+    slopes, length = np.zeros_like(sizes), PROBE_STEP * _share(stage)
+    region, point = stage.region, pair.point
+    halfway = (point + region.lower) / 2, (point + region.upper) / 2  # F may have a pole at a bound
     for seed, sign in ((0, 1), (0, -1), (1, 1), (2, -1)):
-        step = sign * PROBE_STEP * sizes * probe(sizes.size, seed)
-        value = stage.value(stage.region.project(pair.point + step))
+        step = sign * length * sizes * probe(sizes.size, seed)
+        value = stage.value(region.project(np.clip(point + step, *halfway)))
         if value is not None:
-            slopes = np.maximum(slopes, np.abs(value - pair.value) / PROBE_STEP)
+            slopes = np.maximum(slopes, np.abs(value - pair.value) / length)
     return slopes
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from vimodel_backends.linalg.matrices import (
+    EPS,
     Matrix,
     Vector,
     is_matrix_free,
@@ -18,8 +19,10 @@ from vimodel_backends.linalg.matrices import (
 from .methods.base import Iterate
 from .stage import Stage
 
-# A Jacobian is wrong if it misses differences at every one of these steps by this share.
-DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-6, 1e-8), 1e-2
+# A Jacobian is wrong if it misses differences at two of these relative steps by this share.
+DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-5, 1e-6), 1e-2
+# Two points closer than this, relatively, may differ by noise in F alone.
+SHORTEST_PAIR = 1e-4
 # Negative curvature below this share of the Jacobian may be rounding or differencing error.
 CURVATURE_NOISE = 1e-6
 LARGEST_EIGENPROBLEM = 1500
@@ -31,36 +34,44 @@ def wrong_jacobian_row(stage: Stage, at: Iterate) -> int | None:
     jacobian = stage.jacobian(at.point)
     if stage.affine or jacobian is None:
         return None
-    worst = None
     direction = (np.abs(at.point) + 0.1 * (largest(at.point) or 1.0)) * probe(at.point.size)
-    for step, sign in itertools.product(DIFFERENCE_STEPS, (1, -1)):
-        point = stage.region.project(at.point + sign * step * direction)
-        value = stage.value(point)
-        if value is None or np.array_equal(point, at.point):
-            continue
-        measured, claimed = value - at.value, jacobian @ (point - at.point)
-        miss = np.abs(measured - claimed)
-        if largest(miss) <= MISMATCH * max(largest(measured), largest(claimed)):
-            return None
-        if worst is None and largest(miss) > 1e-12 * largest(value):
-            worst = int(np.argmax(miss))
-    return worst
+    for sign in (1, -1):
+        slopes = []
+        for step in DIFFERENCE_STEPS:
+            point = stage.region.project(at.point + sign * step * direction)
+            if (value := stage.value(point)) is not None:
+                slopes.append(((value - at.value) / step, jacobian @ (point - at.point) / step))
+        for (coarse, _), (measured, claimed) in itertools.pairwise(slopes):
+            # Differences are evidence only where two step sizes agree: not at a pole, nor in noise.
+            miss = np.abs(measured - claimed)
+            size = max(largest(measured), largest(claimed))
+            if largest(miss) > max(MISMATCH * size, 100 * largest(measured - coarse)):
+                visible = largest(miss) * DIFFERENCE_STEPS[-1] > 1e3 * EPS * largest(at.value)
+                return int(np.argmax(miss)) if visible else None
+    return None
 
 
 def decreasing_direction(stage: Stage, points: Iterable[Iterate]) -> tuple[Vector, str] | None:
     """A direction in x along which F decreases, and what shows it: two points, or F′."""
     points = list(points)
-    for first, second in itertools.combinations(points, 2):
-        step, change = second.point - first.point, second.value - first.value
-        noise = 1e-10 * (norm(first.value) + norm(second.value) + norm(first.point))
-        if step @ change < -norm(step) * (CURVATURE_NOISE * norm(change) + noise):
-            return step, "two of its points x and y have <F(x) - F(y), x - y> < 0"
+    pairs = list(itertools.combinations(points, 2))
     movable = np.flatnonzero((stage.region.lower < stage.region.upper)[: stage.lifted.primal])
     for at in points[:2] if movable.size else []:
         jacobian = stage.jacobian(at.point)
         direction = None if jacobian is None else negative_curvature(jacobian, movable)
-        if direction is not None:
+        if direction is None:
+            continue
+        if stage.affine:
             return direction, "its Jacobian J has a direction d with d'Jd < 0"
+        step = 10 * SHORTEST_PAIR * (norm(at.point) or 1.0) * direction
+        for shift in (step, -step):
+            if other := stage.nearest(stage.region.project(at.point + shift), 0 * step):
+                pairs.append((at, other))
+    for first, second in pairs:
+        step, change = second.point - first.point, second.value - first.value
+        noise = CURVATURE_NOISE * norm(change) + 1e-10 * norm(first.value)
+        if norm(step) > SHORTEST_PAIR * norm(first.point) and step @ change < -norm(step) * noise:
+            return step, "two of its points x and y have <F(x) - F(y), x - y> < 0"
     return None
 
 

@@ -11,9 +11,9 @@ from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, prefe
 
 Function = Callable[[Vector], Vector]
 
-FORWARD_STEP = math.sqrt(EPS)
-# A column whose change is within this many roundings of the values is redone with a longer step.
-RESOLUTION = 1e6
+# A column whose change is below this power of rounding, relative to the values, is redone with a
+# longer step.
+RESOLUTION = 0.7
 LONGER = 1e3
 # The fourth-order central formula is exact to about 1e-12 at this step.
 CENTRAL_STEP = 2e-4
@@ -24,7 +24,9 @@ def _typical_sizes(x: Vector) -> Vector:
     return np.maximum(np.abs(x), 1e-2 * min(largest(x), 1.0) or 1.0)
 
 
-def forward_jacobian(function: Function, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+def forward_jacobian(
+    function: Function, x: Vector, lower: Vector, upper: Vector, rounding: float = EPS
+) -> Matrix:
     """The Jacobian by columns. Exact zeros are dropped, so a sparse Jacobian comes out sparse."""
     value, shifted = function(x), x.copy()
 
@@ -41,15 +43,16 @@ def forward_jacobian(function: Function, x: Vector, lower: Vector, upper: Vector
         return change, step
 
     rows, entries = [], []
-    for j, length in enumerate(FORWARD_STEP * _typical_sizes(x)):
+    for j, length in enumerate(math.sqrt(rounding) * _typical_sizes(x)):
         change, step = column(j, length)
         filled = np.flatnonzero(change)
         for _ in range(3):
-            if largest(change[filled]) > RESOLUTION * EPS * largest(value[filled]):
+            if largest(change[filled]) > rounding**RESOLUTION * largest(value[filled]):
                 break
             length *= LONGER
             longer, longer_step = column(j, length)
-            if not np.isfinite(longer).all():
+            blur = np.abs(change) + rounding * largest(value)
+            if not (np.abs(longer) <= 10 * LONGER * blur).all():  # no longer the same slope
                 break
             change, step, filled = longer, longer_step, np.flatnonzero(longer)
         rows.append(filled.astype(np.int32))
@@ -60,7 +63,9 @@ def forward_jacobian(function: Function, x: Vector, lower: Vector, upper: Vector
     return matrix.toarray(order="C") if prefers_dense(x.size, matrix.nnz) else matrix.tocsr()
 
 
-def directional_jacobian(function: Function, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+def directional_jacobian(
+    function: Function, x: Vector, lower: Vector, upper: Vector, rounding: float = EPS
+) -> Matrix:
     """The Jacobian as a product. Entries blocked by a bound are differenced backwards."""
     value, size = function(x), largest(x) or 1.0
 
@@ -68,7 +73,7 @@ def directional_jacobian(function: Function, x: Vector, lower: Vector, upper: Ve
         result = np.zeros_like(value)
         if not direction.any():
             return result
-        step = FORWARD_STEP * size / largest(direction)
+        step = math.sqrt(rounding) * size / largest(direction)
         ahead = x + step * direction.ravel()
         blocked = (ahead < lower) | (ahead > upper)
         if not blocked.all():

@@ -22,11 +22,14 @@ from .monitor import Monitor
 from .options import Options
 from .report import describe, print_summary
 from .result import Result, Stats, Status
-from .scaling import Scaling, equilibrate
+from .scaling import Scaling
 from .stage import Stage
+from .units import units_at
 
 # A run may change its units this often. Being finite, the changes do not affect convergence.
-RESCALINGS = 8
+RESCALINGS = 30
+# A run whose residual has fallen this far is not suspected of having no solution until it stalls.
+HEALTHY = 1e-10
 
 
 class Session:
@@ -141,11 +144,12 @@ class _Run:
         normal = np.zeros_like(point)
         if last and lifted.region.cones:
             normal = lifted.region.pair(point, last[0].normal)[1]
+        start = Iterate(point, value, normal)
         if not self._options.method.scales:
             scaling = Scaling.identity(lifted.size)
         else:
-            scaling = last[1] if last else equilibrate(lifted, point, value, jacobian)
-        return self._enter(scaling, Iterate(point, value, normal), warm=last is not None)
+            scaling = last[1] if last else units_at(self.evaluator, start, local=False)
+        return self._enter(scaling, start, warm=last is not None)
 
     def _enter(self, scaling: Scaling, start: Iterate, warm: bool = False) -> None:
         self.stage = Stage(self.evaluator, scaling, self.backend, self._work, start, warm)
@@ -159,9 +163,10 @@ class _Run:
                 status = self.monitor.follow(stage, passes)
                 if status not in (None, Status.STALLED) or self.monitor.answer:
                     break
-                if verdict := diagnosis.existence(stage):
+                slow = stage.best.merit > HEALTHY * stage.start.merit
+                if (status or slow) and (verdict := diagnosis.existence(stage)):
                     return verdict
-                if rescalings_left and self._rescale():
+                if rescalings_left and self._rescale(local=bool(status or stage.failure)):
                     break
             if self.stage is stage:
                 break
@@ -169,7 +174,7 @@ class _Run:
             return solved(self.monitor.answer.pair.residual)
         return diagnosis.explain(self.stage, status or Status.STALLED)
 
-    def _rescale(self) -> bool:
+    def _rescale(self, local: bool) -> bool:
         """Start a new stage at the best point, if the right units there are quite different."""
         stage = self.stage
         if not self._options.method.scales or self.monitor.judge.false_projection:
@@ -178,10 +183,9 @@ class _Run:
         if certificate is None:
             return False
         best = certificate.pair
-        jacobian = self.evaluator.jacobian(best.point)
-        if jacobian is None:
+        if self.evaluator.jacobian(best.point) is None:
             return False
-        scaling = equilibrate(stage.lifted, best.point, best.value, jacobian)
+        scaling = units_at(self.evaluator, best, local)
         if not scaling.differs_from(stage.scaling):
             return False
         self._enter(scaling, best)

@@ -77,9 +77,9 @@ class Evaluator:
         start = region.project(start)
         size = largest(start) or 1.0
         for distance in (1.0, 1e-3, 1e3, 1e-8):  # away from a pole at a bound or at zero
-            yield self._beside(start, distance * size)
+            yield self.beside(start, distance * size)
         for share in (0.1, 1e-3, 1e-6, 0.0):  # back from an overflow
-            yield self._beside(region.project(share * start), min(1.0, size))
+            yield self.beside(region.project(share * start), min(1.0, size))
         primal = np.arange(start.size) < self.lifted.primal
         for sign in (1.0, -1.0):  # across the edge of a domain that the bounds do not state
             for distance in (2.0, 20.0, 2e3):
@@ -87,22 +87,22 @@ class Evaluator:
         for seed in range(8):
             yield size * probe(start.size, seed) * primal
 
-    def _beside(self, point: Vector, distance: float) -> Vector:
+    def beside(self, point: Vector, distance: Vector | float) -> Vector:
         """The point with x moved off its bounds and the boundaries of its cones."""
         region, primal = self.lifted.region, self.lifted.primal
         step = np.minimum(distance, (region.upper - region.lower) / 2)
         step = np.where(point + step < region.upper, step, -step)
         for cone in region.cones:
             if hasattr(cone, "identity"):
-                step[cone.indices] = distance * cone.identity()
+                step[cone.indices] *= cone.identity()
         step[primal:] = 0.0
         return region.project(point + step)
 
     def _finite_jacobian(self, point: Vector) -> Matrix:
         for nudge in (0.0, *NUDGES):
-            beside = self._beside(point, nudge * (largest(point) or 1.0)) if nudge else point
+            nearby = self.beside(point, nudge * (largest(point) or 1.0)) if nudge else point
             started = time.perf_counter()
-            jacobian = self.lifted.jacobian(beside)
+            jacobian = self.lifted.jacobian(nearby)
             self.stats.operator_seconds += time.perf_counter() - started
             self.stats.jacobian_evaluations += 1
             if is_matrix_free(jacobian):

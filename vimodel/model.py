@@ -19,6 +19,10 @@ class Field(Protocol):
     def affine(self) -> bool:
         """Whether the Jacobian is constant. It is then the same object at every call."""
 
+    @property
+    def rounding(self) -> float:
+        """The machine epsilon of the values seen so far."""
+
     def value(self, x: Vector) -> Vector:
         """F(x), as a new array."""
 

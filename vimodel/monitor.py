@@ -22,6 +22,9 @@ AIM, EXTRA_SOLVES = 0.03, 2
 SETBACK_SOLVES, STALL_SOLVES = 20, 200
 # The iterates of problems up to this size are kept, for plots.
 PATH_SIZE = 2
+UNDERFLOW = 1e-200
+# A residual that has fallen this far and is still no answer was measured in the wrong units.
+OUTGROWN = 1e-14
 
 
 class Monitor:
@@ -43,7 +46,7 @@ class Monitor:
     def begin(self, stage: Stage) -> Status | None:
         """Look at the first point of a stage."""
         self._earlier_solves = self._halved_at = self._setback_at = self.solves
-        self._record, self._judged = math.inf, stage.start
+        self._record, self._reference, self._judged = math.inf, stage.start.merit, stage.start
         self.recent.clear()
         if not self.history:
             self._log(stage, Pass(stage.start, stage.start.point, math.nan, "start"))
@@ -65,11 +68,13 @@ class Monitor:
                 return status
             if stage.best.merit <= self._record / 2:
                 self._record, self._halved_at = stage.best.merit, self.solves
+                stage.evaluator.trouble = None
             if adaptive and self.solves - self._halved_at >= STALL_SOLVES:
                 break
             waited = self.solves - max(self._halved_at, self._setback_at)
-            if step.setback or (adaptive and waited >= SETBACK_SOLVES):
-                self._setback_at = self.solves
+            outgrown = not stage.affine and stage.best.merit < OUTGROWN * self._reference
+            if step.setback or (adaptive and (outgrown or waited >= SETBACK_SOLVES)):
+                self._setback_at, self._reference = self.solves, stage.best.merit
                 return Status.SOLVED if self.answer else None
         return Status.STALLED
 
@@ -89,7 +94,9 @@ class Monitor:
             or self.solves >= self._answered_at + EXTRA_SOLVES
         ):
             return Status.SOLVED
-        return Status.STALLED if self.judge.false_projection else None
+        # Left to go on, a run towards a solution at infinity would end where F underflows to zero.
+        vanishing = 0 < norm(at.force / stage.scaling.weights) < UNDERFLOW
+        return Status.STALLED if vanishing or self.judge.false_projection else None
 
     def _limit(self) -> Status | None:
         if self.solves >= self._options.max_iter:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free
 
 from . import inputs
 from .differences import directional_jacobian, forward_jacobian
@@ -67,14 +67,17 @@ class FunctionField:
     ) -> None:
         self._operator, self._shape, self._basis, self._label = operator, shape, basis, label
         self._size, self._dense_limit = math.prod(shape), dense_limit
-        self.affine = isinstance(operator, Affine)
+        self.affine, self.rounding = isinstance(operator, Affine), EPS
         if isinstance(operator, Affine):
             if operator.q.size != self._size:
                 raise ModelError(f"M has shape {operator.M.shape}, but x has {self._size} entries.")
             self._constant = self._reduced(self._guarded(operator.M))
 
     def value(self, x: Vector) -> Vector:
-        value = inputs.real_array(self._operator.fun(self._argument(x)), f"{self._label}(x)")
+        given = self._operator.fun(self._argument(x))
+        if getattr(given, "dtype", None) == np.float32:
+            self.rounding = float(np.finfo(np.float32).eps)
+        value = inputs.real_array(given, f"{self._label}(x)")
         if not inputs.same_layout(value.shape, self._shape):
             raise ModelError(
                 f"{self._label}(x) has shape {value.shape}, but x has shape {self._shape}."
@@ -87,7 +90,7 @@ class FunctionField:
         if self._operator.jac is None:
             fits = 8.0 * x.size**2 <= self._dense_limit
             differences = forward_jacobian if fits else directional_jacobian
-            return differences(self.value, x, lower, upper)
+            return differences(self.value, x, lower, upper, self.rounding)
         matrix = inputs.as_matrix(self._operator.jac(self._argument(x)), "jac(x)")
         if matrix.shape == 2 * self._shape and len(self._shape) > 1:
             matrix = matrix.reshape(self._size, self._size)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from vimodel_backends.cones import Oracle
 from vimodel_backends.linalg.matrices import (
+    EPS,
     Matrix,
     Vector,
     is_matrix_free,
@@ -44,6 +45,7 @@ class _Field:
     affine: bool
     value: Callable[[Vector], Vector]
     derivative: Callable[[Vector], Matrix]
+    rounding: float = EPS
 
     def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
         return self.derivative(x)

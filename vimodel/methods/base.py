@@ -15,7 +15,7 @@ from ..inputs import positive_number
 # The paper's σ̂ for iterative solves.
 INEXACT_SIGMA_HAT = 0.15
 # Step sizes outside this range have lost all meaning in double precision.
-SMALLEST_STEP_SIZE, LARGEST_STEP_SIZE = 1e-30, 1e30
+SMALLEST_STEP_SIZE, LARGEST_STEP_SIZE = 1e-100, 1e100
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from .base import INEXACT_SIGMA_HAT, LARGEST_STEP_SIZE, Iterate, Oracle, Pass
 
 # In equilibrated units this λ makes the step Newton's, yet keeps dependent rows harmless.
 NEWTON_STEP_SIZE = 1e9
-# The sprint ends when this many steps have passed without a halving.
-PATIENCE = 15
+# The sprint ends when this many steps have not brought the merit down by this factor.
+PATIENCE, PROGRESS = 12, 0.7
 # A step may undo the progress of this many steps before it is shortened.
 MEMORY = 4
 BACKTRACKS = 30
@@ -30,21 +30,21 @@ def sprint(oracle: Oracle) -> Generator[Pass, None, Iterate]:
     current, step_size = oracle.start, NEWTON_STEP_SIZE
     inside: Iterate | None = None
     recent: deque[float] = deque(maxlen=MEMORY)
-    inside_record, pair_record, waited = math.inf, oracle.start.residual, 0
+    inside_record, pair_record, waited = math.inf, oracle.start.residual, 0.0
     while waited < PATIENCE and pair_record > 0:
         accuracy = FINISH_GAIN * min(_merit(current), pair_record)
         anchor, used = current.point, step_size
         answer = oracle.solve(current, anchor, step_size, INEXACT_SIGMA_HAT, accuracy, early=True)
         if answer is None:
             break
-        waited += 1
         if answer.shorten:
+            waited += 1
             limit = max(recent) if recent else 1e3 * (1 + norm(oracle.start.value)) + answer.gap
             trial, fraction = _shortened(oracle, answer, math.inf if oracle.affine else limit)
             if trial is None:
                 break
             recent.append(_merit(trial))
-            if recent[-1] <= inside_record / 2:
+            if recent[-1] <= PROGRESS * inside_record:
                 inside_record, waited = recent[-1], 0
             step_size = _next_step_size(step_size, current, trial, fraction)
             current = inside = trial
@@ -52,6 +52,7 @@ def sprint(oracle: Oracle) -> Generator[Pass, None, Iterate]:
             step_size = _next_step_size(step_size, current, trial, 1.0)
             current, pair_record, waited = trial, trial.residual, 0
         else:
+            waited += 0.25
             # A copy, so that the backend sees that its last answer was not taken.
             current = inside or Iterate(anchor.copy(), current.value, current.normal)
         yield Pass(current, anchor, used, "barrier" if answer.shorten else "finish")

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Matrix, Vector
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector
 
 from .. import inputs
 from ..errors import ModelError
@@ -140,6 +140,10 @@ class _Field:
             part = FunctionField(operator, block.variable.shape, dense_limit, block.basis, label)
             self._parts.append((block.slice, part))
         self.affine = tape.affine and all(part.affine for _, part in self._parts)
+
+    @property
+    def rounding(self) -> float:
+        return max((part.rounding for _, part in self._parts), default=EPS)
 
     def value(self, x: Vector) -> Vector:
         value = self.tape.value(x)

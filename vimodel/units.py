@@ -1,0 +1,174 @@
+"""Equilibration: units in which the Jacobian, the unknowns and the operator are all near 1."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.linalg.matrices import (
+    Matrix,
+    Vector,
+    is_matrix_free,
+    largest,
+    magnitudes,
+    norm,
+    probe,
+    row_maxima,
+    transposed,
+)
+
+from .evaluation import Evaluator
+from .lifting import Lifted
+from .methods.base import Iterate
+from .scaling import Scaling
+from .sums import corner_sum
+
+Elsewhere = Callable[[], Matrix]
+
+RUIZ_PASSES = 12
+# Factors of a nonlinear operator that spread wider than this need a second opinion.
+UNEVEN = 4.0
+# Units are powers of two, so balancing beyond a factor of this is lost anyway.
+BALANCED = 2.0
+# Data this far below its neighbours is taken for rounding noise, not for a scale.
+NOISE = 1e-12
+# A Jacobian that overstates the change over one unit by this factor is taken again further in.
+OVERSTATED, RETAKES = 10.0, 5
+
+
+def units_at(evaluator: Evaluator, at: Iterate, local: bool) -> Scaling:
+    """Units for the problem around a point, or with ``local`` for that very point."""
+    lifted, region, point = evaluator.lifted, evaluator.lifted.region, at.point
+    spare = Evaluator(lifted, evaluator.stats)  # leaves the Jacobian that the run needs cached
+
+    def near_origin() -> Matrix:
+        return spare.jacobian(region.project(1e-3 * point))
+
+    jacobian = evaluator.jacobian(point)
+    scaling = _equilibrate(lifted, point, at.value, jacobian, None if local else near_origin)
+    on_bound = ((point == region.lower) != (point == region.upper))[: lifted.primal].any()
+    # At a bound the slope of a curve such as √x says nothing about the way to the answer.
+    for _ in range(RETAKES if on_bound and not lifted.affine else 0):
+        inside = evaluator.beside(point, scaling.units)
+        value = spare.value(inside)
+        claimed = norm(scaling.weights * (jacobian @ (inside - point)))
+        if value is None or claimed <= OVERSTATED * norm(scaling.weights * (value - at.value)):
+            break
+        if (jacobian := spare.jacobian(inside)) is None:
+            break
+        scaling = _equilibrate(lifted, point, at.value, jacobian, None)
+    return scaling
+
+
+def _equilibrate(
+    lifted: Lifted, point: Vector, value: Vector, jacobian: Matrix, elsewhere: Elsewhere | None
+) -> Scaling:
+    """Ruiz's factors, then the two degrees of freedom that set the sizes of x and of F.
+
+    Uneven slopes may come from the user's units, which hold everywhere, or from being far out on
+    a curve such as exp. ``elsewhere`` gives the Jacobian at another point, and then only the
+    unevenness that both points show is removed.
+    """
+    primal = np.arange(lifted.size) < lifted.primal
+    if is_matrix_free(jacobian):
+        jacobian, elsewhere = _stand_in(lifted, point, jacobian), None
+    local, flat = _ruiz(lifted, jacobian)
+    factors = local
+    if elsewhere and not lifted.affine and local[primal].max() > UNEVEN * local[primal].min():
+        other = elsewhere()
+        agreed = _agreed(
+            local[primal], (local if other is None else _ruiz(lifted, other)[0])[primal]
+        )
+        factors = _with_unit_rows(lifted, jacobian, agreed)
+    extent, force = _extent_and_force(lifted, point, value, factors)
+    if not extent and not lifted.affine:
+        extent = _typical((local * local * value / factors)[primal])  # a Jacobi step
+    if extent and force and (force > extent or flat):
+        # Forces dwarf what F′ can produce, as in a linear program: trade F′ for balance.
+        trade = math.sqrt(force / extent)
+        factors = factors * np.where(primal, 1 / trade, trade)
+        extent = force = math.sqrt(extent * force)
+    size = _power_of_two(np.array(max(extent, force) or 1.0))
+    return Scaling(_power_of_two(factors) * size, float(size**-2))
+
+
+def _ruiz(lifted: Lifted, jacobian: Matrix) -> tuple[Vector, bool]:
+    """Ruiz's factors, one for row i and column i and one per cone, and whether F′ is zero.
+
+    They start from unit constraint rows and a unit F′, so the result does not depend on the
+    units of F or of any row.
+    """
+    primal, region = np.arange(lifted.size) < lifted.primal, lifted.region
+    entries = magnitudes(jacobian)
+    mirrored = transposed(entries)
+
+    def maxima(weights: Vector) -> Vector:
+        return region.level(np.maximum(row_maxima(entries, weights), row_maxima(mirrored, weights)))
+
+    reach = maxima(1.0 * primal)
+    slope = _geometric_mean(reach[primal])
+    root = math.sqrt(slope or 1.0)
+    factors = np.where(primal, 1 / root, root / np.where(reach > 0, reach, 1.0))
+    for step in range(RUIZ_PASSES):
+        unlifted = not step and lifted.size == lifted.primal
+        sizes = factors * (reach / root if unlifted else maxima(factors))
+        sizes[sizes == 0] = 1.0
+        if max(sizes.max(), 1 / sizes.min()) <= BALANCED:
+            break
+        factors /= np.sqrt(sizes)
+    return factors, not slope
+
+
+def _agreed(first: Vector, second: Vector) -> Vector:
+    """The first factors, keeping only as much of each one's deviation as the second share."""
+    logs = np.log([first, second])
+    own, other = logs - np.median(logs, axis=1, keepdims=True)
+    return np.exp(np.median(logs[0]) + np.clip(own, np.minimum(other, 0), np.maximum(other, 0)))
+
+
+def _with_unit_rows(lifted: Lifted, jacobian: Matrix, primal_factors: Vector) -> Vector:
+    """The factors of x, followed by those that bring each constraint row to unit size."""
+    factors = np.append(primal_factors, np.zeros(lifted.size - lifted.primal))
+    reach = lifted.region.level(row_maxima(magnitudes(jacobian), factors))[lifted.primal :]
+    factors[lifted.primal :] = 1 / np.where(reach > 0, reach, primal_factors.max())
+    return factors
+
+
+def _extent_and_force(
+    lifted: Lifted, point: Vector, value: Vector, factors: Vector
+) -> tuple[float, float]:
+    """The typical size of x and of the forces on it, in the units of ``factors``; 0 if unknown."""
+    primal, region = lifted.primal, lifted.region
+    place, pushes = point / factors, value * factors
+    violations = np.where((region.lower == 0) & (pushes > 0), 0.0, pushes)[primal:]
+    extent = max(_typical(place[:primal]), _typical(violations))
+    # A start at zero that is feasible, up to noise in the data, leaves only the room around it.
+    room = np.abs(np.append(region.lower / factors, region.upper / factors))
+    room = np.append(room[np.isfinite(room)], np.abs(pushes[primal:]))
+    room = room[room > NOISE * largest(room)]
+    if room.size and extent <= NOISE * (median := float(np.median(room))):
+        # Bounds beyond the reach of a Newton step say nothing about x.
+        extent = median if lifted.size > primal or median < _typical(pushes) else extent
+    return extent, max(_typical(pushes[:primal]), _typical(place[primal:]))
+
+
+def _stand_in(lifted: Lifted, point: Vector, jacobian: Matrix) -> Matrix:
+    """A matrix like F̃′, with a multiple of the identity in place of a matrix-free F′."""
+    direction = np.append(probe(lifted.primal), np.zeros(lifted.size - lifted.primal))
+    slope = norm((jacobian @ direction)[: lifted.primal]) / norm(direction)
+    identity = sp.eye_array(lifted.primal, format="csr") * (slope if math.isfinite(slope) else 1.0)
+    return corner_sum(identity, lifted.constraint_jacobian(point))
+
+
+def _typical(values: Vector) -> float:
+    """The root mean square of the nonzero entries."""
+    return norm(values) / math.sqrt(max(np.count_nonzero(values), 1))
+
+
+def _geometric_mean(values: Vector) -> float:
+    return float(np.exp(np.log(values[values > 0]).mean())) if values.any() else 0.0
+
+
+def _power_of_two(values: Vector) -> Vector:
+    return np.exp2(np.clip(np.round(np.log2(values)), -500, 500))
