@@ -21,6 +21,8 @@ from .stage import Stage
 
 # By default each entry of the residual may be this share of the terms that make it up.
 DIGITS = 1e-8
+# A run aims this far below that.
+AIM = 0.03
 # An operator that returns single precision is held to this many of its roundings instead.
 COARSE_ROUNDINGS = 16.0
 # An entry that is zero counts as this share of the largest entry of its kind.
@@ -39,10 +41,14 @@ PROMISING = 100.0
 
 @dataclass(frozen=True)
 class Certificate:
-    """An exact pair in the user's units. It is an answer if ``excess`` is at most 1."""
+    """An exact pair in the user's units. It is an answer if ``excess`` is at most 1.
+
+    ``polished`` says that it is so far within the tolerance that another step is not worthwhile.
+    """
 
     pair: Iterate
     excess: float
+    polished: bool
 
 
 class Judge:
@@ -77,15 +83,18 @@ class Judge:
         if pair is None:
             return None
         unscaled = stage.unscaled(pair)
+        excess, polished = 0.0, True
         if self._tol is not None:
             excess = unscaled.residual / self._tol
         elif pair.residual:
-            excess = largest(pair.force / np.maximum(self._allowed(stage, pair), 1e-300))
-        else:
-            excess = 0.0
+            linear = stage.last_jacobian @ pair.point
+            allowed = self._allowed(stage, pair, largest(pair.value - linear))
+            excess = largest(pair.force / np.maximum(allowed, 1e-300))
+            plain = largest((np.abs(linear) + np.abs(pair.value)) / stage.scaling.weights)
+            polished = excess <= AIM and largest(unscaled.force) <= _share(stage) * plain
         if excess <= 1 and not projections_hold(stage, pair):
             self.false_projection, excess = True, math.inf
-        return Certificate(unscaled, excess)
+        return Certificate(unscaled, excess, polished)
 
     def _sizes(self, stage: Stage, point: Vector) -> tuple[Vector, Vector]:
         """The size that counts for each entry, and the part of it that stands in for zero."""
@@ -93,7 +102,7 @@ class Judge:
         if not self._first_units.size:
             self._start_size, self._first_units = largest(stage.start.point * units), units
         own = np.abs(point)
-        sizes, vanishing = np.empty((2, own.size))
+        floors, vanishing = np.empty((2, own.size))
         for kind, block in enumerate((slice(primal), slice(primal, None))):
             scaled, unscaled = largest(own[block]), largest(own[block] * units[block])
             self._seen[kind] = max(self._seen[kind], min(unscaled, 1.0))
@@ -101,10 +110,12 @@ class Judge:
             floor = NEGLIGIBLE * np.minimum(scaled, unscaled / units[block])
             known = np.minimum(self._seen[kind], self._first_units[block])
             vanishing[block] = VANISHING * known / units[block]
-            sizes[block] = own[block] + floor + vanishing[block]
-        return stage.region.level(sizes), vanishing
+            floors[block] = floor + vanishing[block]
+        # An entry that sits on its bound is known exactly, and excuses next to nothing.
+        floors[(point == stage.region.lower) | (point == stage.region.upper)] *= NEGLIGIBLE
+        return stage.region.level(own + floors), vanishing
 
-    def _allowed(self, stage: Stage, pair: Iterate) -> Vector:
+    def _allowed(self, stage: Stage, pair: Iterate, constant: float) -> Vector:
         jacobian = stage.last_jacobian
         sizes, vanishing = self._sizes(stage, pair.point)
         if stage.affine and not is_matrix_free(jacobian):
@@ -112,7 +123,6 @@ class Judge:
         else:
             slopes = _measured_slopes(stage, pair, sizes)
         terms = stage.region.level(slopes + np.abs(pair.value))
-        constant = largest(pair.value - jacobian @ pair.point)
         constant = max(constant, largest(slopes) * largest(vanishing) / (largest(sizes) or 1.0))
         share, rounding = _share(stage), ROUNDINGS * stage.lifted.model.operator.rounding * terms
         growth = largest(pair.point * stage.scaling.units) / (self._start_size or 1e-300)

@@ -16,13 +16,13 @@ from .options import Options
 from .result import Iteration, Progress, Status
 from .stage import Stage
 
-# Under the default tolerance a run aims this far below it, but spends only so many more solves.
-AIM, EXTRA_SOLVES = 0.03, 2
+# An answer that is not yet polished gets only so many more solves.
+EXTRA_SOLVES = 2
 # So many solves without halving the residual are a setback, and so many more a stall.
 SETBACK_SOLVES, STALL_SOLVES = 20, 200
 # The iterates of problems up to this size are kept, for plots.
 PATH_SIZE = 2
-UNDERFLOW = 1e-200
+UNDERFLOW, FARTHEST = 1e-200, 1e100
 # A residual that has fallen this far and is still no answer was measured in the wrong units.
 OUTGROWN = 1e-14
 
@@ -85,18 +85,18 @@ class Monitor:
             stage.best = at
         if self.judge.is_promising(stage, at):
             certificate = self.judge.certify(stage, at)
-            if certificate and certificate.excess <= (self.answer.excess if self.answer else 1):
+            if certificate and certificate.excess <= (
+                self.answer.excess if self.answer and not certificate.polished else 1
+            ):
                 self._answered_at = self._answered_at if self.answer else self.solves
                 self.answer = certificate
-        if self.answer and (
-            self._options.tol is not None
-            or self.answer.excess <= AIM
-            or self.solves >= self._answered_at + EXTRA_SOLVES
-        ):
+        if self.answer and (self.answer.polished or self.solves >= self._answered_at + EXTRA_SOLVES):
             return Status.SOLVED
-        # Left to go on, a run towards a solution at infinity would end where F underflows to zero.
+        # Left to go on, a run towards a solution at infinity would end where F rounds to zero.
         vanishing = 0 < norm(at.force / stage.scaling.weights) < UNDERFLOW
-        return Status.STALLED if vanishing or self.judge.false_projection else None
+        if vanishing or norm(at.point * stage.scaling.units) > FARTHEST or self.judge.false_projection:
+            return Status.STALLED
+        return None
 
     def _limit(self) -> Status | None:
         if self.solves >= self._options.max_iter:

@@ -6,13 +6,16 @@ import numpy as np
 
 from vimodel_backends.contract import Answer, Backend, Structure, Subproblem
 from vimodel_backends.errors import SubproblemError
-from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free
+from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm
 from vimodel_backends.work import Work
 
 from .evaluation import Evaluator
 from .methods.base import Iterate
 from .model import Memo
 from .scaling import Scaling
+
+# A start that a projected step moves by less than this, relatively, keeps that step's normal.
+AT_THE_ANSWER = 1e-9
 
 
 class Stage:
@@ -34,7 +37,12 @@ class Stage:
         self.region = scaling.region(self.lifted.region)
         self.affine, self._warm = self.lifted.affine, warm
         point, value = start.point / scaling.units, start.value * scaling.weights
-        normal = self.region.best_normal(point, value, start.normal * scaling.weights)
+        normal = start.normal * scaling.weights
+        if self.region.cones and not normal.any():
+            nearby, opposing = self.region.pair(point, -value)
+            if norm(nearby - point) <= AT_THE_ANSWER * norm(point):
+                normal = opposing
+        normal = self.region.best_normal(point, value, normal)
         self.start = self.best = Iterate(point, value, normal)
         self.solves = 0
         self.failure: str | None = None

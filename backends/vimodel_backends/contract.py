@@ -121,7 +121,10 @@ class Backend:
         if unserved := structure.region.kinds - self.kinds:
             return f"it does not handle {' or '.join(sorted(unserved))} sets"
         if structure.matrix_free and not self.matrix_free:
-            return "it needs the Jacobian as a matrix, and this one is matrix-free"
+            return (
+                "it needs the Jacobian as a matrix, and this one is matrix-free (a LinearOperator, "
+                "or finite differences beyond dense_limit)"
+            )
         return None
 
     def start(self, structure: Structure, work: Work) -> Solver:

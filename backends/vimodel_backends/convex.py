@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 CONES = frozenset({"box", "second-order", "PSD", "exponential", "power"})
 FINISH_STEPS = 8
+MAGNIFICATION = 1e-2
 # Each solver's tolerance options, its usual and its tightened tolerance, and its time limit.
 CONTROLS = {
     "CLARABEL": (("tol_gap_abs", "tol_gap_rel", "tol_feas"), (1e-8, 1e-12), "time_limit"),
@@ -86,13 +87,12 @@ class _ConvexSolver(Solver):
     def solve(self, subproblem: Subproblem) -> Answer:
         program, region = self._compiled(subproblem.jacobian), self._structure.region
         value = subproblem.operator(subproblem.point)
-        # Measured in the size of the residual, the step is resolved however short it is. The
-        # floor keeps the rest of the data within the solver's range.
-        size = max(largest(subproblem.point), largest(value))
-        unit = max(largest(value + subproblem.normal), 1e-3 * size) or 1.0
-        program.load(subproblem, unit)
+        size = max(largest(subproblem.point), largest(value)) or 1.0
+        # The second attempt also magnifies a short step, as far as the other data allows.
+        magnified = max(largest(value + subproblem.normal), MAGNIFICATION * size)
         answer, outcome = None, ""
-        for options in self._attempts():
+        for unit, options in zip((size, magnified), self._attempts(), strict=True):
+            program.load(subproblem, unit)
             outcome = self._run(program, options)
             if solution := program.solution(unit):
                 outside = subproblem.point + solution[0] + solution[1]
@@ -117,7 +117,7 @@ class _ConvexSolver(Solver):
         return self._program
 
     def _attempts(self) -> list[dict[str, Any]]:
-        names, tolerances, _ = CONTROLS.get(self._solver, ((), (0.0,), None))
+        names, tolerances, _ = CONTROLS.get(self._solver, ((), (0.0, 0.0), None))
         return [dict.fromkeys(names, tolerance) | dict(self._options) for tolerance in tolerances]
 
     def _run(self, program: "GapProgram", options: dict[str, Any]) -> str:
@@ -127,6 +127,8 @@ class _ConvexSolver(Solver):
         clock = CONTROLS.get(self._solver, ((), (), None))[2]
         if clock and seconds < math.inf:
             options = {clock: seconds} | options
+        if self._solver == "CLARABEL":  # its last point is still a good guess when it stalls
+            options = {"accept_unknown": True} | options
         problem = program.problem
         data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=options)
         for variable in problem.variables():

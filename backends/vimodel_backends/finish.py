@@ -35,7 +35,7 @@ def finish(
         held = curvature.diagonal == np.inf
         try:
             system.factor(subproblem.jacobian, 1 / subproblem.step_size, curvature)
-            moved = point - system.solve(value + outside - point)
+            moved = point - system.solve(value + outside - point, tolerable=subproblem.accuracy / 2)
         except SubproblemError:
             break
         pushed = moved - subproblem.operator(moved)

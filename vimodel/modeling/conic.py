@@ -62,7 +62,7 @@ class Reduction:
             raise ModelError(
                 f"The set must be convex, but {label()} does not follow CVXPY's DCP rules."
             )
-        elif cone := _norm_cone(constraint):
+        elif (cone := _norm_cone(constraint)) is not None:
             self._add_affine(Conic(cone, label, constraint, lambda duals: duals[:, 0]))
         else:
             self._add_affine(Conic(self._reduced(constraint, label), label, constraint))

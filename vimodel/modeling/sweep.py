@@ -128,7 +128,10 @@ class _Study:
             for parameter, value in zip(self.parameters, scenario, strict=True):
                 array = inputs.real_array(value, f"The value for {parameter.name()}")
                 fits = inputs.same_layout(array.shape, parameter.shape)
-                parameter.value = array.reshape(parameter.shape) if fits else array
+                try:
+                    parameter.value = array.reshape(parameter.shape) if fits else array
+                except ValueError as error:
+                    raise ModelError(f"{parameter.name()} cannot be {value}: {error}") from error
             return self.problem._solve(self.options)
         except Exception as error:
             return self._failed(error)

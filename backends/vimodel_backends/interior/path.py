@@ -16,8 +16,9 @@ from ..region import Region
 # How far towards the boundary a step may go. Cones need more room than bounds to stay centred.
 BOUNDS_FRACTION = 0.995
 CONES_FRACTION = 0.98
-# Newton systems are solved to this share of what the step has to remove.
-SOLVE_ACCURACY = 1e-4
+# Newton systems are solved to the first share of what the step has to remove, and at worst to
+# the second.
+ENOUGH, TOLERABLE = 1e-4, 0.1
 # Gondzio's correctors aim this much further than the step so far, at products within this
 # factor of the target, and must gain this share of the extension to be kept.
 CORRECTORS, EXTENSION, SPREAD, USEFUL_GAIN = 2, 0.3, 10.0, 0.1
@@ -89,10 +90,10 @@ class CentralPath:
     ) -> tuple[PathPoint, float]:
         residual = value + self.normal(at, value)
         gap = at.gap()
-        enough = SOLVE_ACCURACY * max(norm(residual), gap / (1 + norm(at.point)))
+        size = max(norm(residual), gap / (1 + norm(at.point)))
 
         def direction(pulls: list[Vector]) -> PathPoint:
-            step = self.system.solve(self._scatter(pulls) - residual, enough)
+            step = self.system.solve(self._scatter(pulls) - residual, ENOUGH * size, TOLERABLE * size)
             slacks = [barrier.gather(step) for barrier in self.barriers]
             parts = zip(pulls, scalings, slacks, strict=True)
             return PathPoint(step, slacks, [pull - d.apply(slack) for pull, d, slack in parts])

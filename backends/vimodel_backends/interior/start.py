@@ -21,7 +21,7 @@ def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:
     shift = max(1 / subproblem.step_size, FREE_WEIGHT)
     path.system.factor(subproblem.jacobian, shift, curvature)
     value = subproblem.operator(subproblem.point)
-    step = -path.system.solve(value, 1e-4 * largest(value))
+    step = -path.system.solve(value, 1e-4 * largest(value), 0.1 * largest(value))
     point = subproblem.point + step
     value = subproblem.operator(point)
     outside = largest(point - path.region.project(point))

@@ -27,6 +27,10 @@ class Curvature:
         for indices, vectors, signs in self.spikes:
             out[indices] += vectors * (signs * (vectors * vector[indices]).sum(axis=1))[:, None]
 
+    def shifted(self, shift: float) -> "Curvature":
+        """This matrix plus a multiple of the identity."""
+        return Curvature(self.diagonal + shift, self.blocks, self.spikes)
+
     def equals(self, other: "Curvature") -> bool:
         """Whether both are the same diagonal matrix."""
         coupled = self.blocks or self.spikes or other.blocks or other.spikes

@@ -9,17 +9,14 @@ from ..errors import SubproblemError
 from .curvature import Curvature
 from .matrices import Vector
 
-# From this order on, halving the cost of the LU outweighs the extra refinement steps.
-SINGLE_PRECISION_ORDER = 300
 
-
-def factor_dense(matrix: Vector, curvature: Curvature, fast: bool) -> Callable[[Vector], Vector]:
+def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable[[Vector], Vector]:
     """Factorise ``matrix + curvature`` without its frozen unknowns, and return the solve."""
     free = np.flatnonzero(curvature.diagonal < np.inf)
     order = len(matrix)
     if not free.size:
         return np.zeros_like
-    dtype = np.float32 if fast and free.size >= SINGLE_PRECISION_ORDER else np.float64
+    dtype = np.float32 if single else np.float64
     if curvature.blocks or curvature.spikes:
         matrix = _with_coupling(matrix, curvature)
     if free.size < order:

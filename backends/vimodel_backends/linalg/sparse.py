@@ -51,7 +51,6 @@ class SparseFactoriser:
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
         self._panel = _panel_size(factors.nnz / order)
-        self.fill = factors.nnz
 
         def solve(rhs: Vector) -> Vector:
             permuted = (rhs if order == size else np.append(rhs, np.zeros(order - size)))[source]

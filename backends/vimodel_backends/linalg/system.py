@@ -14,18 +14,25 @@ from .krylov import gmres
 from .matrices import EPS, Matrix, Vector, norm, prefers_dense, probe, stored_entries, to_dense
 from .sparse import SparseFactoriser
 
+# From this order on, halving the cost of a dense LU outweighs the extra refinement steps.
+SINGLE_PRECISION_ORDER = 300
 REFINEMENT_STEPS = 6
 # A refinement step that gains less than this factor is handed over to GMRES.
 SLOW_REFINEMENT = 0.1
 GMRES_STEPS = 12
 # Residuals within this many roundings of the product cannot be improved.
 ROUNDINGS = 8.0
+# LU without pivoting loses about ε/s to a diagonal s, and a raised diagonal costs s. This balances
+# the two for an equilibrated matrix, and refinement recovers what it can.
+STATIC_SHIFT = 3e-8
+QUICK, SHIFTED, CAREFUL = range(3)
 
 
 class NewtonSystem:
-    """Factorises quickly, refines each solve, and factorises carefully when refinement fails.
+    """Factorises quickly, refines each solve, and takes more care only when refinement fails.
 
-    Quick means single precision for a large dense matrix and no pivoting for a sparse one.
+    A large dense matrix goes from single to double precision. A sparse one goes from no pivoting,
+    to no pivoting with a raised diagonal, to row pivoting, which can multiply the fill.
     """
 
     def __init__(self, work: Work) -> None:
@@ -34,13 +41,13 @@ class NewtonSystem:
         self._inverse: Callable[[Vector], Vector] | None = None
         self._given: Matrix = None
         self._curvature = Curvature(np.zeros(0))
-        self._careful = False
+        self._care = QUICK
 
     def factor(self, jacobian: Matrix, shift: float, curvature: Curvature | None = None) -> None:
         """Factorise ``jacobian + shift · I + curvature``, unless that was the last matrix."""
         order = jacobian.shape[0]
         curvature = curvature or Curvature(np.zeros(order))
-        curvature = Curvature(curvature.diagonal + shift, curvature.blocks, curvature.spikes)
+        curvature = curvature.shifted(shift)
         if self._inverse and self._given is jacobian and self._curvature.equals(curvature):
             return
         self._given, self._curvature, self._inverse = jacobian, curvature, None
@@ -53,36 +60,47 @@ class NewtonSystem:
                 jacobian = to_dense(jacobian)
         elif isinstance(jacobian, np.ndarray):
             jacobian = sp.csr_array(jacobian)
-        self._matrix = jacobian
+        self._matrix, self._shift = jacobian, shift
         self._factor()
 
-    def solve(self, rhs: Vector, enough: float = 0.0) -> Vector:
-        """Solve to a residual norm of ``enough``, or as far as rounding allows."""
+    def solve(self, rhs: Vector, enough: float = 0.0, tolerable: float = 0.0) -> Vector:
+        """Solve to a residual norm of ``enough``, or as far as rounding allows.
+
+        A residual up to ``tolerable`` is not worth another factorisation.
+        """
         rhs = rhs.copy()
         rhs[self._frozen] = 0.0
-        solution, converged = self._refine(rhs, enough)
-        if not converged and not self._careful:
-            self._careful = True
-            self._factor()
-            solution, _ = self._refine(rhs, enough)
+        solution, error = self._refine(rhs, enough)
+        while not error <= tolerable and self._care < CAREFUL:
+            self._take_more_care()
+            solution, error = self._refine(rhs, enough)
         if not np.isfinite(solution).all():
             raise SubproblemError("the Newton matrix is numerically singular")
         return solution
+
+    def _take_more_care(self) -> None:
+        shifting_helps = not isinstance(self._matrix, np.ndarray) and self._shift < STATIC_SHIFT
+        self._care = SHIFTED if self._care == QUICK and shifting_helps else CAREFUL
+        self._factor()
 
     def _factor(self) -> None:
         self._work.seconds_left()
         self._work.factorisations += 1
         self._inverse = None  # frees the old factors before the new ones are built
+        curvature = self._curvature
+        if self._care == SHIFTED:
+            curvature = curvature.shifted(max(STATIC_SHIFT - self._shift, 0.0))
         try:
             if isinstance(self._matrix, np.ndarray):
-                self._inverse = factor_dense(self._matrix, self._curvature, not self._careful)
+                if len(self._matrix) < SINGLE_PRECISION_ORDER:
+                    self._care = CAREFUL
+                self._inverse = factor_dense(self._matrix, curvature, self._care < CAREFUL)
             else:
-                self._inverse = self._sparse.factor(self._matrix, self._curvature, self._careful)
+                self._inverse = self._sparse.factor(self._matrix, curvature, self._care == CAREFUL)
         except SubproblemError:
-            if self._careful:
+            if self._care == CAREFUL:
                 raise
-            self._careful = True
-            self._factor()
+            self._take_more_care()
 
     def _apply(self, vector: Vector) -> Vector:
         if isinstance(self._matrix, np.ndarray) and self._matrix.flags.c_contiguous:
@@ -95,23 +113,20 @@ class NewtonSystem:
         product[self._frozen] = 0.0
         return product
 
-    def _refine(self, rhs: Vector, enough: float) -> tuple[Vector, bool]:
+    def _refine(self, rhs: Vector, enough: float) -> tuple[Vector, float]:
+        """A solution and its residual norm, which counts as 0 if it cannot or need not be less."""
         assert self._inverse is not None
         solution = self._inverse(rhs)
         residual = rhs - self._apply(solution)
-        error = norm(residual)
-        goal = max(enough, ROUNDINGS * EPS * norm(rhs))
-        if error <= goal:
-            return solution, True
-        if not np.isfinite(error):
-            return solution, False
-        goal = max(goal, ROUNDINGS * EPS * norm(self._apply(solution * probe(rhs.size))))
+        error, enough = norm(residual), max(enough, ROUNDINGS * EPS * norm(rhs))
         slow = False
         for _ in range(REFINEMENT_STEPS):
-            if error <= goal:
+            if not enough < error < np.inf:
                 break
             if slow:
-                step = gmres(self._apply, residual, lambda _: goal, GMRES_STEPS, self._inverse)
+                if error <= self._rounding(solution):
+                    return solution, 0.0
+                step = gmres(self._apply, residual, lambda _: enough, GMRES_STEPS, self._inverse)
             else:
                 step = self._inverse(residual)
             improved = solution + step
@@ -123,4 +138,8 @@ class NewtonSystem:
             if stuck and slow:
                 break
             slow = slow or stuck
-        return solution, error <= 100 * goal
+        settled = error <= enough or error <= 100 * self._rounding(solution) < np.inf
+        return solution, 0.0 if settled else error
+
+    def _rounding(self, solution: Vector) -> float:
+        return ROUNDINGS * EPS * norm(self._apply(solution * probe(solution.size)))

@@ -1,0 +1,134 @@
+"""Public test problems, bad scaling, and operators with edges."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+import tntp
+from planted import boundary_case, monotone_matrix, needs_data
+from problems import DATA, box_residual, maros_meszaros, published_flows
+
+import vimodel as vi
+from vimodel import sets
+
+
+@needs_data
+def test_maros_meszaros():
+    for qp in maros_meszaros():
+        over = sets.Polyhedron(**qp.polyhedron())
+        result = vi.solve(vi.Affine(qp.P, qp.q), np.zeros(qp.q.size), over)
+        assert qp.error(result.x) <= 1e-6, qp.name
+
+
+@needs_data
+def test_linear_complementarity_problems():
+    for name, lcp in json.loads((DATA / "lcp" / "problems.json").read_text()).items():
+        operator = vi.Affine(lcp["M"], lcp["q"])
+        with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
+            result = vi.solve(operator, np.zeros(len(lcp["q"])), sets.Orthant())
+        if result.success:
+            assert box_residual(result.x, operator(result.x), 0) < 1e-8, name
+        else:
+            assert not lcp["monotone"], name
+            assert (result.status == "no_solution") == (not lcp["feasible"]), name
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim"])
+def test_traffic_matches_the_published_flows(name):
+    flows, result = tntp.equilibrium(tntp.read_network(DATA / "tntp" / f"{name}_net.tntp"))
+    np.testing.assert_allclose(flows, published_flows(name), rtol=1e-6, atol=1e-6)
+    assert result.stats.factorisations <= 40
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+@pytest.mark.parametrize("backend", ["auto", "tseng", "cvxpy"])
+@pytest.mark.parametrize("kind", ["all of Rⁿ", "box", "polyhedron", "ball", "PSD cone"])
+def test_the_units_of_f_do_not_matter(kind, backend, factor):
+    planted, over, _ = boundary_case(kind)
+    start = np.zeros_like(planted.solution)
+    result = vi.solve(lambda x: factor * planted.F(x), start, over, backend=backend)
+    np.testing.assert_allclose(result.x, planted.solution, atol=1e-7)
+
+
+@pytest.mark.parametrize("backend", ["interior", "tseng", "cvxpy"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_units_of_rows_and_variables_do_not_matter(backend, seed):
+    planted, over, _ = boundary_case("polyhedron", seed)
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.choice([-3, 3], 8)
+    parts = []
+    for matrix, offset in over._rows.values():
+        factors = 10.0 ** rng.choice([-6, 0, 6], offset.size)
+        parts += [factors[:, None] * matrix * units, factors * offset]
+    over = sets.Polyhedron(*parts, lower=0)
+    result = vi.solve(lambda z: units * planted.F(units * z), np.zeros(8), over, backend=backend)
+    np.testing.assert_allclose(units * result.x, planted.solution, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("curve", "slope", "touches"),
+    [
+        (np.log, lambda x: 1 / x, False),
+        (lambda x: -1 / x, lambda x: x**-2.0, False),
+        (np.sqrt, lambda x: 0.5 / np.sqrt(x), True),
+        (lambda x: x**0.2, lambda x: 0.2 * x**-0.8, True),
+        (lambda x: x**1.3, lambda x: 1.3 * x**0.3, True),
+    ],
+)
+@pytest.mark.parametrize("exact", [True, False])
+def test_curves_with_an_edge_at_the_bound(curve, slope, touches, exact):
+    rng = np.random.default_rng(0)
+    M, free = monotone_matrix(rng, 20, modulus=0), rng.normal(size=20)
+    solution = np.maximum(free, 0) if touches else np.abs(free)
+    q = touches * (solution - free) - M @ solution - curve(solution)
+    jac = (lambda x: M + np.diag(slope(x))) if exact else None
+    result = vi.solve(lambda x: M @ x + curve(x) + q, np.zeros(20), sets.Orthant(), jac)
+    np.testing.assert_allclose(result.x, solution, atol=1e-7)
+
+
+def test_a_logit_equilibrium_with_tiny_shares():
+    costs = np.linspace(0, 40, 9)
+    result = vi.solve(lambda x: np.log(x) + costs, np.zeros(9), sets.Simplex(), lambda x: np.diag(1 / x))
+    np.testing.assert_allclose(result.x, np.exp(-costs) / np.exp(-costs).sum(), rtol=1e-4)
+
+
+def test_a_norm_started_at_zero():
+    def jac(x):
+        return np.linalg.norm(x) * np.eye(2) + np.outer(x, x) / np.linalg.norm(x)
+
+    result = vi.solve(lambda x: np.linalg.norm(x) * x - [15, 20], [0, 0], jac=jac)
+    np.testing.assert_allclose(result.x, [3, 4], atol=1e-7)
+
+
+@pytest.mark.parametrize("start", [[1000, -1000], [-30, 200], [-800, -800]])
+def test_overflow_far_from_the_answer(start):
+    np.testing.assert_allclose(vi.solve(lambda x: np.exp(x) - 2, start).x, np.log(2), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["all of Rⁿ", "box", "second-order cone", "projection"])
+def test_a_start_at_the_answer(kind):
+    planted, over, _ = boundary_case(kind)
+    result = vi.solve(planted.F, planted.solution, over, planted.jac)
+    np.testing.assert_allclose(result.x, planted.solution, atol=1e-12)
+    assert result.subproblem_solves == 0
+
+
+@pytest.mark.parametrize("F", [lambda x: x, lambda x: x**3, np.sinh])
+@pytest.mark.parametrize("over", [None, sets.Orthant(), sets.Ball(0, 5)])
+def test_an_answer_at_zero(F, over):
+    np.testing.assert_allclose(F(vi.solve(F, [1, 2], over).x), 0, atol=1e-10)
+
+
+def test_fixed_variables_and_empty_dependent_and_infinite_rows():
+    over = sets.Polyhedron(
+        A_ub=[[0, 0, 0], [1, 1, 0], [1, 1, 0], [-1, -1, 0], [1, 2, 3]],
+        b_ub=[0, 1, 1, -1, 1e20],
+        A_eq=[[0, 0, 0], [1, 1, 1]],
+        b_eq=[0, 3],
+        lower=[-1e20, -1e20, 2],
+        upper=[1e20, 1e20, 2],
+    )
+    result = vi.solve(vi.Affine(np.eye(3), [-3, -1, 0]), np.zeros(3), over)
+    np.testing.assert_allclose(result.x, [1.5, -0.5, 2], atol=1e-8)
