@@ -26,7 +26,7 @@ AIM = 0.03
 # An operator that returns single precision is held to this many of its roundings instead.
 COARSE_ROUNDINGS = 16.0
 # An entry that is zero counts as this share of the largest entry of its kind.
-NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-5
 # If all entries vanish, they count as this share of the largest size seen, or of 1.
 VANISHING = 1e-4
 # Large terms may cancel, so the residual must also be small beside the constant term of F, or
@@ -88,8 +88,7 @@ class Judge:
             excess = unscaled.residual / self._tol
         elif pair.residual:
             linear = stage.last_jacobian @ pair.point
-            allowed = self._allowed(stage, pair, largest(pair.value - linear))
-            excess = largest(pair.force / np.maximum(allowed, 1e-300))
+            excess = self._excess(stage, pair, pair.value - linear)
             plain = largest((np.abs(linear) + np.abs(pair.value)) / stage.scaling.weights)
             polished = excess <= AIM and largest(unscaled.force) <= _share(stage) * plain
         if excess <= 1 and not projections_hold(stage, pair):
@@ -112,22 +111,31 @@ class Judge:
             vanishing[block] = VANISHING * known / units[block]
             floors[block] = floor + vanishing[block]
         # An entry that sits on its bound is known exactly, and excuses next to nothing.
-        floors[(point == stage.region.lower) | (point == stage.region.upper)] *= NEGLIGIBLE
+        floors[(point == stage.region.lower) | (point == stage.region.upper)] *= 1e-3
         return stage.region.level(own + floors), vanishing
 
-    def _allowed(self, stage: Stage, pair: Iterate, constant: float) -> Vector:
-        jacobian = stage.last_jacobian
+    def _excess(self, stage: Stage, pair: Iterate, offset: Vector) -> float:
+        """The residual over what the default tolerance allows. ``offset`` is F(u) − F′u."""
+        jacobian, share, primal = stage.last_jacobian, _share(stage), stage.lifted.primal
         sizes, vanishing = self._sizes(stage, pair.point)
         if stage.affine and not is_matrix_free(jacobian):
             slopes = self._magnitudes.get(lambda: magnitudes(jacobian), jacobian) @ sizes
         else:
             slopes = _measured_slopes(stage, pair, sizes)
         terms = stage.region.level(slopes + np.abs(pair.value))
-        constant = max(constant, largest(slopes) * largest(vanishing) / (largest(sizes) or 1.0))
-        share, rounding = _share(stage), ROUNDINGS * stage.lifted.model.operator.rounding * terms
+        rounding = ROUNDINGS * stage.lifted.model.operator.rounding * terms
+        vanished = largest(slopes) * largest(vanishing) / (largest(sizes) or 1.0)
+        constant = share * max(largest(offset), vanished)
         growth = largest(pair.point * stage.scaling.units) / (self._start_size or 1e-300)
-        excused = np.maximum(EXCUSE * share * constant, rounding / max(growth, 1.0))
-        return np.minimum(share * terms, share * constant + np.minimum(rounding, excused))
+        excused = np.minimum(rounding, np.maximum(EXCUSE * constant, rounding / max(growth, 1.0)))
+        excess = largest(pair.force / (np.minimum(share * terms, constant + excused) + 1e-300))
+        # Huge multipliers make tiny violations matter, so their bill must be small beside xᵀF(x).
+        prices = np.maximum(np.abs(pair.point[primal:]) - vanishing[primal:], 0.0)
+        if excess <= 1 and (bill := float(prices @ np.abs(pair.force[primal:]))):
+            x = np.append(pair.point[:primal], 0 * prices)
+            turnover = sizes[:primal] @ (np.abs(offset) + np.abs(jacobian @ x))[:primal]
+            excess = max(excess, bill / (10 * share * turnover + prices @ rounding[primal:]))
+        return excess
 
 
 def _share(stage: Stage) -> float:

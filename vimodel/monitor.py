@@ -71,6 +71,8 @@ class Monitor:
                 stage.evaluator.trouble = None
             if adaptive and self.solves - self._halved_at >= STALL_SOLVES:
                 break
+            if step.iterate.gap:  # early answers come with a safeguard of their own
+                self._setback_at = self.solves
             waited = self.solves - max(self._halved_at, self._setback_at)
             outgrown = not stage.affine and stage.best.merit < OUTGROWN * self._reference
             if step.setback or (adaptive and (outgrown or waited >= SETBACK_SOLVES)):

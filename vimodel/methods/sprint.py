@@ -16,7 +16,7 @@ from .base import INEXACT_SIGMA_HAT, LARGEST_STEP_SIZE, Iterate, Oracle, Pass
 
 # In equilibrated units this λ makes the step Newton's, yet keeps dependent rows harmless.
 NEWTON_STEP_SIZE = 1e9
-# The sprint ends when this many steps have not brought the merit down by this factor.
+# The sprint ends when this many steps have not brought the merit or the residual down by this factor.
 PATIENCE, PROGRESS = 12, 0.7
 # A step may undo the progress of this many steps before it is shortened.
 MEMORY = 4
@@ -30,7 +30,7 @@ def sprint(oracle: Oracle) -> Generator[Pass, None, Iterate]:
     current, step_size = oracle.start, NEWTON_STEP_SIZE
     inside: Iterate | None = None
     recent: deque[float] = deque(maxlen=MEMORY)
-    inside_record, pair_record, waited = math.inf, oracle.start.residual, 0.0
+    records, pair_record, waited = [math.inf, math.inf], oracle.start.residual, 0.0
     while waited < PATIENCE and pair_record > 0:
         accuracy = FINISH_GAIN * min(_merit(current), pair_record)
         anchor, used = current.point, step_size
@@ -44,8 +44,9 @@ def sprint(oracle: Oracle) -> Generator[Pass, None, Iterate]:
             if trial is None:
                 break
             recent.append(_merit(trial))
-            if recent[-1] <= PROGRESS * inside_record:
-                inside_record, waited = recent[-1], 0
+            for kind, measure in enumerate((recent[-1], trial.residual)):
+                if measure < PROGRESS * records[kind]:
+                    records[kind], waited = measure, 0
             step_size = _next_step_size(step_size, current, trial, fraction)
             current = inside = trial
         elif (trial := oracle.visit(answer)) and trial.residual <= pair_record / 2:

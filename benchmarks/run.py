@@ -1,0 +1,48 @@
+"""Run the benchmarks, and print their tables in Markdown."""
+
+import argparse
+import os
+import platform
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+
+import paper
+import peers
+import recompile
+import scale
+from harness import Skipped
+
+
+def main() -> None:
+    benchmarks = {
+        "paper": lambda: [paper.table(n, given.repeats) for n in given.n],
+        "cubic": lambda: peers.cubic(given.repeats),
+        "lcp": lambda: peers.lcp(given.repeats),
+        "obstacle": lambda: peers.obstacle(given.repeats),
+        "siouxfalls": lambda: peers.traffic("SiouxFalls", given.repeats),
+        "anaheim": lambda: peers.traffic("Anaheim", given.repeats),
+        "maros": lambda: peers.maros_meszaros(given.repeats),
+        "resolve": lambda: peers.resolve(given.repeats),
+        "import": lambda: peers.import_time(given.repeats),
+        "recompile": lambda: recompile.table(given.repeats),
+        "scale": scale.growth,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)}; all by default")
+    parser.add_argument("--repeats", type=int, default=5, help="runs behind each median")
+    parser.add_argument("--n", type=int, nargs="+", default=[1000], help="sizes of the paper's table")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(benchmarks):
+        parser.error(f"unknown benchmarks: {', '.join(unknown)}")
+    print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_count()} cores")
+    for name in given.names or benchmarks:
+        try:
+            benchmarks[name]()
+        except Skipped as reason:
+            print(f"\n{name} is skipped: {reason}")
+
+
+if __name__ == "__main__":
+    main()

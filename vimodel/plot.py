@@ -1,0 +1,100 @@
+"""Pictures of runs and of two-dimensional problems. Needs the ``plot`` extra (matplotlib)."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import Vector
+
+from . import inputs
+from .errors import ModelError
+from .functional import solve
+from .operators import Affine
+from .result import Result
+from .sets import Set
+
+__all__ = ["compare", "field"]
+
+# Lines differ in more than colour.
+STYLES = ("o-", "s--", "^-.", "D:", "v-", "x--", "+-.")
+AXIS_LABELS = {"iteration": "subproblem solves", "seconds": "seconds"}
+ARROWS_PER_SIDE, OUTLINE_POINTS = 15, 120
+
+
+def compare(
+    results: Mapping[str, Result] | Iterable[Result], ax: Any = None, against: str = "iteration"
+) -> Any:
+    """Draw each result's residual against ``"iteration"`` or ``"seconds"``. Returns the axes.
+
+    A dict gives the labels; otherwise each result is labelled with its backend.
+    """
+    if against not in AXIS_LABELS:
+        raise ModelError(f"against must be 'iteration' or 'seconds', not {against!r}.")
+    ax = _axes(ax)
+    labelled = results.items() if isinstance(results, Mapping) else ((r.backend, r) for r in results)
+    for (label, result), style in zip(labelled, itertools.cycle(STYLES), strict=False):
+        rows = [row for row in result.history if row.residual > 0]
+        steps, residuals = [getattr(row, against) for row in rows], [row.residual for row in rows]
+        spacing = max(1, len(rows) // 20)
+        ax.semilogy(steps, residuals, style, label=label, fillstyle="none", markevery=spacing)
+    ax.set(xlabel=AXIS_LABELS[against], ylabel="residual ‖F + ν‖")
+    ax.xaxis.get_major_locator().set_params(integer=against == "iteration")
+    ax.legend()
+    return ax
+
+
+def field(
+    F: Callable[..., Any],
+    over: Set | None = None,
+    result: Result | None = None,
+    limits: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the directions of −F, the set, and a result's iterates in the plane. Returns the axes.
+
+    ``limits`` is ``[(left, right), (bottom, top)]``; by default the view holds all iterates.
+    """
+    if result is not None and np.size(result.x) != 2:
+        raise ModelError(f"A field needs two unknowns, but the result has {np.size(result.x)}.")
+    ax = _axes(ax)
+    path = np.array([[0.0, 0.0]] if result is None else [*result._path, np.ravel(result.x)])
+    if limits is None:
+        reach = 0.8 * np.ptp(path, axis=0).max() or 1.0
+        limits = (path.min(axis=0) + path.max(axis=0))[:, None] / 2 + [-reach, reach]
+    limits = inputs.finite_array(limits, "limits")
+    if limits.shape != (2, 2):
+        raise ModelError("limits must be [(left, right), (bottom, top)].")
+    if over is not None:
+        ax.fill(*_outline(over, limits).T, facecolor="0.9", edgecolor="black", label="the set C")
+    grid = np.array(list(itertools.product(*np.linspace(*limits.T, ARROWS_PER_SIDE).T)))
+    with np.errstate(all="ignore"):
+        arrows = -np.array([inputs.real_array(F(point.copy()), "F(x)").ravel() for point in grid])
+        arrows /= np.linalg.norm(arrows, axis=1, keepdims=True)
+    ax.quiver(*grid.T, *arrows.T, color="0.55", angles="xy", pivot="mid", width=0.003)
+    if result is not None:
+        ax.plot(*path.T, "o-", color="C0", markerfacecolor="white", label="iterates")
+        ax.plot(*path[-1], "k*", markersize=14, label="answer" if result.success else "best point")
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel="x[0]", ylabel="x[1]", aspect="equal")
+    if over is not None or result is not None:
+        ax.legend(loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0)
+    return ax
+
+
+def _outline(over: Set, limits: Vector) -> Vector:
+    """Boundary points of the set: the projections of a wide circle around the view."""
+    angles = np.linspace(0, 2 * np.pi, OUTLINE_POINTS, endpoint=False)
+    radius = 3 * np.ptp(limits, axis=1).max()
+    circle = limits.mean(axis=1) + radius * np.column_stack([np.cos(angles), np.sin(angles)])
+    return np.array([solve(Affine(np.eye(2), -point), point, over).x for point in circle])
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install vimodel's 'plot' extra.") from error
+    return plt.subplots(layout="constrained")[1]
