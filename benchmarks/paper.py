@@ -36,9 +36,20 @@ def table(n: int, repeats: int) -> None:
         stats, solves = result.stats, result.subproblem_solves
         searches = sum(row.kind == "search" for row in result.history)
         residual = np.linalg.norm(problem.operator(result.x))
-        counts = stats.operator_evaluations, stats.jacobian_evaluations, stats.inner_iterations or ""
+        counts = (
+            stats.operator_evaluations,
+            stats.jacobian_evaluations,
+            stats.inner_iterations or "",
+        )
         rows.append(
-            [entry.name, f"{entry.median:.3g}", solves - searches, f"{residual:.2e}", solves, *counts]
+            [
+                entry.name,
+                f"{entry.median:.3g}",
+                solves - searches,
+                f"{residual:.2e}",
+                solves,
+                *counts,
+            ]
         )
     print_table(f"The paper's table, n = {n}", COLUMNS, rows)
     try:

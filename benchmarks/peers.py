@@ -112,7 +112,9 @@ def obstacle(repeats: int) -> None:
         system_peer("PETSc vinewtonrsls", "petsc:vinewtonrsls", **arrays),
         system_peer("PETSc vinewtonssls", "petsc:vinewtonssls", **arrays),
     ]
-    compare("Obstacle, 256²", entries, lambda x: problems.box_residual(x, M @ x + q, lower), repeats)
+    compare(
+        "Obstacle, 256²", entries, lambda x: problems.box_residual(x, M @ x + q, lower), repeats
+    )
 
 
 def traffic(name: str, repeats: int) -> None:
@@ -131,7 +133,9 @@ def traffic(name: str, repeats: int) -> None:
         load = cp.Variable(capacity.size)
         delay = (network.free_time * network.b * capacity / power) @ load**power
         objective = cp.Minimize(network.free_time * capacity @ load + delay)
-        program = cp.Problem(objective, [conservation, totals @ flow == cp.multiply(capacity, load)])
+        program = cp.Problem(
+            objective, [conservation, totals @ flow == cp.multiply(capacity, load)]
+        )
         program.solve("CLARABEL")
         remark = f"{program.status}, {program.solver_stats.num_iters} iterations"
         return Outcome(1e3 * totals @ flow.value, remark)
@@ -149,7 +153,9 @@ def maros_meszaros(repeats: int) -> None:
 
     def summary(answers: list[np.ndarray]) -> Outcome:
         errors = [program.error(x) for program, x in zip(programs, answers, strict=True)]
-        return Outcome(max(errors), f"{sum(e <= TOL for e in errors)} of {len(errors)} right to 1e-6")
+        return Outcome(
+            max(errors), f"{sum(e <= TOL for e in errors)} of {len(errors)} right to 1e-6"
+        )
 
     def vimodel(qp: problems.QP) -> np.ndarray:
         over = vi.sets.Polyhedron(**qp.polyhedron())
@@ -207,7 +213,9 @@ def resolve(repeats: int) -> None:
 
 def import_time(repeats: int) -> None:
     def timed(module: str) -> Entry:
-        code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+        code = (
+            f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+        )
         command = [sys.executable, "-c", code]
         return Entry(module, lambda: Outcome(None, seconds=float(subprocess.check_output(command))))
 

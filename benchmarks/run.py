@@ -32,7 +32,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)}; all by default")
     parser.add_argument("--repeats", type=int, default=5, help="runs behind each median")
-    parser.add_argument("--n", type=int, nargs="+", default=[1000], help="sizes of the paper's table")
+    parser.add_argument(
+        "--n", type=int, nargs="+", default=[1000], help="sizes of the paper's table"
+    )
     given = parser.parse_args()
     if unknown := set(given.names) - set(benchmarks):
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")

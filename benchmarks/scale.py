@@ -34,7 +34,9 @@ def measure(side: int, solve: bool) -> tuple[float, float, float, str]:
         u = cp.Variable(q.size)
         result = vi.Problem({u: M @ u + q}, [u >= lower]).solve()
         residual = box_residual(u.value, M @ u.value + q, lower)
-        remark = f"{result.status}, {result.stats.factorisations} factorisations, error {residual:.0e}"
+        remark = (
+            f"{result.status}, {result.stats.factorisations} factorisations, error {residual:.0e}"
+        )
     else:
         symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         splu(M.tocsc(), "MMD_AT_PLUS_A", relax=1, **symmetric)
@@ -49,7 +51,9 @@ def growth() -> None:
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 seconds, added, peak, remark = pool.submit(measure, side, solve).result()
             figures.append((seconds, added))
-            rows.append([name, f"{side**2:,}", f"{seconds:.3g}", f"{added:.2f}", f"{peak:.2f}", remark])
+            rows.append(
+                [name, f"{side**2:,}", f"{seconds:.3g}", f"{added:.2f}", f"{peak:.2f}", remark]
+            )
         ratios = [f"× {large / small:.1f}" for small, large in zip(*figures, strict=True)]
         rows.append([name, "growth", *ratios, "", ""])
     heading = ["", "unknowns", "seconds", "GiB added", "GiB peak", "remark"]

@@ -35,7 +35,9 @@ VECTORS = {
     "DataFrame": pd.DataFrame,
     "read-only": read_only,
 }
-MATRICES = {name: VECTORS[name] for name in ("list", "integers", "float32", "DataFrame", "read-only")}
+MATRICES = {
+    name: VECTORS[name] for name in ("list", "integers", "float32", "DataFrame", "read-only")
+}
 MATRICES |= {"np.matrix": np.matrix, "Fortran": np.asfortranarray}
 MATRICES |= {
     f"{kind}_{family}": getattr(sp, f"{kind}_{family}")
@@ -113,7 +115,9 @@ def test_users_arrays_are_left_alone():
     start, upper = np.array([-1.0, 5, 2]), np.full(3, 1e20)
     arrays = untidy.data, untidy.indices, start, upper
     copies = [array.copy() for array in arrays]
-    result = vi.solve(vi.Affine(untidy, Q), start, sets.Polyhedron(untidy, 50, lower=0, upper=upper))
+    result = vi.solve(
+        vi.Affine(untidy, Q), start, sets.Polyhedron(untidy, 50, lower=0, upper=upper)
+    )
     np.testing.assert_allclose(result.x, [1, 2, 0], atol=1e-8)
     assert all(map(np.array_equal, arrays, copies))
 
@@ -147,7 +151,9 @@ def test_a_product_of_every_set():
     over = sets.Product([(part, len(target)) for part, target, _ in blocks])
     target, nearest = (np.concatenate([block[k] for block in blocks]) for k in (1, 2))
     for backend in ("interior", "tseng"):
-        result = vi.solve(vi.Affine(np.eye(target.size), -target), 0 * target, over, backend=backend)
+        result = vi.solve(
+            vi.Affine(np.eye(target.size), -target), 0 * target, over, backend=backend
+        )
         np.testing.assert_allclose(result.x, nearest, atol=1e-6)
         np.testing.assert_allclose(result.multipliers, [2, 0, 1.5], atol=1e-6)
 
@@ -190,7 +196,10 @@ def F(x):
         (lambda: vi.solve(F, [1], max_iter=1.5), "max_iter"),
         (lambda: vi.solve(F, [1], backend="path"), "Unknown backend 'path'"),
         (lambda: vi.solve(F, [1], method="newton"), "Unknown method"),
-        (lambda: vi.solve(F, np.eye(300), sets.PSDCone(), lambda x: sp.eye_array(90_000)), "GiB.*tseng"),
+        (
+            lambda: vi.solve(F, np.eye(300), sets.PSDCone(), lambda x: sp.eye_array(90_000)),
+            "GiB.*tseng",
+        ),
         (lambda: vi.solve(F, np.ones(10**5), sets.Orthant(), backend="interior"), "dense_limit"),
         (lambda: vi.solve(F, np.ones(99), sets.Inequalities(F), dense_limit=99), "dense_limit"),
         (lambda: vi.solve(vi.Affine(aslinearoperator(M)), Q, backend="ecos"), "matrix-free"),

@@ -89,5 +89,7 @@ def test_whatever_is_called_solved_is(problem):
     *arguments, natural_residual = problem
     with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
         result = vi.solve(*arguments, max_iter=60)
-    assert not result.success or natural_residual(result.x) <= 1e-6 * (1 + np.abs(result.x).max() / 1e3)
+    assert not result.success or natural_residual(result.x) <= 1e-6 * (
+        1 + np.abs(result.x).max() / 1e3
+    )
     assert result.status != "infeasible"

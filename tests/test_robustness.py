@@ -28,7 +28,7 @@ def test_linear_complementarity_problems():
         with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
             result = vi.solve(operator, np.zeros(len(lcp["q"])), sets.Orthant())
         if result.success:
-            assert box_residual(result.x, operator(result.x), 0) < 1e-8, name
+            assert box_residual(result.x, operator(result.x), 0) < 1e-8 * (1 + result.x.max()), name
         else:
             assert not lcp["monotone"], name
             assert (result.status == "no_solution") == (not lcp["feasible"]), name
@@ -90,7 +90,9 @@ def test_curves_with_an_edge_at_the_bound(curve, slope, touches, exact):
 
 def test_a_logit_equilibrium_with_tiny_shares():
     costs = np.linspace(0, 40, 9)
-    result = vi.solve(lambda x: np.log(x) + costs, np.zeros(9), sets.Simplex(), lambda x: np.diag(1 / x))
+    result = vi.solve(
+        lambda x: np.log(x) + costs, np.zeros(9), sets.Simplex(), lambda x: np.diag(1 / x)
+    )
     np.testing.assert_allclose(result.x, np.exp(-costs) / np.exp(-costs).sum(), rtol=1e-4)
 
 

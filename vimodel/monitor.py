@@ -9,7 +9,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector, norm
 
-from .certificate import Certificate, Judge
+from .certificate import AIM, Certificate, Judge
 from .methods.base import Iterate, Pass
 from .methods.ergodic import Ergodic, averaged
 from .options import Options
@@ -48,6 +48,7 @@ class Monitor:
         self._earlier_solves = self._halved_at = self._setback_at = self.solves
         self._record, self._reference, self._judged = math.inf, stage.start.merit, stage.start
         self.recent.clear()
+        stage.goal = (self._options.tol or 0.0) * stage.scaling.weights.min() / 2
         if not self.history:
             self._log(stage, Pass(stage.start, stage.start.point, math.nan, "start"))
         return self._examine(stage, stage.start) or self._limit()
@@ -87,16 +88,24 @@ class Monitor:
             stage.best = at
         if self.judge.is_promising(stage, at):
             certificate = self.judge.certify(stage, at)
+            if certificate and certificate.excess:
+                stage.goal = AIM / 2 * at.residual / certificate.excess
             if certificate and certificate.excess <= (
                 self.answer.excess if self.answer and not certificate.polished else 1
             ):
                 self._answered_at = self._answered_at if self.answer else self.solves
                 self.answer = certificate
-        if self.answer and (self.answer.polished or self.solves >= self._answered_at + EXTRA_SOLVES):
+        if self.answer and (
+            self.answer.polished or self.solves >= self._answered_at + EXTRA_SOLVES
+        ):
             return Status.SOLVED
         # Left to go on, a run towards a solution at infinity would end where F rounds to zero.
         vanishing = 0 < norm(at.force / stage.scaling.weights) < UNDERFLOW
-        if vanishing or norm(at.point * stage.scaling.units) > FARTHEST or self.judge.false_projection:
+        if (
+            vanishing
+            or norm(at.point * stage.scaling.units) > FARTHEST
+            or self.judge.false_projection
+        ):
             return Status.STALLED
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free, times
 
 from . import inputs
 from .differences import directional_jacobian, forward_jacobian
@@ -45,7 +45,7 @@ class Affine(Operator):
         super().__init__(self._value, self._jacobian)
 
     def _value(self, x: Any) -> Vector:
-        return (self.M @ np.ravel(x) + self.q).reshape(np.shape(x))
+        return (times(self.M, np.ravel(x)) + self.q).reshape(np.shape(x))
 
     def _jacobian(self, x: Any) -> Matrix:
         return self.M

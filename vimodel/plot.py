@@ -33,7 +33,9 @@ def compare(
     if against not in AXIS_LABELS:
         raise ModelError(f"against must be 'iteration' or 'seconds', not {against!r}.")
     ax = _axes(ax)
-    labelled = results.items() if isinstance(results, Mapping) else ((r.backend, r) for r in results)
+    labelled = (
+        results.items() if isinstance(results, Mapping) else ((r.backend, r) for r in results)
+    )
     for (label, result), style in zip(labelled, itertools.cycle(STYLES), strict=False):
         rows = [row for row in result.history if row.residual > 0]
         steps, residuals = [getattr(row, against) for row in rows], [row.residual for row in rows]

@@ -6,7 +6,7 @@ import numpy as np
 
 from vimodel_backends.contract import Answer, Backend, Structure, Subproblem
 from vimodel_backends.errors import SubproblemError
-from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm
+from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm, times
 from vimodel_backends.work import Work
 
 from .evaluation import Evaluator
@@ -44,7 +44,7 @@ class Stage:
                 normal = opposing
         normal = self.region.best_normal(point, value, normal)
         self.start = self.best = Iterate(point, value, normal)
-        self.solves = 0
+        self.solves, self.goal = 0, 0.0
         self.failure: str | None = None
         self._jacobians = Memo()
         self.last_jacobian = self._jacobians.get(lambda: self._scaled(start.point), point)
@@ -122,7 +122,7 @@ class Stage:
     def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
         if self.affine:
             return np.zeros_like(at.point)
-        return other.value - at.value - self.jacobian(at.point) @ (other.point - at.point)
+        return other.value - at.value - times(self.jacobian(at.point), other.point - at.point)
 
     def lipschitz(self, given: float) -> float:
         return (

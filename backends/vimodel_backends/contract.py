@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .linalg.matrices import EPS, Matrix, Vector, norm, probe
+from .linalg.matrices import EPS, Matrix, Vector, norm, probe, times
 from .region import Region
 from .work import Work
 
@@ -55,7 +55,7 @@ class Subproblem:
     def operator(self, z: Vector) -> Vector:
         """F(y) + F′(y)(z − y) + (z − x)/λ."""
         pull = self.value + (z - self.anchor) / self.step_size
-        return pull if z is self.point else pull + self.jacobian @ (z - self.point)
+        return pull if z is self.point else pull + times(self.jacobian, z - self.point)
 
     def error(self, z: Vector, normal: Vector) -> float:
         """‖operator(z) + ν‖."""
@@ -68,7 +68,7 @@ class Subproblem:
     def noise(self, z: Vector) -> float:
         """The error that rounding alone can cause at z."""
         size = np.abs(z) + np.abs(self.point)
-        terms = norm(self.value) + norm(self.jacobian @ (size * probe(z.size)))
+        terms = norm(self.value) + norm(times(self.jacobian, size * probe(z.size)))
         return ROUNDINGS * EPS * (terms + (norm(size) + norm(self.anchor)) / self.step_size)
 
     def accepts(self, z: Vector, error: float) -> bool:

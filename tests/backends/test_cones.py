@@ -20,7 +20,9 @@ def test_projection_matches_cvxpy(name):
     cone, membership = CONES[name]
     points, nearest = np.random.default_rng(0).normal(size=TRIPLES.shape), cp.Variable((40, 3))
     points[:8] = np.round(points[:8])
-    cp.Problem(cp.Minimize(cp.sum_squares(nearest - points)), [membership(nearest)]).solve("CLARABEL")
+    cp.Problem(cp.Minimize(cp.sum_squares(nearest - points)), [membership(nearest)]).solve(
+        "CLARABEL"
+    )
     np.testing.assert_allclose(cone.project(points), nearest.value, atol=1e-3)
 
 

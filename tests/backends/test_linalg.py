@@ -24,9 +24,14 @@ def test_low_rank_blocks_spikes_and_frozen_unknowns_match_a_dense_solve():
     dense[:3, :3] += block
     dense[10:60, 10:60] += spike.T @ spike
     diagonal[-20:] = np.inf
-    blocks, spikes = [(np.arange(3)[None], block[None])], [(np.arange(10, 60)[None], spike, np.ones(1))]
+    blocks, spikes = (
+        [(np.arange(3)[None], block[None])],
+        [(np.arange(10, 60)[None], spike, np.ones(1))],
+    )
     system = NewtonSystem(Work())
-    system.factor(LowRank(base, factor, factor.T.tocsr()), 1e-3, Curvature(diagonal, blocks, spikes))
+    system.factor(
+        LowRank(base, factor, factor.T.tocsr()), 1e-3, Curvature(diagonal, blocks, spikes)
+    )
     expected = np.append(np.linalg.solve(dense[:-20, :-20], rhs[:-20]), np.zeros(20))
     np.testing.assert_allclose(system.solve(rhs), expected, atol=1e-9)
 

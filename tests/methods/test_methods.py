@@ -128,7 +128,9 @@ def test_runs_stay_under_the_bounds_and_report_the_ergodic_certificate(constrain
     y, v = (np.average(rows, 0, weights) for rows in (points, forces))
     epsilon = np.average(((points - y) * (forces - v)).sum(axis=1), weights=weights)
     ergodic = result.ergodic
-    np.testing.assert_allclose([*ergodic.y, *ergodic.v, ergodic.epsilon], [*y, *v, epsilon], 0, 1e-10)
+    np.testing.assert_allclose(
+        [*ergodic.y, *ergodic.v, ergodic.epsilon], [*y, *v, epsilon], 0, 1e-10
+    )
     for other in 5 * np.random.default_rng(0).random((200, 10)):
         assert (v - problem.F(other)) @ (y - other) >= -epsilon
     eta = 0.5 / (0.95 * problem.lipschitz)

@@ -80,7 +80,9 @@ ATOMS = {
     "products": lambda X: cp.multiply(sp.csr_array(A.T), X) + cp.multiply(X, X[0]) / 3,
     "quotients": lambda X: X / cp.sum(X) + 1 / X + cp.inv_pos(X),
     "powers": lambda X: (X - 2) ** 3 + cp.sqrt(X) + X**-1.5 + X**0 + X**1 + cp.square(X) + 2**X,
-    "smoothed kinks": lambda X: cp.abs(X - 0.5) ** 3 + cp.pos(X - 0.5) ** 2 + cp.huber(X - 0.5, 0.2),
+    "smoothed kinks": lambda X: (
+        cp.abs(X - 0.5) ** 3 + cp.pos(X - 0.5) ** 2 + cp.huber(X - 0.5, 0.2)
+    ),
     "exp and log": lambda X: cp.exp(X) + cp.log(2 * X) + cp.log1p(X) + cp.logistic(X) + cp.xexp(X),
     "entropies": lambda X: cp.entr(X) + cp.rel_entr(X, X[0]) + cp.kl_div(2 * X, X[::-1]),
     "trigonometric": lambda X: cp.nlp.sin(X) + cp.nlp.cos(2 * X) + cp.nlp.tan(X),
@@ -151,7 +153,9 @@ def test_sums_stay_out_of_a_large_jacobian():
     np.testing.assert_allclose(jacobian @ point, 2 * np.linalg.norm(point) * point)
 
 
-@pytest.mark.parametrize("atom", [cp.abs, cp.pos, cp.max, cp.norm1, cp.norm_inf, cp.ceil, cp.cummax])
+@pytest.mark.parametrize(
+    "atom", [cp.abs, cp.pos, cp.max, cp.norm1, cp.norm_inf, cp.ceil, cp.cummax]
+)
 def test_an_atom_with_no_derivative_is_refused_by_name(atom):
     x = cp.Variable(2, name="x")
     with pytest.raises(vi.ModelError, match=f"{type(atom(x)).__name__} in the operator of x"):

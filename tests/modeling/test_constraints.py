@@ -65,7 +65,11 @@ def compare(variable, target, constraints, **options):
     np.testing.assert_allclose(variable.value, expected, atol=5e-5)
     for constraint, dual in zip(constraints, duals, strict=True):
         lists = isinstance(dual, list)
-        pairs = zip(constraint.dual_value, dual, strict=True) if lists else [(constraint.dual_value, dual)]
+        pairs = (
+            zip(constraint.dual_value, dual, strict=True)
+            if lists
+            else [(constraint.dual_value, dual)]
+        )
         for ours, theirs in pairs:
             # CVXPY gives some scalar constraints a dual of shape (1,).
             assert np.shape(ours) == np.shape(theirs) or np.size(theirs) == 1

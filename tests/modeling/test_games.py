@@ -67,7 +67,10 @@ def test_no_player_gains_by_a_best_response(seed):
         response = cp.Problem(cp.Minimize(cost(k, mixed)), [mixed[k] >= 0.2, *shared(mixed)])
         assert player.value - response.solve("CLARABEL") <= 1e-6
         # Facing the common prices instead of the constraints, the player does the same.
-        bill = sum(cp.sum(cp.multiply(old.dual_value, new.expr)) for old, new in zip(limits, shared(mixed), strict=True))
+        bill = sum(
+            cp.sum(cp.multiply(old.dual_value, new.expr))
+            for old, new in zip(limits, shared(mixed), strict=True)
+        )
         cp.Problem(cp.Minimize(cost(k, mixed) + bill), [mixed[k] >= 0.2]).solve("CLARABEL")
         np.testing.assert_allclose(mixed[k].value, parts[k].value, atol=1e-3)
 
@@ -79,7 +82,9 @@ def test_a_player_with_several_variables_and_a_nonsmooth_saddle():
     np.testing.assert_allclose(result.x, [1.25, 1.25, 1.25, 0.75], atol=1e-7)
 
 
-@pytest.mark.parametrize(("cost", "start"), [(lambda x: -(x**2), 0.0), (lambda x: x**4 - x**2, 0.8)])
+@pytest.mark.parametrize(
+    ("cost", "start"), [(lambda x: -(x**2), 0.0), (lambda x: x**4 - x**2, 0.8)]
+)
 def test_a_cost_that_is_not_convex_is_only_stationary(cost, start):
     x, y = cp.Variable(name="x", value=start), cp.Variable(name="y")
     game = vi.Game([vi.Player(y, (y - x) ** 2), vi.Player(x, cost(x), [x >= -1, x <= 1])])

@@ -50,7 +50,13 @@ def test_python_functions_mix_with_expressions(form):
 def test_explain_solves_nothing():
     x = cp.Variable(3, nonneg=True)
     text = vi.Problem({x: cp.exp(x)}, [cp.sum(x) == 1, cp.norm(x) <= 2]).explain()
-    for part in ("3 unknowns", "bounds on 3", "1 for equalities", "Backend: interior", "not linear"):
+    for part in (
+        "3 unknowns",
+        "bounds on 3",
+        "1 for equalities",
+        "Backend: interior",
+        "not linear",
+    ):
         assert part in text
     assert x.value is None
 
@@ -70,7 +76,10 @@ def test_five_thousand_terms_and_constraints():
 
 def test_a_large_sparse_constant_stays_sparse():
     n = 100_000
-    x, M = cp.Variable(n, nonneg=True), sp.diags_array([-1.0, 3, 1], offsets=[-1, 0, 1], shape=(n, n))
+    x, M = (
+        cp.Variable(n, nonneg=True),
+        sp.diags_array([-1.0, 3, 1], offsets=[-1, 0, 1], shape=(n, n)),
+    )
     solution = np.arange(n) % 2 / n
     q = (solution == 0) / n - M @ solution - solution.sum() / n
     vi.Problem({x: M @ x + cp.sum(x) / n + q}).solve(dense_limit=1e8)
@@ -90,10 +99,16 @@ def test_a_large_sparse_constant_stays_sparse():
         (lambda x, y: vi.Problem({x: x}, [x >= 0, cp.norm(x) >= 1]), r"constraints\[1\].*DCP"),
         (lambda x, y: vi.Problem({x: x}, [cp.FiniteSet(x, [0, 1])]), "convex"),
         (lambda x, y: vi.Problem({x: x}, [x]), r"constraints\[0\] must be"),
-        (lambda x, y: vi.Problem({x: x}, [x <= cp.Variable(integer=True, name="k")]), "k is integer"),
+        (
+            lambda x, y: vi.Problem({x: x}, [x <= cp.Variable(integer=True, name="k")]),
+            "k is integer",
+        ),
         (lambda x, y: vi.Problem({x: x}, penalty=-cp.norm1(x)), "not convex"),
         (lambda x, y: vi.Problem({x: x}, penalty=cp.abs(x)), "scalar"),
-        (lambda x, y: vi.Problem({x: x - cp.Parameter(name="price")}).solve(), "price has no value"),
+        (
+            lambda x, y: vi.Problem({x: x - cp.Parameter(name="price")}).solve(),
+            "price has no value",
+        ),
         (lambda x, y: vi.Problem({x: x}).solve(solver="ECOS"), "Unknown option 'solver'"),
         (lambda x, y: vi.Problem({x: cp.log(-1 - x)}, [x >= 0]).solve(), r"x\[0\].* is nan"),
     ],

@@ -41,7 +41,9 @@ def test_results_keep_their_order_and_survive_failures(name):
     statuses = ["solved", "infeasible", "solved", "stalled", "solved"]
     assert [result.status for result in results] == statuses
     assert "price" in results[3].message
-    np.testing.assert_allclose([r[x] for r in results[::2]], [[1, 1], [2, 2], [1.5, 1.5]], atol=1e-7)
+    np.testing.assert_allclose(
+        [r[x] for r in results[::2]], [[1, 1], [2, 2], [1.5, 1.5]], atol=1e-7
+    )
     np.testing.assert_allclose([r[cap] for r in results[::2]], [0, 1, 0], atol=1e-7)
     assert (price.value, x.value, cap.dual_value) == (7, None, None)
 

@@ -58,10 +58,14 @@ class Pass:
 
 
 class Oracle(Protocol):
-    """A problem and its backend. ``exact`` and ``early`` are the backend's own attributes."""
+    """A problem and its backend. ``exact`` and ``early`` are the backend's own attributes.
+
+    ``goal`` estimates the residual that would end the run, so that no solve need aim lower.
+    """
 
     start: Iterate
     best: Iterate
+    goal: float
     affine: bool
     exact: bool
     early: bool

@@ -80,7 +80,8 @@ class Adaptive(Fixed):
 
     def newton_step(self, at: Iterate, anchor: Vector, step_size: float) -> tuple[Iterate, str]:
         oracle, parameters = self._oracle, self._parameters
-        accuracy = 0.0 if oracle.exact or not self._liberties else self._forcing * at.residual
+        accuracy = max(self._forcing * at.residual, min(oracle.goal, LOOSEST_FORCING * at.residual))
+        accuracy *= not oracle.exact and self._liberties > 0
         answer = oracle.solve(at, anchor, step_size, parameters.sigma_hat, accuracy)
         trial = oracle.visit(answer) if answer else None
         moved = norm(answer.point - at.point) if answer else 0.0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Vector
+from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Vector, times
 
 from .forms import Form, stack
 from .graph import Graph, Node
@@ -34,7 +34,7 @@ class AffineMap:
         slots = slots[: self.matrix.shape[1]]
         # The zeros of a dense matrix would spread one infinite slot to every entry.
         if self._dense is not None and np.isfinite(slots).all():
-            return self._dense @ slots + self.offset
+            return times(self._dense, slots) + self.offset
         return self.matrix @ slots + self.offset
 
 

@@ -23,6 +23,7 @@ from vimodel_backends.linalg.matrices import (
     with_data,
 )
 
+from ..model import Memo
 from .forms import Form, stack
 from .graph import Graph, is_hub
 from .program import AffineMap, Level, Program
@@ -64,7 +65,7 @@ class Tape:
             partials.append(forms)
         self._partials = Program(graph, stack(partials))
         self._last: tuple[Vector, Matrix] | None = None
-        self._stale = True
+        self._stale, self._splits = True, Memo()
 
     def load(self, values: dict[Any, Vector]) -> bool:
         """Take the values of the data nodes, and say whether anything has changed."""
@@ -89,16 +90,17 @@ class Tape:
             rows = slopes @ link.derivative(earlier)
             join = np.vstack if self._dense else sp.vstack
             earlier = rows if earlier is None else join([earlier, rows])
-        total = self._links[-1].derivative(earlier)
         if not self._hubs.size:
-            return total
+            return self._links[-1].derivative(earlier)
         assert earlier is not None
         unknowns, of_hubs = self._unknowns, earlier[self._hubs - self.value.inputs]
+        total = self._links[-1].derivative(earlier)
+        base, left = self._splits.get(lambda: (total[:, :unknowns], total[:, unknowns:]), total)
         right = term = of_hubs[:, :unknowns]
         nested = of_hubs[:, unknowns:]
         while nested.nnz and (term := nested @ term).nnz:
             right = right + term
-        jacobian = LowRank(total[:, :unknowns], total[:, unknowns:], right)
+        jacobian = LowRank(base, left, right)
         return to_dense(jacobian) if prefers_dense(unknowns, stored_entries(jacobian)) else jacobian
 
     def _analyse(self, program: Program, maps: list[AffineMap]) -> tuple[Vector, Indices]:

@@ -8,7 +8,7 @@ import numpy as np
 from ..contract import Answer, Backend, Solver, Structure, Subproblem
 from ..errors import SubproblemError
 from ..finish import finish
-from ..linalg.matrices import Vector
+from ..linalg.matrices import SMALL_ORDER, Vector
 from ..linalg.system import NewtonSystem
 from ..work import Work, check_dense
 from .path import CentralPath, PathPoint
@@ -16,7 +16,10 @@ from .start import least_squares_start, pushed_inside
 
 # A finish is first tried when the gap has fallen by this factor, and again after each further
 # fall by the second.
-FIRST_FINISH, NEXT_FINISH = 1e-6, 1e-2
+FIRST_FINISH, NEXT_FINISH = 1e-8, 1e-2
+# A dense finish factorises only the unknowns off their bounds. Where that costs at most the second
+# share of a barrier step, it is worth a gamble already after the first fall.
+EARLY_FINISH, CHEAP_FINISH = 1e-3, 0.3
 FINISH_STEPS = 5
 # The barrier is kept above this share of the change from one subproblem's operator to the next,
 # so that it cannot collapse on a wrong face while the subproblems are still moving.
@@ -58,7 +61,7 @@ class _InteriorSolver(Solver):
         if not subproblem.early:
             return self._solve_strictly(subproblem)
         on_a_face = subproblem.warm or subproblem.point is self._finished
-        if on_a_face or self._finish_is_due():
+        if on_a_face or self._finish_is_due(subproblem):
             guess = subproblem.point + subproblem.normal if on_a_face else self._guess()
             answer = self._finish(subproblem, guess)
             if answer.accurate:
@@ -77,7 +80,7 @@ class _InteriorSolver(Solver):
                 point, normal = self._region.pair(early.point, early.normal)
                 if subproblem.accepts(point, subproblem.error(point, normal)):
                     return Answer(point, normal)
-                if self._finish_is_due():
+                if self._finish_is_due(subproblem):
                     answers.append(self._finish(subproblem, self._guess()))
                     if answers[-1].accurate or len(answers) > 6:
                         break
@@ -94,7 +97,7 @@ class _InteriorSolver(Solver):
 
         def place(at: PathPoint) -> Answer:
             self._before = at
-            self._finish_gap = FIRST_FINISH * at.gap()
+            self._finish_gap, self._gamble_gap = FIRST_FINISH * at.gap(), EARLY_FINISH * at.gap()
             return self._settle(subproblem, at, near)
 
         return place(least_squares_start(self._path, subproblem)) if linear else near(1.0)
@@ -122,20 +125,31 @@ class _InteriorSolver(Solver):
         self._expected = value = subproblem.operator(self._point)
         return Answer(self._point, self._path.normal(at, value), gap=at.gap(), shorten=shorten)
 
-    def _finish_is_due(self) -> bool:
-        return self._at is not None and self._at.gap() <= self._finish_gap
+    def _finish_is_due(self, subproblem: Subproblem) -> bool:
+        if self._at is None:
+            return False
+        gap, size = self._at.gap(), self._region.size
+        dense = isinstance(subproblem.jacobian, np.ndarray) and size > SMALL_ORDER
+        if dense and gap <= self._gamble_gap and not self._path.cones:
+            return gap <= self._finish_gap or (1 - self._active().sum() / size) ** 3 <= CHEAP_FINISH
+        return gap <= self._finish_gap
+
+    def _active(self) -> Vector:
+        """The bounds whose slack fell faster than their dual in the last step.
+
+        Unlike a comparison of the two, this (Tapia's indicator) does not depend on their units.
+        """
+        at, before = self._at, self._before
+        assert at is not None
+        return at.slacks[0] * before.duals[0] < at.duals[0] * before.slacks[0]
 
     def _guess(self) -> Vector:
-        """A point whose projection is the guessed answer.
-
-        A bound is guessed active if its slack fell faster than its dual in the last step (the
-        Tapia indicator), which unlike a comparison of the two does not depend on their units.
-        """
-        at, before, bounds = self._at, self._before, self._path.bounds
+        """A point whose projection is the guessed answer. Puts off the next guess."""
+        at, bounds, active = self._at, self._path.bounds, self._active()
         assert at is not None
-        self._finish_gap = NEXT_FINISH * at.gap()
+        self._gamble_gap = NEXT_FINISH * at.gap()
+        self._finish_gap = min(self._finish_gap, self._gamble_gap)
         outside = self._point.copy()
-        active = at.slacks[0] * before.duals[0] < at.duals[0] * before.slacks[0]
         beyond = bounds.values - bounds.signs * (at.duals[0] + 1e-12 * np.abs(bounds.values))
         outside[bounds.indices[active]] = beyond[active]
         for cone, dual in zip(self._path.cones, at.duals[1:], strict=True):

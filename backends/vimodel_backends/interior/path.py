@@ -1,6 +1,8 @@
 """Points near the central path, and Mehrotra's predictor-corrector step between them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -19,9 +21,11 @@ CONES_FRACTION = 0.98
 # Newton systems are solved to the first share of what the step has to remove, and at worst to
 # the second.
 ENOUGH, TOLERABLE = 1e-4, 0.1
-# Gondzio's correctors aim this much further than the step so far, at products within this
-# factor of the target, and must gain this share of the extension to be kept.
-CORRECTORS, EXTENSION, SPREAD, USEFUL_GAIN = 2, 0.3, 10.0, 0.1
+# Gondzio's correctors aim at complementarity products within this factor of the target.
+SPREAD = 10.0
+# There are at most so many, each tried with these weights (Colombo and Gondzio, 2008). They stop
+# at this step length, or when one lengthens the step by less than this factor.
+CORRECTORS, WEIGHTS, LONG_ENOUGH, USEFUL_GAIN = 6, (1.0, 0.6, 0.3), 0.9, 1.02
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,9 @@ class CentralPath:
         size = max(norm(residual), gap / (1 + norm(at.point)))
 
         def direction(pulls: list[Vector]) -> PathPoint:
-            step = self.system.solve(self._scatter(pulls) - residual, ENOUGH * size, TOLERABLE * size)
+            step = self.system.solve(
+                self._scatter(pulls) - residual, ENOUGH * size, TOLERABLE * size
+            )
             slacks = [barrier.gather(step) for barrier in self.barriers]
             parts = zip(pulls, scalings, slacks, strict=True)
             return PathPoint(step, slacks, [pull - d.apply(slack) for pull, d, slack in parts])
@@ -106,23 +112,37 @@ class CentralPath:
         trust = min(1.0, 10 * reach) ** 2
         parts = zip(scalings, predictor.slacks, predictor.duals, strict=True)
         pulls = [scaling.pull(target, trust * slack, dual) for scaling, slack, dual in parts]
-        step = direction(pulls)
-        length = self._longest_step(at, step)
-        for _ in range(CORRECTORS if at.slacks[0].size else 0):
-            if length >= 0.9:
-                break
-            aim = min(length + EXTENSION, 1.0)
-            products = (at.slacks[0] + aim * step.slacks[0]) * (at.duals[0] + aim * step.duals[0])
-            change = np.clip(products, target / SPREAD, target * SPREAD) - products
-            pulls = [pulls[0] + np.maximum(change, -target * SPREAD) / at.slacks[0], *pulls[1:]]
-            corrected = direction(pulls)
-            longer = self._longest_step(at, corrected)
-            if longer < length + USEFUL_GAIN * (aim - length):
-                break
-            step, length = corrected, longer
+        step, length = self._recentred(at, direction(pulls), scalings, target, direction)
         length = min(length * (CONES_FRACTION if self.cones else BOUNDS_FRACTION), 1.0)
         if not (length > 0 and np.isfinite(step.gap())):
             raise SubproblemError("the barrier point can move no further")
+        return step, length
+
+    def _recentred(
+        self,
+        at: PathPoint,
+        step: PathPoint,
+        scalings: list[Scaling],
+        target: float,
+        direction: Callable[[list[Vector]], PathPoint],
+    ) -> tuple[PathPoint, float]:
+        """Lengthen a step by pulling in the bounds whose products would stray on a longer one."""
+        length = self._longest_step(at, step)
+        for _ in range(CORRECTORS if at.slacks[0].size else 0):
+            if length >= LONG_ENOUGH:
+                break
+            ahead = at.moved(step, min(1.5 * length + 0.1, 1.0))
+            products = ahead.slacks[0] * ahead.duals[0]
+            wanted = np.clip(products, target / SPREAD, target * SPREAD) - products
+            parts = zip(scalings, step.slacks, step.duals, strict=True)
+            pulls = [dual + scaling.apply(slack) for scaling, slack, dual in parts]
+            pulls[0] += np.maximum(wanted, -target * SPREAD) / at.slacks[0]
+            change = direction(pulls).moved(step, -1.0)
+            trials = (step.moved(change, weight) for weight in WEIGHTS)
+            longer, best = max(((self._longest_step(at, t), t) for t in trials), key=itemgetter(0))
+            if longer < USEFUL_GAIN * length:
+                break
+            step, length = best, longer
         return step, length
 
     def _scatter(self, parts: list[Vector]) -> Vector:

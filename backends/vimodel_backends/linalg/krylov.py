@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtpsv
 from scipy.sparse.linalg import LinearOperator
 from scipy.sparse.linalg import lsqr as scipy_lsqr
 
@@ -25,11 +25,10 @@ def gmres(
     steps = min(steps, rhs.size)
     basis = np.empty((steps + 1, rhs.size))
     directions = np.empty((steps, rhs.size)) if precondition else basis
-    triangle = np.zeros((steps, steps))
-    rotations: list[tuple[float, float]] = []
-    rotated = [norm(rhs)]
-    basis[0] = rhs / rotated[0]
-    weights = np.zeros(0)
+    # The Hessenberg matrix is kept as rotations · triangle, the triangle packed by columns.
+    rotations, triangle = np.eye(steps + 1), np.empty(steps * (steps + 1) // 2)
+    size, weights = norm(rhs), np.zeros(0)
+    basis[0] = rhs / size
     for k in range(steps):
         if precondition:
             directions[k] = precondition(basis[k])
@@ -42,21 +41,17 @@ def gmres(
             vector -= again @ basis[: k + 1]
             projections += again
             length = norm(vector)
-        column = projections.tolist()
-        for i, (cos, sin) in enumerate(rotations):
-            upper, lower = column[i], column[i + 1]
-            column[i], column[i + 1] = cos * upper + sin * lower, cos * lower - sin * upper
+        column = rotations[: k + 1, : k + 1] @ projections
         pivot = math.hypot(column[k], length)
         if not 0 < pivot < math.inf:
             break
         cos, sin = column[k] / pivot, length / pivot
-        rotations.append((cos, sin))
-        column[k] = pivot
-        triangle[: k + 1, k] = column
-        rotated[k:] = cos * rotated[k], -sin * rotated[k]
-        weights = solve_triangular(triangle[: k + 1, : k + 1], rotated[:-1], check_finite=False)
-        size = norm(weights @ directions[: k + 1] if precondition else weights)
-        if abs(rotated[-1]) <= target(size) or length <= EPS * pivot:
+        rotations[k : k + 2] = np.array([[cos, sin], [-sin, cos]]) @ rotations[k : k + 2]
+        column[k], first = pivot, k * (k + 1) // 2
+        triangle[first : first + k + 1] = column
+        weights = dtpsv(k + 1, triangle, size * rotations[: k + 1, 0])
+        reach = norm(weights @ directions[: k + 1] if precondition else weights)
+        if size * abs(rotations[k + 1, 0]) <= target(reach) or length <= EPS * pivot:
             break
         basis[k + 1] = vector / length
     return weights @ directions[: weights.size]

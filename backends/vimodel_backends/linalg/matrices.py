@@ -1,12 +1,13 @@
 """The forms a Jacobian takes, and the operations that work on all of them."""
 
+import copy
 import functools
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.linalg.blas import dnrm2
+from scipy.linalg.blas import dgemv, dnrm2
 from scipy.sparse.linalg import LinearOperator
 
 Vector = NDArray[np.float64]
@@ -30,7 +31,7 @@ class LowRank(LinearOperator):
     def _matvec(self, vector: Vector) -> Vector:
         return self.base @ vector + self.left @ (self.right @ vector)
 
-    _matmat = _matvec
+    __matmul__ = _matmat = _matvec
 
     def _adjoint(self) -> "LowRank":
         return LowRank(self.base.T, self.right.T, self.left.T)
@@ -41,6 +42,16 @@ class LowRank(LinearOperator):
 def norm(vector: Vector) -> float:
     """The Euclidean norm, free of overflow."""
     return float(dnrm2(vector)) if vector.size else 0.0
+
+
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    """``matrix @ vector``, with a dense matrix on the BLAS that also factorises it.
+
+    NumPy and SciPy each ship a BLAS, and their threads slow each other when calls alternate.
+    """
+    if isinstance(matrix, np.ndarray) and len(matrix) > SMALL_ORDER and matrix.flags.c_contiguous:
+        return dgemv(1.0, matrix.T, vector, trans=1)
+    return matrix @ vector
 
 
 def largest(vector: Vector) -> float:
@@ -96,7 +107,9 @@ def row_indices(matrix: Matrix) -> Indices:
 
 def with_data(matrix: Matrix, data: Vector) -> Matrix:
     """A CSR matrix with the pattern of ``matrix`` and other values."""
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    result = copy.copy(matrix)  # the constructor would check the pattern again
+    result.data = data
+    return result
 
 
 def padded(matrix: Matrix, rows: int, columns: int) -> Matrix:

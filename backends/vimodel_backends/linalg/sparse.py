@@ -89,7 +89,10 @@ class SparseFactoriser:
 
 
 def _panel_size(fill_per_column: float) -> int:
-    """Wide panels pay only when the factors are dense enough to reuse them."""
+    """Wide panels pay only when the factors are dense enough to reuse them.
+
+    SuperLU sizes an array by its default panel of 20, and a wider one corrupts its memory.
+    """
     return 2 if fill_per_column < 60 else 8 if fill_per_column < 90 else 16
 
 

@@ -4,14 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dgemv
 
 from ..errors import SubproblemError
 from ..work import Work, check_dense
 from .curvature import Curvature
 from .dense import factor_dense
 from .krylov import gmres
-from .matrices import EPS, Matrix, Vector, norm, prefers_dense, probe, stored_entries, to_dense
+from .matrices import (
+    EPS,
+    Matrix,
+    Vector,
+    norm,
+    prefers_dense,
+    probe,
+    stored_entries,
+    times,
+    to_dense,
+)
 from .sparse import SparseFactoriser
 
 # From this order on, halving the cost of a dense LU outweighs the extra refinement steps.
@@ -103,11 +112,7 @@ class NewtonSystem:
             self._take_more_care()
 
     def _apply(self, vector: Vector) -> Vector:
-        if isinstance(self._matrix, np.ndarray) and self._matrix.flags.c_contiguous:
-            # NumPy and SciPy each ship a BLAS, and their threads slow each other when mixed.
-            product = dgemv(1.0, self._matrix.T, vector, trans=1)
-        else:
-            product = self._matrix @ vector
+        product = times(self._matrix, vector)
         product += self._diagonal * vector
         self._curvature.add_coupling(vector, product)
         product[self._frozen] = 0.0

@@ -1,0 +1,129 @@
+"""The default tolerance: about eight digits, in whatever units the model is written.
+
+A residual entry is small enough if changing the point in its eighth digit could cause it.
+"""
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import (
+    Vector,
+    is_matrix_free,
+    largest,
+    magnitudes,
+    probe,
+    times,
+)
+
+from .methods.base import Iterate
+from .model import Memo
+from .stage import Stage
+
+# Each entry of the residual may be this share of the terms that make it up.
+DIGITS = 1e-8
+# An operator that returns single precision is held to this many of its roundings instead.
+COARSE_ROUNDINGS = 16.0
+# An unknown that is zero counts as the first share of the largest one of its kind. The second
+# share of that is left where zero must not excuse more than rounding does.
+NEGLIGIBLE, ROUNDING_LEVEL = 1e-5, 1e-3
+# If all unknowns vanish, they count as this share of the largest size seen, or of 1.
+VANISHING = 1e-4
+# Large terms may cancel, so the residual must also be small beside the constant term of F, or
+# a point running off to infinity would pass. Rounding excuses this many roundings of the terms,
+# but of terms that have outgrown the start only up to this many times the usual share.
+ROUNDINGS, EXCUSE = 200.0, 100.0
+# The terms of a nonlinear operator are measured by a change of this many times the share.
+PROBE_STEP = 100.0
+# Only a residual below this many times the share, of a rough estimate of the terms, is examined.
+PROMISING = 100.0
+
+
+class DefaultTolerance:
+    """Measures pairs against the default tolerance, through all stages of one run."""
+
+    def __init__(self) -> None:
+        self._seen = np.zeros(2)
+        self._start_size, self._first_units = 0.0, np.zeros(0)
+        self._magnitudes, self._row_magnitudes = Memo(), Memo()
+
+    def is_near(self, stage: Stage, at: Iterate) -> bool:
+        """A cheap test that every answer passes."""
+        sizes, _ = self._sizes(stage, at.point)
+        terms = largest(times(stage.last_jacobian, sizes * probe(sizes.size))) + largest(at.value)
+        error = max(largest(at.force), at.gap / (largest(sizes) or 1.0))
+        return error <= PROMISING * _share(stage) * terms
+
+    def measure(self, stage: Stage, pair: Iterate) -> tuple[float, bool]:
+        """The residual over what is allowed, and whether it looks small in the user's units too."""
+        jacobian, share, weights = stage.last_jacobian, _share(stage), stage.scaling.weights
+        sizes, vanishing = self._sizes(stage, pair.point)
+        if stage.affine and not is_matrix_free(jacobian):
+            slopes = times(self._magnitudes.get(lambda: magnitudes(jacobian), jacobian), sizes)
+        else:
+            slopes = _measured_slopes(stage, pair, sizes)
+        terms = stage.region.level(self._capped(stage, pair, slopes) + np.abs(pair.value))
+        rounding = ROUNDINGS * stage.lifted.model.operator.rounding * terms
+        linear = times(jacobian, pair.point)
+        offset = pair.value - linear
+        vanished = largest(slopes) * largest(vanishing) / (largest(sizes) or 1.0)
+        constant = share * max(largest(offset), vanished)
+        growth = largest(pair.point * stage.scaling.units) / (self._start_size or 1e-300)
+        excused = np.minimum(rounding, np.maximum(EXCUSE * constant, rounding / max(growth, 1.0)))
+        excess = largest(pair.force / (np.minimum(share * terms, constant + excused) + 1e-300))
+        # Huge multipliers make tiny violations matter, so their bill must be small beside xᵀF(x).
+        primal = stage.lifted.primal
+        prices = np.maximum(np.abs(pair.point[primal:]) - vanishing[primal:], 0.0)
+        if excess <= 1 and (bill := float(prices @ np.abs(pair.force[primal:]))):
+            own = times(jacobian, np.append(pair.point[:primal], 0 * prices))
+            turnover = sizes[:primal] @ (np.abs(offset) + np.abs(own))[:primal]
+            excess = max(excess, bill / (10 * share * turnover + prices @ rounding[primal:]))
+        plain = largest((np.abs(linear) + np.abs(pair.value)) / weights)
+        return excess, largest(pair.force / weights) <= share * plain
+
+    def _sizes(self, stage: Stage, point: Vector) -> tuple[Vector, Vector]:
+        """The size that counts for each unknown, and the part of it that counts if all vanish."""
+        units, primal, region = stage.scaling.units, stage.lifted.primal, stage.region
+        if not self._first_units.size:
+            self._start_size, self._first_units = largest(stage.start.point * units), units
+        own = np.abs(point)
+        floors, vanishing = np.empty((2, own.size))
+        for kind, block in enumerate((slice(primal), slice(primal, None))):
+            scaled, unscaled = largest(own[block]), largest(own[block] * units[block])
+            self._seen[kind] = max(self._seen[kind], min(unscaled, 1.0))
+            known = np.minimum(self._seen[kind], self._first_units[block])
+            vanishing[block] = VANISHING * known / units[block]
+            # The smaller of the two views, so that poor units on either side cannot loosen it.
+            floors[block] = NEGLIGIBLE * np.minimum(scaled, unscaled / units[block])
+        floors += vanishing
+        floors[(point == region.lower) | (point == region.upper)] *= ROUNDING_LEVEL
+        return region.level(own + floors), vanishing
+
+    def _capped(self, stage: Stage, pair: Iterate, slopes: Vector) -> Vector:
+        """Slopes in which a huge coefficient on a vanishing unknown excuses no visible violation."""
+        coupling = stage.lifted.layout.coupling
+        if coupling is None:
+            return slopes
+        rows, size = slice(stage.lifted.primal, coupling.shape[0]), coupling.shape[0]
+        entries = self._row_magnitudes.get(lambda: magnitudes(coupling), coupling)
+        own = (entries @ np.abs(pair.point * stage.scaling.units)[:size])[rows]
+        limit = np.maximum(
+            10 * (own + 1) * stage.scaling.weights[rows], ROUNDING_LEVEL * slopes[rows]
+        )
+        slopes[rows] = np.minimum(slopes[rows], limit)
+        return slopes
+
+
+def _share(stage: Stage) -> float:
+    return max(DIGITS, COARSE_ROUNDINGS * stage.lifted.model.operator.rounding)
+
+
+def _measured_slopes(stage: Stage, pair: Iterate, sizes: Vector) -> Vector:
+    """How much each entry of F moves per relative change of the point, inside the set."""
+    slopes, length = np.zeros_like(sizes), PROBE_STEP * _share(stage)
+    region, point = stage.region, pair.point
+    halfway = (point + region.lower) / 2, (point + region.upper) / 2  # F may have a pole at a bound
+    for seed, sign in ((0, 1), (0, -1), (1, 1), (2, -1)):
+        step = sign * length * sizes * probe(sizes.size, seed)
+        value = stage.value(region.project(np.clip(point + step, *halfway)))
+        if value is not None:
+            slopes = np.maximum(slopes, np.abs(value - pair.value) / length)
+    return slopes
