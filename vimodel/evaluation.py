@@ -22,6 +22,8 @@ from .result import Stats
 
 # A derivative that is infinite or undefined at a point is taken this far away, relatively.
 NUDGES = (1e-12, 1e-8, 1e-4)
+# From a value this large, products would soon overflow.
+OVERFLOWING = 1e60
 
 
 class Evaluator:
@@ -61,7 +63,9 @@ class Evaluator:
         for candidate in self._starts(start):
             point = self.lifted.region.project(candidate)
             value = self.value(point)
-            if value is not None and self.jacobian(point) is not None:
+            if value is not None and largest(value) > OVERFLOWING:
+                self.trouble = f"the operator is as large as {largest(value):.0e}"
+            elif value is not None and self.jacobian(point) is not None:
                 self.trouble = None
                 return point, value
             first_trouble = first_trouble or self.trouble

@@ -103,7 +103,7 @@ class Monitor:
         vanishing = 0 < norm(at.force / stage.scaling.weights) < UNDERFLOW
         if (
             vanishing
-            or norm(at.point * stage.scaling.units) > FARTHEST
+            or norm((at.point * stage.scaling.units)[: stage.lifted.primal]) > FARTHEST
             or self.judge.false_projection
         ):
             return Status.STALLED

@@ -6,6 +6,7 @@ A residual entry is small enough if changing the point in its eighth digit could
 import numpy as np
 
 from vimodel_backends.linalg.matrices import (
+    EPS,
     Vector,
     is_matrix_free,
     largest,
@@ -47,7 +48,7 @@ class DefaultTolerance:
 
     def is_near(self, stage: Stage, at: Iterate) -> bool:
         """A cheap test that every answer passes."""
-        sizes, _ = self._sizes(stage, at.point)
+        sizes, _ = self._sizes(stage, at.point, forceless=True)
         terms = largest(times(stage.last_jacobian, sizes * probe(sizes.size))) + largest(at.value)
         error = max(largest(at.force), at.gap / (largest(sizes) or 1.0))
         return error <= PROMISING * _share(stage) * terms
@@ -55,32 +56,33 @@ class DefaultTolerance:
     def measure(self, stage: Stage, pair: Iterate) -> tuple[float, bool]:
         """The residual over what is allowed, and whether it looks small in the user's units too."""
         jacobian, share, weights = stage.last_jacobian, _share(stage), stage.scaling.weights
-        sizes, vanishing = self._sizes(stage, pair.point)
-        if stage.affine and not is_matrix_free(jacobian):
-            slopes = times(self._magnitudes.get(lambda: magnitudes(jacobian), jacobian), sizes)
-        else:
-            slopes = _measured_slopes(stage, pair, sizes)
-        terms = stage.region.level(self._capped(stage, pair, slopes) + np.abs(pair.value))
-        rounding = ROUNDINGS * stage.lifted.model.operator.rounding * terms
-        linear = times(jacobian, pair.point)
+        primal, point = stage.lifted.primal, pair.point
+        linear = times(jacobian, point)
         offset = pair.value - linear
-        vanished = largest(slopes) * largest(vanishing) / (largest(sizes) or 1.0)
+        own = times(jacobian, point * (np.arange(point.size) < primal)) if point[primal:].size else 0
+        forces = (np.abs(offset) + np.abs(own))[:primal]
+        forceless = largest(forces) <= ROUNDINGS * EPS * largest(linear[:primal])
+        sizes, vanishing = self._sizes(stage, point, forceless)
+        terms = self._terms(stage, pair, sizes)
+        rounding = ROUNDINGS * stage.lifted.model.operator.rounding * terms
+        vanished = largest(terms) * largest(vanishing) / (largest(sizes) or 1.0)
         constant = share * max(largest(offset), vanished)
-        growth = largest(pair.point * stage.scaling.units) / (self._start_size or 1e-300)
+        growth = largest(point * stage.scaling.units) / (self._start_size or 1e-300)
         excused = np.minimum(rounding, np.maximum(EXCUSE * constant, rounding / max(growth, 1.0)))
         excess = largest(pair.force / (np.minimum(share * terms, constant + excused) + 1e-300))
         # Huge multipliers make tiny violations matter, so their bill must be small beside xᵀF(x).
-        primal = stage.lifted.primal
-        prices = np.maximum(np.abs(pair.point[primal:]) - vanishing[primal:], 0.0)
-        if excess <= 1 and (bill := float(prices @ np.abs(pair.force[primal:]))):
-            own = times(jacobian, np.append(pair.point[:primal], 0 * prices))
-            turnover = sizes[:primal] @ (np.abs(offset) + np.abs(own))[:primal]
+        prices = np.abs(point[primal:])
+        if not forceless and (bill := float(prices @ np.abs(pair.force[primal:]))):
+            turnover = float(sizes[:primal] @ forces)
             excess = max(excess, bill / (10 * share * turnover + prices @ rounding[primal:]))
         plain = largest((np.abs(linear) + np.abs(pair.value)) / weights)
         return excess, largest(pair.force / weights) <= share * plain
 
-    def _sizes(self, stage: Stage, point: Vector) -> tuple[Vector, Vector]:
-        """The size that counts for each unknown, and the part of it that counts if all vanish."""
+    def _sizes(self, stage: Stage, point: Vector, forceless: bool) -> tuple[Vector, Vector]:
+        """The size that counts for each unknown, and the part of it that counts if all vanish.
+
+        Multipliers have that part only where F is zero, and so gives them no scale.
+        """
         units, primal, region = stage.scaling.units, stage.lifted.primal, stage.region
         if not self._first_units.size:
             self._start_size, self._first_units = largest(stage.start.point * units), units
@@ -89,13 +91,26 @@ class DefaultTolerance:
         for kind, block in enumerate((slice(primal), slice(primal, None))):
             scaled, unscaled = largest(own[block]), largest(own[block] * units[block])
             self._seen[kind] = max(self._seen[kind], min(unscaled, 1.0))
-            known = np.minimum(self._seen[kind], self._first_units[block])
+            known = np.minimum(self._seen[kind], self._first_units[block]) * (forceless or not kind)
             vanishing[block] = VANISHING * known / units[block]
             # The smaller of the two views, so that poor units on either side cannot loosen it.
             floors[block] = NEGLIGIBLE * np.minimum(scaled, unscaled / units[block])
         floors += vanishing
         floors[(point == region.lower) | (point == region.upper)] *= ROUNDING_LEVEL
         return region.level(own + floors), vanishing
+
+    def _terms(self, stage: Stage, pair: Iterate, sizes: Vector) -> Vector:
+        """The size of the terms in each entry of the operator."""
+        jacobian, primal = stage.last_jacobian, stage.lifted.primal
+        if stage.affine and not is_matrix_free(jacobian):
+            slopes = times(self._magnitudes.get(lambda: magnitudes(jacobian), jacobian), sizes)
+        else:
+            slopes = _measured_slopes(stage, pair, sizes)
+        terms = self._capped(stage, pair, slopes) + np.abs(pair.value)
+        if primal < terms.size:  # a variable may feel nothing but multipliers that vanish
+            own, weights = terms[:primal], stage.scaling.weights[:primal]
+            own += NEGLIGIBLE * np.minimum(largest(own), largest(own / weights) * weights)
+        return stage.region.level(terms)
 
     def _capped(self, stage: Stage, pair: Iterate, slopes: Vector) -> Vector:
         """Slopes in which a huge coefficient on a vanishing unknown excuses no visible violation."""

@@ -33,6 +33,8 @@ UNEVEN = 4.0
 BALANCED = 2.0
 # Data this far below its neighbours is taken for rounding noise, not for a scale.
 NOISE = 1e-12
+# A start this small, also beside a Newton step, was only meant to avoid zero.
+NEARLY_ZERO = 1e-4
 # A Jacobian that overstates the change over one unit by this factor is taken again further in.
 OVERSTATED, RETAKES = 10.0, 5
 
@@ -142,7 +144,10 @@ def _extent_and_force(
     primal, region = lifted.primal, lifted.region
     place, pushes = point / factors, value * factors
     violations = np.where((region.lower == 0) & (pushes > 0), 0.0, pushes)[primal:]
-    extent = max(_typical(place[:primal]), _typical(violations))
+    extent = _typical(place[:primal])
+    if largest(point[:primal]) <= NEARLY_ZERO and extent <= NEARLY_ZERO * _typical(pushes[:primal]):
+        extent = 0.0
+    extent = max(extent, _typical(violations))
     # A start at zero that is feasible, up to noise in the data, leaves only the room around it.
     room = np.abs(np.append(region.lower / factors, region.upper / factors))
     room = np.append(room[np.isfinite(room)], np.abs(pushes[primal:]))

@@ -94,6 +94,8 @@ class CentralPath:
     ) -> tuple[PathPoint, float]:
         residual = value + self.normal(at, value)
         gap = at.gap()
+        if not gap > 0:
+            raise SubproblemError("the barrier point reached the boundary")
         size = max(norm(residual), gap / (1 + norm(at.point)))
 
         def direction(pulls: list[Vector]) -> PathPoint:
