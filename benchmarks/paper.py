@@ -4,10 +4,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import Entry, Outcome, print_table, race
-from problems import Cubic
 
 import vimodel as vi
+from harness import Entry, Outcome, print_table, race
+from problems import Cubic
 
 RESULTS = Path(__file__).with_name("results")
 COLUMNS = ["method", "seconds", "iterations", "‖F‖", "linear solves", "F", "J", "inner iterations"]

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
-import problems
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sp
-import tntp
-from harness import Entry, Outcome, Skipped, compare
 
+import problems
+import tntp
 import vimodel as vi
+from harness import Entry, Outcome, Skipped, compare
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 TOL = 1e-6
@@ -35,7 +35,7 @@ def system_peer(name: str, solver: str, **arrays: np.ndarray) -> Entry:
         if not Path(SYSTEM_PYTHON).exists():
             raise Skipped(f"no {SYSTEM_PYTHON}")
         builds = sorted(Path("/usr/lib/petscdir").glob("*/*-real"))
-        environment = {"PETSC_DIR": str(build) for build in builds} | dict(os.environ)
+        environment = ({"PETSC_DIR": str(builds[-1])} if builds else {}) | dict(os.environ)
         with tempfile.TemporaryDirectory() as folder:
             problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
             np.savez(problem, **arrays)

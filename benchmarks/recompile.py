@@ -4,10 +4,10 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-from harness import Entry, Outcome, print_table, race
-from problems import dense_lcp
 
 import vimodel as vi
+from harness import Entry, Outcome, print_table, race
+from problems import dense_lcp
 from vimodel_backends import gap_program
 
 

@@ -10,11 +10,11 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import cvxpy as cp
-from harness import print_table
-from problems import box_residual, obstacle
 from scipy.sparse.linalg import splu
 
 import vimodel as vi
+from harness import print_table
+from problems import box_residual, obstacle
 
 SIDES = (316, 1000)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 import pytest
-from problems import DATA
 
 import vimodel as vi
+from problems import DATA
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no public test data in {DATA}")
 

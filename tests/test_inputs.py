@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from planted import boundary_case
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import vimodel as vi
+from planted import boundary_case
 from vimodel import sets
 
 M, Q = np.array([[2.0, 1, 0], [-1, 2, 0], [0, 0, 1]]), np.array([-4.0, -3, 2])

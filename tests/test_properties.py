@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from planted import monotone_matrix
 from scipy.optimize import nnls
 
 import vimodel as vi
+from planted import monotone_matrix
 from vimodel import sets
 
 CURVES = [np.zeros_like, np.tanh, np.arctan, lambda x: x**3, lambda x: np.exp(x / 3)]

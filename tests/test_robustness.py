@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 import pytest
+
 import tntp
+import vimodel as vi
 from planted import boundary_case, monotone_matrix, needs_data
 from problems import DATA, box_residual, maros_meszaros, published_flows
-
-import vimodel as vi
 from vimodel import sets
 
 

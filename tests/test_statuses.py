@@ -2,10 +2,10 @@ import time
 
 import numpy as np
 import pytest
-from planted import boundary_case, unsolved
-from problems import Cubic
 
 import vimodel as vi
+from planted import boundary_case, unsolved
+from problems import Cubic
 from vimodel import sets
 
 IDENTITY = vi.Affine(np.eye(2))

@@ -7,6 +7,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import (
     EPS,
+    Indices,
     Matrix,
     Vector,
     is_matrix_free,
@@ -75,7 +76,7 @@ def decreasing_direction(stage: Stage, points: Iterable[Iterate]) -> tuple[Vecto
     return None
 
 
-def negative_curvature(matrix: Matrix, entries: Vector) -> Vector | None:
+def negative_curvature(matrix: Matrix, entries: Indices) -> Vector | None:
     """A vector d, nonzero only on ``entries``, with dᵀ · matrix · d clearly negative, or None.
 
     A small matrix is searched in full, and a large one over a Krylov space.
@@ -84,7 +85,8 @@ def negative_curvature(matrix: Matrix, entries: Vector) -> Vector | None:
     if order <= LARGEST_EIGENPROBLEM and not is_matrix_free(matrix):
         small = to_dense(matrix)[np.ix_(entries, entries)]
     else:
-        vectors, images, vector = [], [], probe(entries.size)
+        vectors: list[Vector] = []
+        images, vector = [], probe(entries.size)
         while len(vectors) < min(KRYLOV_STEPS, entries.size) and norm(vector) > 0:
             vectors.append(vector / norm(vector))
             full = np.zeros(order)

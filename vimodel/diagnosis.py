@@ -73,9 +73,9 @@ class Diagnosis:
             return limit(status, self._options)
         exhausted = status is Status.ITERATION_LIMIT and self._options.max_iter >= DEFAULT_MAX_ITER
         fault = self._faulty_function(stage)
-        if not fault and (status is Status.STALLED or exhausted):
-            if verdict := self.existence(stage) or self._faulty_operator(stage):
-                return verdict
+        unexplained = not fault and (status is Status.STALLED or exhausted)
+        if unexplained and (verdict := self.existence(stage) or self._faulty_operator(stage)):
+            return verdict
         if status is not Status.STALLED:
             return Verdict(status, f"{fault} {limit(status, self._options).message}".strip())
         return Verdict(status, fault or self._stall(stage))

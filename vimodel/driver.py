@@ -30,6 +30,8 @@ from .units import units_at
 RESCALINGS = 30
 # A run whose residual has fallen this far is not suspected of having no solution until it stalls.
 HEALTHY = 1e-10
+# The budget of a diagnosis, in whole subproblems or in early answers.
+AUXILIARY_SOLVES = {False: 12, True: 150}
 
 
 class Session:
@@ -197,7 +199,11 @@ class _Run:
         if backend and backend.refusal(Structure(model.region)):
             backend = None
         options = replace(
-            Options(backend, max_iter=150, dense_limit=self._options.dense_limit),
+            Options(
+                backend,
+                max_iter=AUXILIARY_SOLVES[self.stage.early],
+                dense_limit=self._options.dense_limit,
+            ),
             time_limit=self._work.seconds_left(),
         )
         result, pair, _ = Session(diagnose=False).solve(model, options, np.copy)

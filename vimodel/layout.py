@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.cones import Cone
-from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
+from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 from vimodel_backends.region import Region
 
 from .model import Rows
@@ -72,7 +72,7 @@ class Layout:
             if cone.kind != "PSD":
                 place(cone)
 
-        def singletons(mask: Vector) -> Singletons:
+        def singletons(mask: Mask) -> Singletons:
             return Singletons(np.flatnonzero(mask), column[mask], coefficient[mask])
 
         self.bounds, self.members = singletons(bound), singletons(member)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Matrix, Vector, padded
+from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, padded
 from vimodel_backends.region import Region
 
 from .layout import Layout, batched, skew_coupling
@@ -22,6 +22,11 @@ class Lifted:
     The unknown lists x, the multipliers of the lifted rows, then those of the smooth ones.
     ``conflict`` lists constraints that contradict each other on their face, if there are any.
     """
+
+    layout: Layout
+    region: Region
+    _jacobians: Memo
+    _limits: Vector
 
     def __init__(self, model: Model, previous: "Lifted | None" = None) -> None:
         self.model, self.primal = model, model.region.size
@@ -123,7 +128,7 @@ class Lifted:
         ends = np.cumsum([self._linear] + [part.count for part in self.model.smooth]).tolist()
         return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
 
-    def _binding(self, force: Vector) -> Vector:
+    def _binding(self, force: Vector) -> Mask:
         """Which bound rows define the side of the box that ``force`` presses on."""
         bounds, region = self.layout.bounds, self.region
         side = np.where(force > 0, region.upper[bounds.columns], region.lower[bounds.columns])

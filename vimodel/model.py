@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.cones import Cone
-from vimodel_backends.linalg.matrices import Matrix, Vector
+from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
 from vimodel_backends.region import Region
 
 
@@ -57,7 +57,7 @@ class Rows:
 
     matrix: Matrix
     offset: Vector
-    equal: Any
+    equal: Mask
     cones: tuple[Cone, ...] = ()
     name: Callable[[int], str] = str
 

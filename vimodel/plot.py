@@ -70,7 +70,9 @@ def field(
         raise ModelError("limits must be [(left, right), (bottom, top)].")
     if over is not None:
         ax.fill(*_outline(over, limits).T, facecolor="0.9", edgecolor="black", label="the set C")
-    grid = np.array(list(itertools.product(*np.linspace(*limits.T, ARROWS_PER_SIDE).T)))
+    grid = np.array(
+        list(itertools.product(*np.linspace(limits[:, 0], limits[:, 1], ARROWS_PER_SIDE).T))
+    )
     with np.errstate(all="ignore"):
         arrows = -np.array([inputs.real_array(F(point.copy()), "F(x)").ravel() for point in grid])
         arrows /= np.linalg.norm(arrows, axis=1, keepdims=True)

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from vimodel_backends.cones import Oracle
 from vimodel_backends.linalg.matrices import (
     EPS,
+    Mask,
     Matrix,
     Vector,
     is_matrix_free,
@@ -111,7 +112,7 @@ def affine_ray(stage: Stage, solve: Solve) -> Vector | None:
     return direction if (np.abs(leftover) <= 1e-6 * region.level(terms)).all() else None
 
 
-def _excludes(found: Iterate, part: Vector) -> bool:
+def _excludes(found: Iterate, part: Mask) -> bool:
     """Whether the entries ``part`` of a least-squares answer separate by a wide margin.
 
     With d those entries, the margin is ⟨d, d − value⟩, and the residual of the other entries is

@@ -59,7 +59,9 @@ class DefaultTolerance:
         primal, point = stage.lifted.primal, pair.point
         linear = times(jacobian, point)
         offset = pair.value - linear
-        own = times(jacobian, point * (np.arange(point.size) < primal)) if point[primal:].size else 0
+        own = (
+            times(jacobian, point * (np.arange(point.size) < primal)) if point[primal:].size else 0
+        )
         forces = (np.abs(offset) + np.abs(own))[:primal]
         forceless = largest(forces) <= ROUNDINGS * EPS * largest(linear[:primal])
         sizes, vanishing = self._sizes(stage, point, forceless)
@@ -74,7 +76,7 @@ class DefaultTolerance:
         prices = np.abs(point[primal:])
         if not forceless and (bill := float(prices @ np.abs(pair.force[primal:]))):
             turnover = float(sizes[:primal] @ forces)
-            excess = max(excess, bill / (10 * share * turnover + prices @ rounding[primal:]))
+            excess = max(excess, bill / (10 * share * turnover + float(prices @ rounding[primal:])))
         plain = largest((np.abs(linear) + np.abs(pair.value)) / weights)
         return excess, largest(pair.force / weights) <= share * plain
 
@@ -113,7 +115,7 @@ class DefaultTolerance:
         return stage.region.level(terms)
 
     def _capped(self, stage: Stage, pair: Iterate, slopes: Vector) -> Vector:
-        """Slopes in which a huge coefficient on a vanishing unknown excuses no visible violation."""
+        """The slopes, less what a huge coefficient on a vanishing unknown would excuse."""
         coupling = stage.lifted.layout.coupling
         if coupling is None:
             return slopes

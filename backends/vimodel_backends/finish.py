@@ -44,7 +44,7 @@ def finish(
             outside[cone.indices] = pushed[cone.indices]
         point = region.project(outside)
         changes = np.count_nonzero(held != (outside != region.clip(outside)))
-        progress = error if region.cones else changes
+        progress = error if region.cones else float(changes)
         if progress >= unsettled:
             steps = min(steps, taken + 1)
         unsettled = progress

@@ -8,7 +8,7 @@ import numpy as np
 from .anderson import Anderson
 from .contract import Answer, Backend, Solver, Structure, Subproblem
 from .errors import ModelError, SubproblemError
-from .linalg.matrices import Matrix, Vector, is_matrix_free, norm, probe
+from .linalg.matrices import Matrix, is_matrix_free, norm, probe
 from .work import Work
 
 POWER_ITERATIONS = 20

@@ -2,11 +2,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from planted import Planted, boundary_case, monotone_matrix, unsolved
-from problems import Cubic, box_residual, dense_lcp, obstacle
 from scipy.sparse.linalg import LinearOperator, splu
 
 import vimodel as vi
+from planted import Planted, boundary_case, monotone_matrix, unsolved
+from problems import Cubic, box_residual, dense_lcp, obstacle
 from vimodel.backends import Cvxpy, Linear, Region, Structure, Subproblem, Tseng, Work
 from vimodel_backends import gap_program
 

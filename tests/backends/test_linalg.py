@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from planted import monotone_matrix
 
+from planted import monotone_matrix
 from vimodel_backends.linalg import sparse
 from vimodel_backends.linalg.curvature import Curvature
 from vimodel_backends.linalg.matrices import LowRank

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from plugin_backend import ProjectedGradient
-from planted import boundary_case
 
 import vimodel as vi
+from planted import boundary_case
+from plugin_backend import ProjectedGradient
 from vimodel_backends import registry
 
 

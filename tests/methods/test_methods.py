@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from planted import boundary_case, monotone_matrix
-from problems import Cubic
 
 import vimodel as vi
+from planted import boundary_case, monotone_matrix
+from problems import Cubic
 from vimodel.backends import Linear
 from vimodel.methods import GO2, NPE, Hipnex, ergodic_bound, pointwise_bound
 

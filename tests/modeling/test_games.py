@@ -1,10 +1,10 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from problems import Cubic
 from scipy.optimize import linprog
 
 import vimodel as vi
+from problems import Cubic
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (30, 7), (200, 200)])

@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from planted import unsolved
 from scipy.sparse.linalg import aslinearoperator
 
 import vimodel as vi
+from planted import unsolved
 
 
 def test_several_variables_constants_and_auxiliary_ones():

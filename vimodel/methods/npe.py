@@ -56,7 +56,7 @@ class NPE(Method):
             trial = oracle.visit(answer) if answer else None
             if self.lipschitz is None:
                 local = local_lipschitz(oracle, at, trial) if trial else math.inf
-                if local > lipschitz and SMALLEST_STEP_SIZE < step_size:
+                if local > lipschitz and step_size > SMALLEST_STEP_SIZE:
                     lipschitz = min(2 * local, 100 * lipschitz)
                     yield Pass(trial or current, anchor, step_size, "shorten")
                     continue

@@ -16,7 +16,7 @@ from .base import INEXACT_SIGMA_HAT, LARGEST_STEP_SIZE, Iterate, Oracle, Pass
 
 # In equilibrated units this λ makes the step Newton's, yet keeps dependent rows harmless.
 NEWTON_STEP_SIZE = 1e9
-# The sprint ends when this many steps have not brought the merit or the residual down by this factor.
+# The sprint ends when this many steps have cut neither the merit nor the residual by this factor.
 PATIENCE, PROGRESS = 12, 0.7
 # A step may undo the progress of this many steps before it is shortened.
 MEMORY = 4

@@ -1,6 +1,5 @@
 """The rule that turns each CVXPY atom into forms. Entries are in row-major order."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -31,10 +30,10 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
     return register
 
 
-@functools.cache
-def rule_for(kind: type) -> Rule | None:
-    """The rule for a class of atom, if it has one."""
-    return next((RULES[base.__name__] for base in kind.__mro__ if base.__name__ in RULES), None)
+def rule_for(atom: Any) -> Rule | None:
+    """The rule for an atom, if it has one."""
+    names = (base.__name__ for base in type(atom).__mro__)
+    return next((RULES[name] for name in names if name in RULES), None)
 
 
 def _places(shape: tuple[int, ...]) -> Indices:
@@ -209,7 +208,7 @@ def _huber(t: "Translator", atom: Any) -> Form:
 
 def smoothed_kink(atom: Any) -> Any:
     """The u in |u|^p or max(u, 0)^p with p > 1, which have derivatives. Otherwise None."""
-    if rule_for(type(atom)) is not _raise or atom.p.parameters() or atom.p.value <= 1:
+    if rule_for(atom) is not _raise or atom.p.parameters() or atom.p.value <= 1:
         return None
     base, name = atom.args[0], type(atom.args[0]).__name__
     if name == "abs":

@@ -1,7 +1,8 @@
 """Games and saddle points: problems whose operator is made of the players' own gradients."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -93,9 +94,7 @@ class Game(Problem):
 
     def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
         for jacobian in _sampled_jacobians(compiled, model):
-            if who := self._verdicts.get(
-                lambda j=jacobian: self._not_convex(compiled, j), jacobian
-            ):
+            if who := self._verdicts.get(partial(self._not_convex, compiled, jacobian), jacobian):
                 result.message += (
                     f" But {who} is not convex in that player's own variables, so this point is "
                     "only stationary: the player may gain by a larger move."
@@ -149,7 +148,7 @@ def _owned_variables(players: list[Player]) -> list[Any]:
     return [variable for player in players for variable in player.variables]
 
 
-def _sampled_jacobians(compiled: Compiled, model: Model) -> Iterator[Matrix]:
+def _sampled_jacobians(compiled: Compiled, model: Model) -> list[Matrix]:
     tape, rows = compiled.field.tape, model.rows
 
     def feasible(x: Vector) -> bool:
@@ -161,4 +160,4 @@ def _sampled_jacobians(compiled: Compiled, model: Model) -> Iterator[Matrix]:
         for share in () if tape.affine else SAMPLES:
             if feasible(point := model.region.project(share * compiled.flat)):
                 jacobians.append(tape.jacobian(point))
-    return iter(jacobians)
+    return jacobians

@@ -73,7 +73,7 @@ def _terms(expression: Any) -> list[Any]:
 def _refused_atom(expression: Any) -> str | None:
     """The name of an atom of the variables that has no derivative, if there is one."""
     for node in walk([expression], differentiated_arguments):
-        if node.args and rule_for(type(node)) is None and not node.is_constant():
+        if node.args and rule_for(node) is None and not node.is_constant():
             return type(node).__name__
     return None
 

@@ -76,7 +76,7 @@ class Translator:
         def untranslated(node: Any) -> list[Any]:
             if id(node) in self._forms:
                 return []
-            if rule_for(type(node)) is None:
+            if rule_for(node) is None:
                 raise ModelError(
                     f"The atom {type(node).__name__} in {place()} has no derivative. State it as "
                     "a constraint on a new variable, or move it to penalty= if it is convex."
@@ -86,7 +86,7 @@ class Translator:
 
         if self._kind(expression) == VARYING:
             for node in walk([expression], untranslated):
-                if id(node) not in self._forms and (rule := rule_for(type(node))):
+                if id(node) not in self._forms and (rule := rule_for(node)):
                     self._forms[id(node)] = rule(self, node)
         return self.form(expression)
 

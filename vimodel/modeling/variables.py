@@ -58,7 +58,7 @@ class Block:
     def bounds(self) -> list[Any]:
         """The lower and the upper bound in its attributes: numbers, arrays or expressions."""
         attributes = self.variable.attributes
-        given = self.variable.bounds or (-np.inf, np.inf)
+        given: Any = self.variable.bounds or (-np.inf, np.inf)
         lower, upper = (side.toarray() if sp.issparse(side) else side for side in given)
         signs = [
             attributes["nonneg"] or attributes["pos"],

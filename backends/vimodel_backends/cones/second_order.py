@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.curvature import Curvature
+from ..linalg.curvature import Curvature, as_block
 from ..linalg.matrices import Indices, Vector
 from .base import SymmetricCone, step_from_rate, stiffness
 
@@ -73,16 +73,15 @@ class _Frame:
 
     def add_to(self, indices: Indices, curvature: Curvature) -> None:
         curvature.diagonal[indices] += self.around
-        blocks = 0.0
+        spikes = []
         for side, value in ((1, self.high), (-1, self.low)):
             excess = value - self.around
             vectors = np.hstack([np.ones_like(value), side * self.axis]) * np.sqrt(abs(excess) / 2)
-            if indices.shape[1] > LARGEST_BLOCK:
-                curvature.spikes.append((indices, vectors, np.sign(excess[:, 0])))
-            else:
-                blocks = blocks + (np.sign(excess) * vectors)[:, :, None] * vectors[:, None, :]
-        if isinstance(blocks, np.ndarray):
-            curvature.blocks.append((indices, blocks))
+            spikes.append((indices, vectors, np.sign(excess[:, 0])))
+        if indices.shape[1] > LARGEST_BLOCK:
+            curvature.spikes += spikes
+        else:
+            curvature.blocks.append((indices, as_block(spikes[0]) + as_block(spikes[1])))
 
 
 @dataclass(frozen=True)

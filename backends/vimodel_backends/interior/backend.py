@@ -8,7 +8,7 @@ import numpy as np
 from ..contract import Answer, Backend, Solver, Structure, Subproblem
 from ..errors import SubproblemError
 from ..finish import finish
-from ..linalg.matrices import SMALL_ORDER, Vector
+from ..linalg.matrices import SMALL_ORDER, Mask, Vector
 from ..linalg.system import NewtonSystem
 from ..work import Work, check_dense
 from .path import CentralPath, PathPoint
@@ -134,7 +134,7 @@ class _InteriorSolver(Solver):
             return gap <= self._finish_gap or (1 - self._active().sum() / size) ** 3 <= CHEAP_FINISH
         return gap <= self._finish_gap
 
-    def _active(self) -> Vector:
+    def _active(self) -> Mask:
         """The bounds whose slack fell faster than their dual in the last step.
 
         Unlike a comparison of the two, this (Tapia's indicator) does not depend on their units.

@@ -39,3 +39,9 @@ class Curvature:
     def block_entries(self) -> int:
         """How many matrix entries the dense blocks cover."""
         return sum(values.size for _, values in self.blocks)
+
+
+def as_block(spike: tuple[Indices, Vector, Vector]) -> Vector:
+    """Rank-one terms multiplied out."""
+    _, vectors, signs = spike
+    return signs[:, None, None] * vectors[:, :, None] * vectors[:, None, :]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ..errors import SubproblemError
-from .curvature import Curvature
+from .curvature import Curvature, as_block
 from .matrices import Vector
 
 
@@ -22,7 +22,7 @@ def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable
     if free.size < order:
         matrix = matrix.take(free, axis=0).take(free, axis=1)
     total = matrix.astype(dtype, order="C")
-    total.flat[:: free.size + 1] += curvature.diagonal[free]
+    np.fill_diagonal(total, matrix.diagonal() + curvature.diagonal[free])
     getrf, getrs = get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
     # LAPACK is column-major: factorising the transpose avoids a copy.
     factors, pivots, info = getrf(total.T, overwrite_a=True)
@@ -41,10 +41,7 @@ def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable
 
 def _with_coupling(matrix: Vector, curvature: Curvature) -> Vector:
     total = matrix.copy()
-    outer_products = [
-        (indices, signs[:, None, None] * vectors[:, :, None] * vectors[:, None, :])
-        for indices, vectors, signs in curvature.spikes
-    ]
+    outer_products = [(spike[0], as_block(spike)) for spike in curvature.spikes]
     for indices, values in curvature.blocks + outer_products:
         total[indices[:, :, None], indices[:, None, :]] += values
     return total
