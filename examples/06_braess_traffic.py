@@ -36,7 +36,7 @@ curves = [traffic.sweep({demand: demands, shortcut: [size] * 43}) for size in (0
 # So far each link's time depended on its own flow alone, and the equilibrium also minimises a
 # potential. With yielding, one link delays another but not the reverse. The Jacobian is no longer
 # symmetric, so F is the gradient of no objective. The variational inequality does not mind. (Long
-# delays even make F non-monotone. Convergence is then not promised, but an answer is still checked.)
+# delays even make F non-monotone. Convergence is then not promised, but answers are checked.)
 
 # %%
 shortcut.value = 100

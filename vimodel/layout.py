@@ -106,12 +106,9 @@ def skew_coupling(matrix: Matrix, first: int) -> Matrix:
 
 
 def batched(cones: list[Cone]) -> tuple[Cone, ...]:
-    """The cones, with symmetric ones of one kind and dimension joined into one batch."""
+    """The cones, with all of one kind and dimension joined into one batch."""
     groups: dict[object, list[Cone]] = {}
     for cone in cones:
-        joinable = cone.kind in ("second-order", "PSD")
-        key = (cone.kind, cone.indices.shape[1]) if joinable else id(cone)
-        groups.setdefault(key, []).append(cone)
-    return tuple(
-        group[0].moved(np.vstack([cone.indices for cone in group])) for group in groups.values()
-    )
+        shared = type(cone), cone.kind, cone.indices.shape[1]
+        groups.setdefault(id(cone) if cone.kind == "projection" else shared, []).append(cone)
+    return tuple(first.joined(others) for first, *others in groups.values())

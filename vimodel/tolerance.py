@@ -23,9 +23,10 @@ from .stage import Stage
 DIGITS = 1e-8
 # An operator that returns single precision is held to this many of its roundings instead.
 COARSE_ROUNDINGS = 16.0
-# An unknown that is zero counts as the first share of the largest one of its kind. The second
-# share of that is left where zero must not excuse more than rounding does.
-NEGLIGIBLE, ROUNDING_LEVEL = 1e-5, 1e-3
+# Zero counts as the first share of the largest of its kind, or the second of their median.
+NEGLIGIBLE, MINOR = 1e-5, 1e-2
+# This share of that is left where zero must excuse no more than rounding does.
+ROUNDING_LEVEL = 1e-3
 # If all unknowns vanish, they count as this share of the largest size seen, or of 1.
 VANISHING = 1e-4
 # Large terms may cancel, so the residual must also be small beside the constant term of F, or
@@ -91,12 +92,10 @@ class DefaultTolerance:
         own = np.abs(point)
         floors, vanishing = np.empty((2, own.size))
         for kind, block in enumerate((slice(primal), slice(primal, None))):
-            scaled, unscaled = largest(own[block]), largest(own[block] * units[block])
-            self._seen[kind] = max(self._seen[kind], min(unscaled, 1.0))
+            self._seen[kind] = max(self._seen[kind], min(largest(own[block] * units[block]), 1.0))
             known = np.minimum(self._seen[kind], self._first_units[block]) * (forceless or not kind)
             vanishing[block] = VANISHING * known / units[block]
-            # The smaller of the two views, so that poor units on either side cannot loosen it.
-            floors[block] = NEGLIGIBLE * np.minimum(scaled, unscaled / units[block])
+            floors[block] = _floor(own[block], units[block])
         floors += vanishing
         floors[(point == region.lower) | (point == region.upper)] *= ROUNDING_LEVEL
         return region.level(own + floors), vanishing
@@ -110,8 +109,7 @@ class DefaultTolerance:
             slopes = _measured_slopes(stage, pair, sizes)
         terms = self._capped(stage, pair, slopes) + np.abs(pair.value)
         if primal < terms.size:  # a variable may feel nothing but multipliers that vanish
-            own, weights = terms[:primal], stage.scaling.weights[:primal]
-            own += NEGLIGIBLE * np.minimum(largest(own), largest(own / weights) * weights)
+            terms[:primal] += _floor(terms[:primal], 1 / stage.scaling.weights[:primal])
         return stage.region.level(terms)
 
     def _capped(self, stage: Stage, pair: Iterate, slopes: Vector) -> Vector:
@@ -127,6 +125,18 @@ class DefaultTolerance:
         )
         slopes[rows] = np.minimum(slopes[rows], limit)
         return slopes
+
+
+def _floor(sizes: Vector, units: Vector) -> Vector:
+    """The size that stands in for zero among these.
+
+    It is the smaller of the scaled and the user's view, so that poor units cannot loosen it.
+    """
+    levels = []
+    for view in (sizes, sizes * units):
+        ordered = np.sort(view[view > 0]) if view.any() else np.zeros(1)
+        levels.append(max(NEGLIGIBLE * ordered[-1], MINOR * ordered[(ordered.size - 1) // 2]))
+    return np.minimum(levels[0], levels[1] / units)
 
 
 def _share(stage: Stage) -> float:

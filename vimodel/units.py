@@ -35,6 +35,8 @@ BALANCED = 2.0
 NOISE = 1e-12
 # A start this small, also beside a Newton step, was only meant to avoid zero.
 NEARLY_ZERO = 1e-4
+# A start should err on the large side: this many times the even repair of a violated row.
+SHARED_REPAIR = 8.0
 # A Jacobian that overstates the change over one unit by this factor is taken again further in.
 OVERSTATED, RETAKES = 10.0, 5
 
@@ -108,7 +110,7 @@ def _ruiz(lifted: Lifted, jacobian: Matrix) -> tuple[Vector, bool]:
     def maxima(weights: Vector) -> Vector:
         return region.level(np.maximum(row_maxima(entries, weights), row_maxima(mirrored, weights)))
 
-    reach = maxima(1.0 * primal)
+    reach = maxima(primal.astype(float))
     slope = _geometric_mean(reach[primal])
     root = math.sqrt(slope or 1.0)
     factors = np.where(primal, 1 / root, root / np.where(reach > 0, reach, 1.0))
@@ -144,6 +146,12 @@ def _extent_and_force(
     primal, region = lifted.primal, lifted.region
     place, pushes = point / factors, value * factors
     violations = np.where((region.lower == 0) & (pushes > 0), 0.0, pushes)[primal:]
+    if (coupling := lifted.layout.coupling) is not None:  # a long row is repaired by many entries
+        rows = slice(coupling.shape[0] - primal)
+        spread = (magnitudes(coupling) @ factors[: coupling.shape[0]])[primal:] * factors[primal:][
+            rows
+        ]
+        violations[rows] /= np.maximum(spread / SHARED_REPAIR, 1.0)
     extent = _typical(place[:primal])
     if largest(point[:primal]) <= NEARLY_ZERO and extent <= NEARLY_ZERO * _typical(pushes[:primal]):
         extent = 0.0
@@ -168,7 +176,7 @@ def _stand_in(lifted: Lifted, point: Vector, jacobian: Matrix) -> Matrix:
 
 def _typical(values: Vector) -> float:
     """The root mean square of the nonzero entries."""
-    return norm(values) / math.sqrt(max(np.count_nonzero(values), 1))
+    return norm(values) / math.sqrt(np.count_nonzero(values) or 1)
 
 
 def _geometric_mean(values: Vector) -> float:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .contract import Answer, Backend, Solver, Structure, Subproblem
 from .errors import ModelError, SubproblemError
 from .finish import finish
-from .linalg.matrices import LowRank, Matrix, largest
+from .linalg.matrices import LowRank, Matrix, Vector, largest
 from .linalg.system import NewtonSystem
 from .work import Work, check_dense
 
@@ -85,7 +85,7 @@ class _ConvexSolver(Solver):
         self._program: GapProgram | None = None
 
     def solve(self, subproblem: Subproblem) -> Answer:
-        program, region = self._compiled(subproblem.jacobian), self._structure.region
+        program = self._compiled(subproblem.jacobian)
         value = subproblem.operator(subproblem.point)
         size = max(largest(subproblem.point), largest(value)) or 1.0
         # The second attempt also magnifies a short step, as far as the other data allows.
@@ -95,13 +95,28 @@ class _ConvexSolver(Solver):
             program.load(subproblem, unit)
             outcome = self._run(program, options)
             if solution := program.solution(unit):
-                outside = subproblem.point + solution[0] + solution[1]
-                answer = finish(subproblem, region, self._system, outside, FINISH_STEPS)
+                answer = self._finished(subproblem, subproblem.point + solution[0], solution[1])
                 if answer.accurate:
                     break
         if answer is None:
             raise SubproblemError(f"{self._solver} gave no point ({outcome})")
         return answer
+
+    def _finished(self, subproblem: Subproblem, point: Vector, normal: Vector) -> Answer:
+        """The finish from the solver's answer or, once that is the less accurate, from its last.
+
+        Where the solution is not unique, a solver can also stray further than the proximal term
+        allows, because that term is below its tolerances.
+        """
+        region = self._structure.region
+        answer = finish(subproblem, region, self._system, point + normal, FINISH_STEPS)
+        last = subproblem.error(subproblem.point, subproblem.normal)
+        if answer.accurate or subproblem.error(*region.pair(point, normal)) < last:
+            return answer
+        again = finish(
+            subproblem, region, self._system, subproblem.point + subproblem.normal, FINISH_STEPS
+        )
+        return min(answer, again, key=lambda found: subproblem.error(found.point, found.normal))
 
     def _compiled(self, jacobian: Matrix) -> "GapProgram":
         from .gap_program import LARGEST_PARAMETER, GapProgram

@@ -70,7 +70,7 @@ class Form:
 
     def summed_into(self, targets: Indices, size: int) -> "Form":
         """The form of this size in which entry i has been added to entry ``targets[i]``."""
-        offset = np.bincount(targets, self.offset, size)
+        offset = np.bincount(targets, self.offset, size).astype(float, copy=False)
         if self.is_constant:
             return Form.constant(offset)
         width = self.slots.max() + 1

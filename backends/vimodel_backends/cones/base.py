@@ -1,6 +1,6 @@
 """The interfaces of a cone: its projection, and its barrier if it is symmetric."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, Self
 
@@ -36,20 +36,23 @@ class Cone:
         """The same cones on other indices."""
         return replace(self, indices=indices)
 
+    def joined(self, others: Sequence[Self]) -> Self:
+        """One batch of these cones and others of the same class, kind and dimension."""
+        return self.moved(np.vstack([cone.indices for cone in (self, *others)]))
+
     def scaled(self, units: Vector) -> Self:
         """The set in coordinates divided by ``units``, one unit per cone: for a cone, itself."""
         return self
 
     def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
-        """Add Ω⁻¹ − I, where Ω is the derivative of the projection at ``points``."""
+        """Add Ω⁻¹ − I, where Ω is the derivative of the projection at ``points``.
+
+        By default Ω comes from differences, for which ``project`` must take leading axes.
+        """
         step = DIFFERENCE_STEP * (np.abs(points).max(axis=1, keepdims=True) + 1e-300)
-        slopes = np.stack(
-            [
-                (self.project(points + step * unit) - self.project(points - step * unit)) / step
-                for unit in np.eye(points.shape[1])
-            ],
-            axis=2,
-        )
+        shifts = step * np.eye(points.shape[1])[:, None]
+        ahead, behind = self.project(np.array([points + shifts, points - shifts]))
+        slopes = np.moveaxis((ahead - behind) / step, 0, -1)
         values, frames = np.linalg.eigh((slopes + slopes.mT) / 4)
         curvature.blocks.append((self.indices, frames * stiffness(values)[:, None] @ frames.mT))
 
@@ -69,6 +72,10 @@ class DualCone(Cone):
 
     def dual(self) -> Cone:
         return self.primal.moved(self.indices)
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        primal = self.dual().joined([other.dual() for other in others])
+        return replace(self, indices=primal.indices, primal=primal)
 
 
 class Scaling(Protocol):

@@ -1,6 +1,8 @@
 """The three-dimensional power cone x^α · y^(1−α) ≥ |z|, with x and y nonnegative."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -20,7 +22,7 @@ class Power(Cone):
 
     def project(self, points: Vector) -> Vector:
         """Hien's reduction (2015) to the projection's own |z|, called r."""
-        x, y, z = points.T
+        x, y, z = np.moveaxis(points, -1, 0)
         alpha = self.exponents
 
         def candidate(log_odds: Vector) -> tuple[Vector, Vector, Vector]:
@@ -33,9 +35,13 @@ class Power(Cone):
             first, second, height = candidate(log_odds)
             return height - first**alpha * second ** (1 - alpha)
 
-        limit = np.full(len(points), LARGEST_LOG_ODDS)
+        limit = np.full(x.shape, LARGEST_LOG_ODDS)
         first, second, height = candidate(increasing_root(excess, -limit, limit))
-        return np.column_stack([first, second, np.sign(z) * height])
+        return np.stack([first, second, np.sign(z) * height], axis=-1)
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        exponents = np.concatenate([cone.exponents for cone in (self, *others)])
+        return replace(super().joined(others), exponents=exponents)
 
 
 def _pushed(start: Vector, push: Vector) -> Vector:

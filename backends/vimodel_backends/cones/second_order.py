@@ -27,7 +27,7 @@ class SecondOrder(SymmetricCone):
     def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
         head, radius, axis = _polar(points)
         around = np.divide(head + radius, 2 * radius, out=1.0 * (head > 0), where=radius > 0)
-        slopes = 1.0 * (head + radius > 0), 1.0 * (head > radius), around
+        slopes = np.array([head + radius > 0, head > radius, around], float)
         _Frame(axis, *map(stiffness, slopes)).add_to(self.indices, curvature)
 
     def identity(self) -> Vector:

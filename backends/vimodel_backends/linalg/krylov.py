@@ -69,7 +69,7 @@ def minres(
     zero = np.zeros_like(rhs)
     solution, residual = zero, rhs
     older, lanczos, solved = zero, rhs, precondition(rhs)
-    remaining = length = math.sqrt(max(lanczos @ solved, 0.0))
+    remaining = length = math.sqrt(max(float(lanczos @ solved), 0.0))
     cos, sin, old_cos, old_sin, coupling = 1.0, 0.0, 1.0, 0.0, 0.0
     direction = old_direction = image = old_image = zero
     for _ in range(steps):
@@ -77,10 +77,10 @@ def minres(
             break
         lanczos, solved = lanczos / length, solved / length
         product = apply(solved)
-        diagonal = solved @ product
+        diagonal = float(solved @ product)
         older, lanczos = lanczos, product - diagonal * lanczos - coupling * older
         current, solved = solved, precondition(lanczos)
-        length = math.sqrt(max(lanczos @ solved, 0.0))
+        length = math.sqrt(max(float(lanczos @ solved), 0.0))
         far, near = old_sin * coupling, sin * diagonal + old_cos * cos * coupling
         unrotated = cos * diagonal - old_cos * sin * coupling
         pivot = math.hypot(unrotated, length)

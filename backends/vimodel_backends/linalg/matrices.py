@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dgemv, dnrm2
 from scipy.sparse.linalg import LinearOperator
 
-Vector = NDArray[np.floating[Any]]
+Vector = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 # An ndarray, a csr_array, a LowRank, or any other LinearOperator (called matrix-free).

@@ -25,7 +25,9 @@ class SparseFactoriser:
     """
 
     def __init__(self) -> None:
-        self._order = 0
+        self._order = self._panel = 0
+        self._source = self._place = np.zeros(0, np.intp)
+        self._indices = self._pointers = np.zeros(0, np.int32)
         self._rows = self._columns = self._keys = self._slots = np.zeros(0, np.intp)
 
     def factor(
