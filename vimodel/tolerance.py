@@ -110,6 +110,15 @@ class DefaultTolerance:
         terms = self._capped(stage, pair, slopes) + np.abs(pair.value)
         if primal < terms.size:  # a variable may feel nothing but multipliers that vanish
             terms[:primal] += _floor(terms[:primal], 1 / stage.scaling.weights[:primal])
+        # At its apex a cone has no scale of its own, and no method resolves it entry by entry.
+        weights = stage.scaling.weights
+        for cone in stage.region.cones:
+            for block in (slice(primal), slice(primal, None)):
+                size = np.minimum(
+                    largest(terms[block]), largest((terms / weights)[block]) * weights
+                )
+                rows = cone.indices[(cone.indices[:, 0] < primal) == (block.start is None)]
+                terms[rows] = np.maximum(terms[rows], MINOR * size[rows])
         return stage.region.level(terms)
 
     def _capped(self, stage: Stage, pair: Iterate, slopes: Vector) -> Vector:

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .contract import Answer, Backend, Solver, Structure, Subproblem
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from .gap_program import GapProgram
 
 CONES = frozenset({"box", "second-order", "PSD", "exponential", "power"})
-FINISH_STEPS = 8
+FINISH_STEPS = 12
 MAGNIFICATION = 1e-2
 # Each solver's tolerance options, its usual and its tightened tolerance, and its time limit.
 CONTROLS = {
@@ -109,13 +110,14 @@ class _ConvexSolver(Solver):
         allows, because that term is below its tolerances.
         """
         region = self._structure.region
-        answer = finish(subproblem, region, self._system, point + normal, FINISH_STEPS)
+        finish_from = partial(
+            finish, subproblem, region, self._system, steps=FINISH_STEPS, patient=True
+        )
+        answer = finish_from(point + normal)
         last = subproblem.error(subproblem.point, subproblem.normal)
         if answer.accurate or subproblem.error(*region.pair(point, normal)) < last:
             return answer
-        again = finish(
-            subproblem, region, self._system, subproblem.point + subproblem.normal, FINISH_STEPS
-        )
+        again = finish_from(subproblem.point + subproblem.normal)
         return min(answer, again, key=lambda found: subproblem.error(found.point, found.normal))
 
     def _compiled(self, jacobian: Matrix) -> "GapProgram":

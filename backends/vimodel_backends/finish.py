@@ -10,13 +10,18 @@ from .region import Region
 
 
 def finish(
-    subproblem: Subproblem, region: Region, system: NewtonSystem, outside: Vector, steps: int
+    subproblem: Subproblem,
+    region: Region,
+    system: NewtonSystem,
+    outside: Vector,
+    steps: int,
+    patient: bool = False,
 ) -> Answer:
     """Newton's method on Robinson's normal map v ↦ G(Π(v)) + v − Π(v), from v = ``outside``.
 
     Every iterate (Π(v), v − Π(v)) is an exact pair. Over a box a step is one linear solve on the
-    guessed active set. The iteration can cycle, so it stops once its guesses no longer settle,
-    and returns its best pair.
+    guessed active set. The iteration can cycle, so unless ``patient`` it stops once its guesses
+    no longer settle. It returns its best pair.
     """
     best, least = None, np.inf
     unsettled = np.inf
@@ -45,7 +50,7 @@ def finish(
         point = region.project(outside)
         changes = np.count_nonzero(held != (outside != region.clip(outside)))
         progress = error if region.cones else float(changes)
-        if progress >= unsettled:
+        if progress >= unsettled and not patient:
             steps = min(steps, taken + 1)
         unsettled = progress
     assert best is not None

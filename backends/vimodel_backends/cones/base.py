@@ -15,6 +15,8 @@ FLATTEST_SLOPE = 1e-8
 # Relative step of the central differences of a projection; about the cube root of rounding.
 DIFFERENCE_STEP = 1e-5
 BISECTIONS = 62
+# A projection or a normal this short, relative to the point, is rounding.
+ZERO_LENGTH = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +49,24 @@ class Cone:
     def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
         """Add Ω⁻¹ − I, where Ω is the derivative of the projection at ``points``.
 
-        By default Ω comes from differences, for which ``project`` must take leading axes.
+        This default is for three dimensions. Ω is 1 along the projection and 0 along the normal,
+        so only the slope across both needs a difference, which then straddles no kink.
         """
-        step = DIFFERENCE_STEP * (np.abs(points).max(axis=1, keepdims=True) + 1e-300)
-        shifts = step * np.eye(points.shape[1])[:, None]
-        ahead, behind = self.project(np.array([points + shifts, points - shifts]))
-        slopes = np.moveaxis((ahead - behind) / step, 0, -1)
-        values, frames = np.linalg.eigh((slopes + slopes.mT) / 4)
-        curvature.blocks.append((self.indices, frames * stiffness(values)[:, None] @ frames.mT))
+        size = np.linalg.norm(points, axis=1, keepdims=True) + 1e-300
+        projected = self.project(points)
+        sides = np.array([projected, points - projected]) / size
+        lengths = np.linalg.norm(sides, axis=2, keepdims=True)
+        along, normal = sides / np.maximum(lengths, ZERO_LENGTH)
+        across = np.cross(along, normal)
+        step = DIFFERENCE_STEP * size * across
+        change = self.project(points + step) - self.project(points - step)
+        slope = (across * change).sum(axis=1, keepdims=True) / (2 * DIFFERENCE_STEP * size)
+        rigid = stiffness(np.zeros(1))
+        blocks = (rigid * normal)[:, :, None] * normal[:, None]
+        blocks += (stiffness(slope) * across)[:, :, None] * across[:, None]
+        blocks[lengths[0, :, 0] <= ZERO_LENGTH] = rigid * np.eye(3)
+        blocks[lengths[1, :, 0] <= ZERO_LENGTH] = 0.0
+        curvature.blocks.append((self.indices, blocks))
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ class Exponential(Cone):
         A point splits as a · (ρ, 1, exp ρ) + b · (1, 1 − ρ, −exp −ρ): a boundary ray and its
         outward normal. The first two entries fix a and b, which must be positive.
         """
-        x, y, z = points.T  # transposed here and back at the end, whatever the leading axes
+        x, y, z = points.T
 
         def weights(ratio: Vector) -> tuple[Vector, Vector]:
             denominator = ratio * (ratio - 1) + 1

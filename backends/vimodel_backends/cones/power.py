@@ -22,7 +22,7 @@ class Power(Cone):
 
     def project(self, points: Vector) -> Vector:
         """Hien's reduction (2015) to the projection's own |z|, called r."""
-        x, y, z = np.moveaxis(points, -1, 0)
+        x, y, z = points.T
         alpha = self.exponents
 
         def candidate(log_odds: Vector) -> tuple[Vector, Vector, Vector]:
