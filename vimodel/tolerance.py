@@ -7,6 +7,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import (
     EPS,
+    Mask,
     Vector,
     is_matrix_free,
     largest,
@@ -64,9 +65,10 @@ class DefaultTolerance:
             times(jacobian, point * (np.arange(point.size) < primal)) if point[primal:].size else 0
         )
         forces = (np.abs(offset) + np.abs(own))[:primal]
-        forceless = largest(forces) <= ROUNDINGS * EPS * largest(linear[:primal])
+        idle = (forces <= ROUNDINGS * EPS * np.abs(linear[:primal])) & (primal < point.size)
+        forceless = bool(idle.all())
         sizes, vanishing = self._sizes(stage, point, forceless)
-        terms = self._terms(stage, pair, sizes)
+        terms = self._terms(stage, pair, sizes, idle)
         rounding = ROUNDINGS * stage.lifted.model.operator.rounding * terms
         vanished = largest(terms) * largest(vanishing) / (largest(sizes) or 1.0)
         constant = share * max(largest(offset), vanished)
@@ -100,8 +102,8 @@ class DefaultTolerance:
         floors[(point == region.lower) | (point == region.upper)] *= ROUNDING_LEVEL
         return region.level(own + floors), vanishing
 
-    def _terms(self, stage: Stage, pair: Iterate, sizes: Vector) -> Vector:
-        """The size of the terms in each entry of the operator."""
+    def _terms(self, stage: Stage, pair: Iterate, sizes: Vector, idle: Mask) -> Vector:
+        """The size of the terms in each entry of the operator. F is zero where ``idle``."""
         jacobian, primal = stage.last_jacobian, stage.lifted.primal
         if stage.affine and not is_matrix_free(jacobian):
             slopes = times(self._magnitudes.get(lambda: magnitudes(jacobian), jacobian), sizes)
@@ -110,15 +112,14 @@ class DefaultTolerance:
         terms = self._capped(stage, pair, slopes) + np.abs(pair.value)
         if primal < terms.size:  # a variable may feel nothing but multipliers that vanish
             terms[:primal] += _floor(terms[:primal], 1 / stage.scaling.weights[:primal])
-        # At its apex a cone has no scale of its own, and no method resolves it entry by entry.
-        weights = stage.scaling.weights
+        # A cone at its apex and a variable with no operator have no scale of their own.
+        loose, weights = np.append(idle, np.zeros(terms.size - primal, bool)), stage.scaling.weights
         for cone in stage.region.cones:
-            for block in (slice(primal), slice(primal, None)):
-                size = np.minimum(
-                    largest(terms[block]), largest((terms / weights)[block]) * weights
-                )
-                rows = cone.indices[(cone.indices[:, 0] < primal) == (block.start is None)]
-                terms[rows] = np.maximum(terms[rows], MINOR * size[rows])
+            loose[cone.indices] = True
+        for block in (slice(primal), slice(primal, None)) if loose.any() else ():
+            own, factors = terms[block], weights[block]
+            size = np.minimum(largest(own), largest(own / factors) * factors)
+            terms[block] = np.maximum(own, MINOR * size * loose[block])
         return stage.region.level(terms)
 
     def _capped(self, stage: Stage, pair: Iterate, slopes: Vector) -> Vector:

@@ -91,6 +91,6 @@ def _next_step_size(step_size: float, old: Iterate, new: Iterate, fraction: floa
         return min(step_size, max(100 * distance / old.residual, step_size * 1e-4))
     if step_size < NEWTON_STEP_SIZE and fraction == 1:
         return min(10 * step_size, NEWTON_STEP_SIZE)
-    if distance / step_size > max(0.1 * new.residual, 1e-3 * _merit(new)):
+    if distance / step_size > max(0.1 * new.residual, 1e-3 * _merit(new if new.gap else old)):
         return min(10 * step_size, LARGEST_STEP_SIZE)
     return step_size

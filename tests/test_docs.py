@@ -1,0 +1,94 @@
+"""The manual and the examples run, and say what the code does."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from planted import boundary_case, solve_model
+
+import vimodel as vi
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run(folder, *arguments):
+    command = [sys.executable, "-W", "error::UserWarning", *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks_run(page, tmp_path):
+    run(tmp_path, "-c", "\n".join(blocks(page, "python")))
+
+
+def test_other_blocks_are_make_targets_or_the_entry_point_that_is_tested():
+    for page in PAGES:
+        assert set(re.findall(r"```(\w+)", page.read_text())) <= {"python", "sh", "toml"}
+        for line in "".join(blocks(page, "sh")).splitlines():
+            assert line.startswith("make ")
+            dry = line.replace("make", "make --dry-run", 1)
+            subprocess.run(dry, shell=True, cwd=ROOT, check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r'(?:\]\(|src=")([^)#"]+)#?([^)"]*)', page.read_text()):
+        path = page.parent / target
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    for module in (vi, vi.sets, vi.methods, vi.backends, vi.plot):
+        assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("examples/[0-9]*.py")))
+def test_the_course_runs_and_saves_its_pictures(script, tmp_path):
+    for name in (script, "figures.py"):
+        shutil.copy(ROOT / "examples" / name, tmp_path)
+    run(tmp_path, script)
+    assert (tmp_path / "pictures" / script).with_suffix(".png").stat().st_size > 0
+
+
+def test_the_demo_solves_twice():
+    output = run(ROOT, "examples/demo.py")
+    assert output.count("status: solved") == 2
+    assert "backend: interior" in output and "backend: tseng" in output
+
+
+def backend_table():
+    lines = (ROOT / "docs" / "backends.md").read_text().split("\n\n")[2].splitlines()
+    heading, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return {row[0]: dict(zip(heading[1:], row[1:], strict=True)) for row in rows}
+
+
+@pytest.mark.parametrize("backend", backend_table()["box"])
+@pytest.mark.parametrize("kind", backend_table())
+def test_the_table_of_sets_against_backends(kind, backend):
+    row, (planted, over, constraints) = backend_table()[kind], boundary_case(kind, seed=7)
+    routes = [(planted.solve, over), (lambda c, **o: solve_model(planted, c, **o), constraints)]
+    for solve, argument in (route for route in routes if route[1]):
+        if row[backend] == "no":
+            with pytest.raises(vi.ModelError) as caught:
+                solve(argument, backend=backend, callback=pytest.fail)
+            listed = str(caught.value).split("These can: ")[1].rstrip(".").split(", ")
+            assert set(listed) == {name for name, cell in row.items() if cell == "yes"}
+        else:
+            result = solve(argument, backend=backend)
+            assert result.backend == (row["auto"] if backend == "auto" else backend)
+            np.testing.assert_allclose(result.x, planted.solution, rtol=0, atol=1e-6)
