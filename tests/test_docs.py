@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from planted import boundary_case, solve_model
 
 import vimodel as vi
+from planted import boundary_case, solve_model
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]

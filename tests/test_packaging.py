@@ -19,7 +19,9 @@ def install(requirement, target):
 
 def run(code, site):
     environment = os.environ | {"PYTHONPATH": str(site)}
-    return subprocess.check_output([sys.executable, "-c", code], cwd=site, env=environment, text=True)
+    return subprocess.check_output(
+        [sys.executable, "-c", code], cwd=site, env=environment, text=True
+    )
 
 
 def first_block(page, language):
@@ -38,7 +40,11 @@ def test_the_first_example_runs_from_an_installed_copy(route, tmp_path):
         install(next(source.glob("dist/*.whl")), site)
     else:
         git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
-        for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Add the source"]):
+        for command in (
+            ["init"],
+            ["add", "."],
+            ["commit", "--no-gpg-sign", "-m", "Add the source"],
+        ):
             subprocess.run([*git, *command], check=True)
         install(f"git+{source.as_uri()}", site)
     shutil.rmtree(source)
@@ -70,4 +76,6 @@ def test_a_plug_in_in_its_own_distribution_is_found_by_name(tmp_path):
 def test_the_backends_never_import_vimodel():
     sources = [path.read_text() for path in ROOT.glob("backends/**/*.py")]
     assert sources
-    assert not any(re.search(r"^\s*(from|import) vimodel\b", text, re.MULTILINE) for text in sources)
+    assert not any(
+        re.search(r"^\s*(from|import) vimodel\b", text, re.MULTILINE) for text in sources
+    )

@@ -161,3 +161,16 @@ def test_verbose_prints_a_table_and_the_default_prints_nothing(capsys):
     assert "residual" in text and "Status: solved" in text
     assert text.count("barrier") + text.count("finish") == result.subproblem_solves
     assert "solved" in repr(result) and len(repr(result)) < 400
+
+
+def test_finite_differences_are_counted_and_obey_the_time_limit(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+
+    def F(x):
+        clock[0] += 1
+        return np.exp(x) - 2
+
+    assert vi.solve(F, np.zeros(50)).stats.operator_evaluations == clock[0]
+    result = unsolved("time_limit", vi.solve, F, np.zeros(500), time_limit=20)
+    assert result.stats.operator_evaluations <= 21

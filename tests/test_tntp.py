@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+
 import tntp
 
 # Two parallel links from zone 1 to node 3, and a faster way through zone 2 that is forbidden.

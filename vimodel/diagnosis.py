@@ -69,7 +69,7 @@ class Diagnosis:
 
     def explain(self, stage: Stage, status: Status) -> Verdict:
         """The most specific verdict that the evidence supports."""
-        if status is Status.INTERRUPTED:
+        if status in (Status.INTERRUPTED, Status.TIME_LIMIT):
             return limit(status, self._options)
         exhausted = status is Status.ITERATION_LIMIT and self._options.max_iter >= DEFAULT_MAX_ITER
         fault = self._faulty_function(stage)
@@ -86,14 +86,12 @@ class Diagnosis:
                 "The function given to Projection is not the Euclidean projection on a convex "
                 "set. It must return the nearest point, and leave points of the set alone."
             )
-        rows = [checks.wrong_jacobian_row(stage, at) for at in (stage.best, stage.start)]
-        if stage.lifted.model.has_user_derivatives and (
-            wrong := [r for r in rows if r is not None]
-        ):
-            return (
-                "The Jacobian looks wrong: it disagrees with finite differences, most in the row "
-                f"of {stage.lifted.name(wrong[0])}. Correct jac, or leave it out."
-            )
+        for at in (stage.best, stage.start) if stage.lifted.model.has_user_derivatives else ():
+            if (row := checks.wrong_jacobian_row(stage, at)) is not None:
+                return (
+                    "The Jacobian looks wrong: it disagrees with finite differences, most in the "
+                    f"row of {stage.lifted.name(row)}. Correct jac, or leave it out."
+                )
         return ""
 
     def _faulty_operator(self, stage: Stage) -> Verdict | None:

@@ -14,6 +14,7 @@ from vimodel_backends.linalg.matrices import (
     largest,
     probe,
 )
+from vimodel_backends.work import Work
 
 from .errors import ModelError
 from .lifting import Lifted
@@ -29,10 +30,14 @@ OVERFLOWING = 1e60
 class Evaluator:
     """The lifted operator in the user's units. ``trouble`` is its last non-finite entry."""
 
-    def __init__(self, lifted: Lifted, stats: Stats) -> None:
-        self.lifted, self.stats = lifted, stats
+    def __init__(self, lifted: Lifted, stats: Stats, work: Work) -> None:
+        self.lifted, self.stats, self._work = lifted, stats, work
         self.trouble: str | None = None
         self._jacobians = Memo()
+
+    def fresh(self, lifted: Lifted) -> "Evaluator":
+        """Another evaluator that counts towards the same run."""
+        return Evaluator(lifted, self.stats, self._work)
 
     def value(self, point: Vector) -> Vector | None:
         """F̃(point), or None if it is not finite."""
@@ -106,7 +111,7 @@ class Evaluator:
         for nudge in (0.0, *NUDGES):
             nearby = self.beside(point, nudge * (largest(point) or 1.0)) if nudge else point
             started = time.perf_counter()
-            jacobian = self.lifted.jacobian(nearby)
+            jacobian = self.lifted.jacobian(nearby, self._spend)
             self.stats.operator_seconds += time.perf_counter() - started
             self.stats.jacobian_evaluations += 1
             if is_matrix_free(jacobian):
@@ -121,6 +126,10 @@ class Evaluator:
         row = self.lifted.name(int(np.argmax(broken)))
         self.trouble = f"the Jacobian is not finite in the row of {row}"
         return None
+
+    def _spend(self) -> None:
+        self.stats.operator_evaluations += 1
+        self._work.seconds_left()
 
     def _counted(self, jacobian: Matrix) -> Matrix:
         def product(vector: Vector, transpose: bool) -> Vector:

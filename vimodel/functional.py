@@ -7,12 +7,12 @@ from vimodel_backends.linalg.matrices import Vector
 
 from . import inputs
 from .assembly import Assembly
-from .driver import Session
 from .errors import ModelError
 from .model import Model
 from .operators import FunctionField, Operator
 from .options import Options
 from .result import Result, warn_unless_solved
+from .session import Session
 from .sets import Reals, Set
 
 

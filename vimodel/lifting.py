@@ -1,5 +1,6 @@
 """The KKT lifting, and the way back from multipliers and normals to users' constraints."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, padded
 from vimodel_backends.region import Region
 
 from .layout import Layout, batched, skew_coupling
-from .model import Memo, Model
+from .model import Differencing, Memo, Model
 from .sums import corner_sum
 
 # Bounds that cross by no more than this, relatively, are one bound written in two ways.
@@ -59,10 +60,11 @@ class Lifted:
         total[: self.primal] += value
         return total
 
-    def jacobian(self, point: Vector) -> Matrix:
-        """F̃′."""
-        parts = (vector[: self.primal] for vector in (point, self.region.lower, self.region.upper))
-        jacobian = self.model.operator.jacobian(*parts)
+    def jacobian(self, point: Vector, spend: Callable[[], None]) -> Matrix:
+        """F̃′. ``spend`` is called for each evaluation of F that finite differences make."""
+        differencing = Differencing(self.region.lower, self.region.upper, spend)
+        own = slice(self.primal)
+        jacobian = self.model.operator.jacobian(point[own], differencing.part(own))
         if self.size == self.primal:
             return jacobian
         if self.affine:

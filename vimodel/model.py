@@ -12,6 +12,19 @@ from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
 from vimodel_backends.region import Region
 
 
+@dataclass(frozen=True)
+class Differencing:
+    """Finite differences stay within these bounds, and call ``spend`` before each evaluation."""
+
+    lower: Vector
+    upper: Vector
+    spend: Callable[[], None]
+
+    def part(self, entries: slice) -> "Differencing":
+        """The same for some entries of x."""
+        return Differencing(self.lower[entries], self.upper[entries], self.spend)
+
+
 class Field(Protocol):
     """An operator on flat vectors."""
 
@@ -26,8 +39,8 @@ class Field(Protocol):
     def value(self, x: Vector) -> Vector:
         """F(x), as a new array."""
 
-    def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
-        """F′(x), which nobody modifies afterwards. F is evaluated only within the bounds."""
+    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
+        """F′(x), which nobody modifies afterwards."""
 
 
 class SmoothRows(Protocol):

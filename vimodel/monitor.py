@@ -13,15 +13,17 @@ from .certificate import AIM, Certificate, Judge
 from .methods.base import Iterate, Pass
 from .methods.ergodic import Ergodic, averaged
 from .options import Options
+from .report import print_iteration
 from .result import Iteration, Progress, Status
 from .stage import Stage
 
-# An answer that is not yet polished gets only so many more solves.
-EXTRA_SOLVES = 2
+# An answer that is not yet polished gets so many more solves to halve, and so many in all.
+EXTRA_SOLVES, MOST_EXTRA_SOLVES = 2, 10
 # So many solves without halving the residual are a setback, and so many more a stall.
 SETBACK_SOLVES, STALL_SOLVES = 20, 200
 # The iterates of problems up to this size are kept, for plots.
 PATH_SIZE = 2
+# Left to go beyond these, a run towards a solution at infinity would end where F rounds to zero.
 UNDERFLOW, FARTHEST = 1e-200, 1e100
 # A residual that has fallen this far and is still no answer was measured in the wrong units.
 OUTGROWN = 1e-14
@@ -41,12 +43,12 @@ class Monitor:
         self.ergodic: Ergodic | None = None
         self.answer: Certificate | None = None
         self.solves = 0
-        self._answered_at = 0
+        self._polish_until = self._polish_limit = 0
 
     def begin(self, stage: Stage) -> Status | None:
         """Look at the first point of a stage."""
         self._earlier_solves = self._halved_at = self._setback_at = self.solves
-        self._record, self._reference, self._judged = math.inf, stage.start.merit, stage.start
+        self._record, self._reference = math.inf, stage.start.merit
         self.recent.clear()
         stage.goal = (self._options.tol or 0.0) * stage.scaling.weights.min() / 2
         if not self.history:
@@ -55,16 +57,14 @@ class Monitor:
 
     def follow(self, stage: Stage, passes: Iterator[Pass]) -> Status | None:
         """Take passes until the run has a status or, returning None, meets a setback."""
-        adaptive = self._options.method.scales
+        adaptive = self._options.method.adapts
         for step in passes:
             solved_one = self._earlier_solves + stage.solves > self.solves
             self.solves = self._earlier_solves + stage.solves
             if step.kind == "large" and not adaptive:
                 self.ergodic = averaged(self.ergodic, step)
             stop = (solved_one or not adaptive) and self._log(stage, step)
-            status = (
-                self._examine(stage, step.iterate) if step.iterate is not self._judged else None
-            )
+            status = self._examine(stage, step.iterate)
             if status := status or (Status.INTERRUPTED if stop else self._limit()):
                 return status
             if stage.best.merit <= self._record / 2:
@@ -82,32 +82,30 @@ class Monitor:
         return Status.STALLED
 
     def _examine(self, stage: Stage, at: Iterate) -> Status | None:
-        self._judged = at
+        if self.recent and at is self.recent[-1]:
+            return None
         self.recent.append(at)
         if at.merit < stage.best.merit:
             stage.best = at
-        if self.judge.is_promising(stage, at):
-            certificate = self.judge.certify(stage, at)
-            if certificate and certificate.excess:
-                stage.goal = AIM / 2 * at.residual / certificate.excess
-            if certificate and certificate.excess <= (
-                self.answer.excess if self.answer and not certificate.polished else 1
-            ):
-                self._answered_at = self._answered_at if self.answer else self.solves
-                self.answer = certificate
-        if self.answer and (
-            self.answer.polished or self.solves >= self._answered_at + EXTRA_SOLVES
-        ):
+        if self.judge.is_promising(stage, at) and (found := self.judge.certify(stage, at)):
+            stage.goal = AIM / 2 * at.residual / (found.excess or 1.0)
+            if found.excess <= 1:
+                self._keep(found)
+        if self.answer and (self.answer.polished or self.solves >= self._polish_until):
             return Status.SOLVED
-        # Left to go on, a run towards a solution at infinity would end where F rounds to zero.
-        vanishing = 0 < norm(at.force / stage.scaling.weights) < UNDERFLOW
-        if (
-            vanishing
-            or norm((at.point * stage.scaling.units)[: stage.lifted.primal]) > FARTHEST
-            or self.judge.false_projection
-        ):
-            return Status.STALLED
-        return None
+        own = stage.unscaled(at)
+        astray = 0 < own.residual < UNDERFLOW or norm(own.point[: stage.lifted.primal]) > FARTHEST
+        return Status.STALLED if astray or self.judge.false_projection else None
+
+    def _keep(self, found: Certificate) -> None:
+        """Hold the best answer so far, and allow more solves for as long as they improve it."""
+        held = self.answer.pair.residual if self.answer else math.inf
+        if self.answer is None:
+            self._polish_limit = self.solves + MOST_EXTRA_SOLVES
+        if found.pair.residual <= held / 2:
+            self._polish_until = min(self.solves + EXTRA_SOLVES, self._polish_limit)
+        if found.polished or found.pair.residual < held:
+            self.answer = found
 
     def _limit(self) -> Status | None:
         if self.solves >= self._options.max_iter:
@@ -132,15 +130,3 @@ class Monitor:
         vectors = self._shaped(own.point[:primal]), own.point, own.normal
         stop = self._options.callback(Progress(*row, *vectors, step.anchor * scaling.units))
         return isinstance(stop, bool | np.bool_) and bool(stop)
-
-
-def print_iteration(row: Iteration) -> None:
-    """One line of the verbose table, under its heading if it is the first."""
-    if row.kind == "start":
-        print(f"{'iter':>5} {'residual':>10} {'gap':>10} {'lambda':>10}  {'step':<8} {'time':>8}")
-    step_size = "" if math.isnan(row.step_size) else f"{row.step_size:.2e}"
-    print(
-        f"{row.iteration:5d} {row.residual:10.2e} {row.gap:10.2e} {step_size:>10}  "
-        f"{row.kind:<8} {row.seconds:7.2f}s",
-        flush=True,
-    )

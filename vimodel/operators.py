@@ -13,6 +13,7 @@ from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free
 from . import inputs
 from .differences import directional_jacobian, forward_jacobian
 from .errors import ModelError
+from .model import Differencing
 
 
 class Operator:
@@ -84,13 +85,18 @@ class FunctionField:
             )
         return value.ravel() if self._basis is None else self._basis.T @ value.ravel()
 
-    def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         if self.affine:
             return self._constant
         if self._operator.jac is None:
+
+            def counted(point: Vector) -> Vector:
+                differencing.spend()
+                return self.value(point)
+
             fits = 8.0 * x.size**2 <= self._dense_limit
             differences = forward_jacobian if fits else directional_jacobian
-            return differences(self.value, x, lower, upper, self.rounding)
+            return differences(counted, x, differencing.lower, differencing.upper, self.rounding)
         matrix = inputs.as_matrix(self._operator.jac(self._argument(x)), "jac(x)")
         if matrix.shape == 2 * self._shape and len(self._shape) > 1:
             matrix = matrix.reshape(self._size, self._size)

@@ -26,7 +26,7 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.region import Region
 
 from .methods.base import Iterate
-from .model import Model, Rows
+from .model import Differencing, Model, Rows
 from .stage import Stage
 
 Solve = Callable[[Model], Iterate]
@@ -48,7 +48,7 @@ class _Field:
     derivative: Callable[[Vector], Matrix]
     rounding: float = EPS
 
-    def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         return self.derivative(x)
 
 

@@ -1,5 +1,7 @@
 """Descriptions of a problem and of a finished run, for ``explain`` and ``verbose``."""
 
+import math
+
 import numpy as np
 
 from vimodel_backends.contract import Structure
@@ -8,7 +10,7 @@ from vimodel_backends.linalg.matrices import LowRank, Matrix, is_matrix_free, st
 from . import dispatch
 from .lifting import Lifted
 from .options import Options
-from .result import Result
+from .result import Iteration, Result
 
 
 def describe(lifted: Lifted, jacobian: Matrix, options: Options) -> str:
@@ -49,6 +51,18 @@ def _storage(jacobian: Matrix) -> str:
         return "dense"
     rank = f" plus rank {jacobian.right.shape[0]}" if isinstance(jacobian, LowRank) else ""
     return f"sparse{rank}, {stored_entries(jacobian)} stored entries"
+
+
+def print_iteration(row: Iteration) -> None:
+    """One line of the verbose table, under its heading if it is the first."""
+    if row.kind == "start":
+        print(f"{'iter':>5} {'residual':>10} {'gap':>10} {'lambda':>10}  {'step':<8} {'time':>8}")
+    step_size = "" if math.isnan(row.step_size) else f"{row.step_size:.2e}"
+    print(
+        f"{row.iteration:5d} {row.residual:10.2e} {row.gap:10.2e} {step_size:>10}  "
+        f"{row.kind:<8} {row.seconds:7.2f}s",
+        flush=True,
+    )
 
 
 def print_summary(result: Result) -> None:

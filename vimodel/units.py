@@ -44,7 +44,7 @@ OVERSTATED, RETAKES = 10.0, 5
 def units_at(evaluator: Evaluator, at: Iterate, local: bool) -> Scaling:
     """Units for the problem around a point, or with ``local`` for that very point."""
     lifted, region, point = evaluator.lifted, evaluator.lifted.region, at.point
-    spare = Evaluator(lifted, evaluator.stats)  # leaves the Jacobian that the run needs cached
+    spare = evaluator.fresh(lifted)  # leaves the Jacobian that the run needs cached
 
     def near_origin() -> Matrix:
         return spare.jacobian(region.project(1e-3 * point))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from .contract import Answer, Backend, Solver, Structure, Subproblem
 from .errors import ModelError, SubproblemError
-from .finish import finish
+from .finish import check_cone_blocks, finish
 from .linalg.matrices import LowRank, Matrix, Vector, largest
 from .linalg.system import NewtonSystem
 from .work import Work, check_dense
@@ -56,6 +56,7 @@ class Cvxpy(Backend):
         return _kinds(self.solver.upper()) if self.solver else CONES
 
     def start(self, structure: Structure, work: Work) -> Solver:
+        check_cone_blocks(structure.region, work)
         return _ConvexSolver(self, structure, work)
 
 
@@ -152,6 +153,8 @@ class _ConvexSolver(Solver):
             variable.save_value(None)
         try:
             raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
+            if _was_interrupted(self._solver, raw):
+                raise KeyboardInterrupt
             # Accuracy is judged by the σ̂ rule, not by CVXPY. Warning filters are global.
             with _FILTER_LOCK, warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
@@ -160,3 +163,11 @@ class _ConvexSolver(Solver):
             return str(error)
         self._work.inner_iterations += int(problem.solver_stats.num_iters or 0)
         return str(problem.status)
+
+
+def _was_interrupted(solver: str, raw: Any) -> bool:
+    """Whether the solver caught a Ctrl-C itself, which CVXPY would report as a failure."""
+    if solver == "OSQP":
+        return bool(raw.info.status == "interrupted")
+    key, code = {"ECOS": ("exitFlag", -4), "SCS": ("status_val", -5)}.get(solver, ("", 0))
+    return bool(key and raw["info"][key] == code)

@@ -7,6 +7,14 @@ from .errors import SubproblemError
 from .linalg.matrices import Vector, norm
 from .linalg.system import NewtonSystem
 from .region import Region
+from .work import Work, check_dense
+
+
+def check_cone_blocks(region: Region, work: Work) -> None:
+    """Refuse PSD cones whose dense blocks in the Newton matrix would be too large."""
+    cones = [cone.indices for cone in region.cones if cone.kind == "PSD"]
+    entries = sum(indices.size * indices.shape[1] for indices in cones)
+    check_dense(entries, work.dense_limit, "A PSD cone this large", "Use backend='tseng'")
 
 
 def finish(

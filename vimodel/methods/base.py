@@ -100,8 +100,8 @@ class Method:
     name: str
 
     @property
-    def scales(self) -> bool:
-        """Whether it runs on the equilibrated problem. If not, it keeps to the user's units."""
+    def adapts(self) -> bool:
+        """Whether it is equilibrated and watched for stalls. If not, it runs as published."""
         return False
 
     def passes(self, oracle: Oracle) -> Iterator[Pass]:

@@ -20,6 +20,9 @@ LIBERTIES = 60
 # An inexact solve needs to cut the residual only by the first factor, or by the second once the
 # linear model has proved that accurate.
 LOOSEST_FORCING, TIGHTEST_FORCING = 0.1, 1e-4
+# The ceiling on λ rises by the second factor when the proximal term is the first share of the
+# residual, and falls by it when the backend fails.
+IN_THE_WAY, CEILING_STEP = 0.1, 100.0
 BACKTRACKS = 40
 # So many solves in a row that fail or move only the last digits end the run.
 PATIENCE = 12
@@ -59,7 +62,8 @@ class Adaptive(Fixed):
 
     def __init__(self, oracle: Oracle, parameters: Parameters, lipschitz: float | None) -> None:
         super().__init__(oracle, parameters, lipschitz and oracle.lipschitz(lipschitz))
-        self._forcing, self._ceiling, self._idle = LOOSEST_FORCING, NEWTON_STEP_SIZE, 0
+        self._forcing, self._ceiling = LOOSEST_FORCING, NEWTON_STEP_SIZE
+        self._idle = 0
 
     def opening(self) -> Generator[Pass, None, Iterate]:
         oracle = self._oracle
@@ -79,41 +83,43 @@ class Adaptive(Fixed):
         return at.residual > 0 and usable and self._idle < PATIENCE
 
     def newton_step(self, at: Iterate, anchor: Vector, step_size: float) -> tuple[Iterate, str]:
-        oracle, parameters = self._oracle, self._parameters
-        accuracy = max(self._forcing * at.residual, min(oracle.goal, LOOSEST_FORCING * at.residual))
-        accuracy *= not oracle.exact and self._liberties > 0
-        answer = oracle.solve(at, anchor, step_size, parameters.sigma_hat, accuracy)
+        oracle, accuracy = self._oracle, self._accuracy(at)
+        answer = oracle.solve(at, anchor, step_size, self._parameters.sigma_hat, accuracy)
         trial = oracle.visit(answer) if answer else None
-        moved = norm(answer.point - at.point) if answer else 0.0
-        progress = trial is not None and trial.residual <= self._record / 2
-        idle = not answer or not answer.accurate or moved <= 4 * EPS * norm(at.point)
-        self._idle = self._idle + 1 if idle and not progress else 0
         local = local_lipschitz(oracle, at, trial) if trial else math.inf
-        if trial and norm(trial.point - anchor) / step_size > 0.1 * trial.residual:
-            self._ceiling = min(max(self._ceiling, 100 * step_size), LARGEST_STEP_SIZE)
-        if trial and progress:
-            self._new_epoch(trial)
-            model_error = local * moved * moved / 2 / at.residual
+        better = trial if trial and trial.residual < at.residual else at
+        if trial and norm(trial.point - anchor) / step_size > IN_THE_WAY * trial.residual:
+            self._ceiling = min(max(self._ceiling, CEILING_STEP * step_size), LARGEST_STEP_SIZE)
+        if trial and trial.residual <= self._record / 2:
+            model_error = local / 2 * np.square(norm(trial.point - at.point)) / at.residual
             self._forcing = min(max(model_error, TIGHTEST_FORCING), LOOSEST_FORCING)
             self.lipschitz = min(self.lipschitz, local) / BOLDER
+            self._new_epoch(trial)
             return trial, "restart"
         if not answer or not answer.accurate:
-            current = trial if trial and trial.residual < at.residual else at
-            self._ceiling = step_size / 100
-            self.lipschitz = max(2 * self.lipschitz, self._lipschitz_for(self._ceiling, current))
-            return current, "failed"
-        if trial:
-            distance = path_distance(trial, anchor, step_size, self.lipschitz)
-            if distance <= parameters.theta_hat:
-                if local < self.lipschitz / BOLDER**2 and self._take_liberty():
-                    self.lipschitz /= BOLDER**2
-                    return trial, "restart"
-                return trial, ""
-            if accuracy and local < self.lipschitz:  # the loose solve is to blame, not L
-                self._forcing /= 10
-                self._take_liberty()
-                return (trial if trial.residual < at.residual else at), "restart"
+            self._idle, self._ceiling = self._idle + 1, step_size / CEILING_STEP
+            self.lipschitz *= 2
+            return better, "failed"
+        moved = norm(answer.point - at.point) > 4 * EPS * norm(at.point)
+        self._idle = 0 if moved else self._idle + 1
+        distance = path_distance(trial, anchor, step_size, self.lipschitz) if trial else math.inf
+        if trial and distance <= self._parameters.theta_hat:
+            if local < self.lipschitz / BOLDER**2 and self._take_liberty():
+                self.lipschitz /= BOLDER**2
+                return trial, "restart"
+            return trial, ""
+        if accuracy and local < self.lipschitz:  # the loose solve is to blame, not L
+            self._forcing /= 10
+            self._take_liberty()
+            return better, "restart"
         return self._retreat(at, answer, trial, local), "shorten"
+
+    def _accuracy(self, at: Iterate) -> float:
+        """The error that is enough for an inexact solve, or 0 for the strict σ̂ rule."""
+        if self._oracle.exact or not self._liberties:
+            return 0.0
+        goal = min(self._oracle.goal, LOOSEST_FORCING * at.residual)
+        return max(self._forcing * at.residual, goal)
 
     def _retreat(self, at: Iterate, answer: Answer, trial: Iterate | None, local: float) -> Iterate:
         """Raise L to its value over the part of a failed step on which the model was good."""
@@ -139,7 +145,7 @@ class Adaptive(Fixed):
         return max(2 * self._parameters.theta / step_size**2 / (at.residual or 1.0), 1e-300)
 
     def _new_epoch(self, at: Iterate) -> None:
-        self._record, self._liberties = at.residual, LIBERTIES
+        self._record, self._liberties, self._idle = at.residual, LIBERTIES, 0
 
     def _take_liberty(self) -> bool:
         granted = self._liberties > 0

@@ -42,7 +42,7 @@ class Hipnex(Method):
         self._parameters(exact=True)
 
     @property
-    def scales(self) -> bool:
+    def adapts(self) -> bool:
         return self.adaptive
 
     def _parameters(self, exact: bool) -> Parameters:

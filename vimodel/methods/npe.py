@@ -40,7 +40,7 @@ class NPE(Method):
         check_settings(self.lipschitz, self.sigma_hat)
 
     @property
-    def scales(self) -> bool:
+    def adapts(self) -> bool:
         return self.lipschitz is None
 
     def passes(self, oracle: Oracle) -> Iterator[Pass]:

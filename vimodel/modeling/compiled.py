@@ -12,7 +12,7 @@ from vimodel_backends.linalg.matrices import EPS, Matrix, Vector
 
 from .. import inputs
 from ..errors import ModelError
-from ..model import Memo, Model
+from ..model import Differencing, Memo, Model
 from ..operators import FunctionField, Operator, congruent
 from ..sums import matrix_sum
 from .conic import Conic, Reduction, require_values
@@ -151,14 +151,14 @@ class _Field:
             value[own] += part.value(x[own])
         return value
 
-    def jacobian(self, x: Vector, lower: Vector, upper: Vector) -> Matrix:
+    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         taped = self.tape.jacobian(x)
 
         def summed() -> Matrix:
             jacobian = taped
             for own, part in self._parts:
                 selection = sp.eye_array(own.stop - own.start, x.size, k=own.start, format="csr")
-                block = part.jacobian(x[own], lower[own], upper[own])
+                block = part.jacobian(x[own], differencing.part(own))
                 block = sp.csr_array(block) if isinstance(block, np.ndarray) else block
                 jacobian = matrix_sum(jacobian, congruent(block, selection))
             return jacobian

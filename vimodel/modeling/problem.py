@@ -12,12 +12,12 @@ from vimodel_backends.errors import TooDense
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
-from ..driver import Session
 from ..errors import ModelError
 from ..model import Model
 from ..operators import Operator
 from ..options import Options
 from ..result import Result, Status, warn_unless_solved
+from ..session import Session
 from . import declaring
 from .compiled import Compiled, Cost, Declaration
 from .conic import MissingValue

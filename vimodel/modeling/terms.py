@@ -7,6 +7,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.constraints import Inequality
 
 from ..errors import ModelError
 from .atoms import rule_for
@@ -24,7 +25,7 @@ def split_penalty(penalty: Any) -> tuple[list[Any], list[Any]]:
     A penalty has CVXPY's meaning, so a term that restricts the domain, like −log x, is conic.
     """
     terms = _terms(penalty)
-    conic = [_has_kink(term) or bool(term.domain) for term in terms]
+    conic = [_has_kink(term) or not all(map(_is_implied, term.domain)) for term in terms]
     return (
         [term for term, flag in zip(terms, conic, strict=True) if not flag],
         [term for term, flag in zip(terms, conic, strict=True) if flag],
@@ -51,6 +52,11 @@ def split_cost(cost: Any, own: list[Any], who: str) -> tuple[list[Any], list[Any
         else:
             smooth.append(term)
     return smooth, conic
+
+
+def _is_implied(constraint: Any) -> bool:
+    """Whether signs alone, such as ``nonneg=True``, show that a constraint holds."""
+    return isinstance(constraint, Inequality) and constraint.expr.is_nonpos()
 
 
 def _terms(expression: Any) -> list[Any]:

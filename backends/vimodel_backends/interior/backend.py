@@ -7,16 +7,18 @@ import numpy as np
 
 from ..contract import Answer, Backend, Solver, Structure, Subproblem
 from ..errors import SubproblemError
-from ..finish import finish
+from ..finish import check_cone_blocks, finish
 from ..linalg.matrices import SMALL_ORDER, Mask, Vector
 from ..linalg.system import NewtonSystem
-from ..work import Work, check_dense
+from ..work import Work
 from .path import CentralPath, PathPoint
 from .start import least_squares_start, pushed_inside
 
 # A finish is first tried when the gap has fallen by this factor, and again after each further
 # fall by the second.
 FIRST_FINISH, NEXT_FINISH = 1e-8, 1e-2
+# Beyond this many bounds the first finish waits longer, because one wrong guess spoils it.
+MANY_BOUNDS = 1e4
 # A dense finish factorises only the unknowns off their bounds. Where that costs at most the second
 # share of a barrier step, it is worth a gamble already after the first fall.
 EARLY_FINISH, CHEAP_FINISH = 1e-3, 0.3
@@ -40,9 +42,7 @@ class Interior(Backend):
     kinds = frozenset({"box", "second-order", "PSD"})
 
     def start(self, structure: Structure, work: Work) -> Solver:
-        cones = [cone.indices for cone in structure.region.cones if cone.kind == "PSD"]
-        entries = sum(indices.size * indices.shape[1] for indices in cones)
-        check_dense(entries, work.dense_limit, "A PSD cone this large", "Use backend='tseng'")
+        check_cone_blocks(structure.region, work)
         return _InteriorSolver(structure, work)
 
 
@@ -91,13 +91,15 @@ class _InteriorSolver(Solver):
     def _begin(self, subproblem: Subproblem, linear: bool) -> Answer:
         """Place the barrier point. Only for a linear operator is a long first step safe."""
 
+        first = FIRST_FINISH / max(1.0, self._path.degree / MANY_BOUNDS)
+
         def near(margin: float) -> Answer:
             value = subproblem.value
             return place(pushed_inside(self._path, subproblem.point, value, margin, 1.0))
 
         def place(at: PathPoint) -> Answer:
             self._before = at
-            self._finish_gap, self._gamble_gap = FIRST_FINISH * at.gap(), EARLY_FINISH * at.gap()
+            self._finish_gap, self._gamble_gap = first * at.gap(), EARLY_FINISH * at.gap()
             return self._settle(subproblem, at, near)
 
         return place(least_squares_start(self._path, subproblem)) if linear else near(1.0)

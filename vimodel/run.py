@@ -1,0 +1,158 @@
+"""One run on a lifted problem: start, dispatch, scale, iterate, and certify or diagnose."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vimodel_backends.contract import Structure
+from vimodel_backends.errors import OutOfTime
+from vimodel_backends.linalg.matrices import is_matrix_free, largest
+from vimodel_backends.work import Work
+
+from . import dispatch
+from .diagnosis import Diagnosis, Verdict, contradiction, limit, solved
+from .evaluation import Evaluator
+from .lifting import Lifted
+from .methods.base import Iterate
+from .model import Model
+from .monitor import Monitor
+from .options import Options
+from .report import describe
+from .result import Stats, Status
+from .scaling import Scaling
+from .stage import Stage
+from .units import units_at
+
+# A run may change its units this often. Being finite, the changes do not affect convergence.
+RESCALINGS = 30
+# A run whose residual has fallen this far is not suspected of having no solution until it stalls.
+HEALTHY = 1e-10
+# Writing an answer to a symmetric variable and reading it back changes it by less than this.
+ROUND_TRIP = 1e-14
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """The last answer with its multipliers, and the units that it was found in."""
+
+    pair: Iterate
+    scaling: Scaling
+
+    def fits(self, lifted: Lifted) -> bool:
+        """Whether the problem has the same shape, and still starts at that answer."""
+        units, x = self.scaling.units, self.pair.point[: lifted.primal]
+        if units.size != lifted.size or not np.array_equal(lifted.region.level(units), units):
+            return False
+        return largest(x - lifted.model.start) <= ROUND_TRIP * largest(x)
+
+
+class Run:
+    """A run has a stage for each set of units. ``auxiliary`` solves the diagnosis's problems."""
+
+    stage: Stage
+
+    def __init__(
+        self,
+        lifted: Lifted,
+        options: Options,
+        work: Work,
+        monitor: Monitor,
+        auxiliary: Callable[[Model, bool], Iterate] | None,
+    ) -> None:
+        self.evaluator = Evaluator(lifted, Stats(), work)
+        self.backend = dispatch.choose(Structure(lifted.region), options.backend)
+        self._options, self._work, self._monitor = options, work, monitor
+        solve = None if auxiliary is None else lambda model: auxiliary(model, self.stage.early)
+        self._diagnosis = Diagnosis(options, monitor, solve)
+
+    def execute(self, warm: WarmStart | None) -> tuple[Verdict, Iterate]:
+        """The verdict, and the answer or the best point, in the user's units."""
+        if conflict := self.evaluator.lifted.conflict:
+            return contradiction(conflict), self._best_known()
+        try:
+            try:
+                self._prepare(warm)
+                verdict = self._iterate()
+            except OutOfTime:
+                verdict = limit(Status.TIME_LIMIT, self._options)
+            certificate = self._monitor.answer
+            if certificate is None and hasattr(self, "stage"):
+                certificate = self._monitor.judge.certify(self.stage, self.stage.best)
+        except KeyboardInterrupt:
+            return limit(Status.INTERRUPTED, self._options), self._best_known()
+        if certificate is not None and certificate.excess <= 1:
+            return solved(certificate.pair.residual), certificate.pair
+        assert verdict is not None
+        return verdict, certificate.pair if certificate else self._best_known()
+
+    def _prepare(self, warm: WarmStart | None) -> None:
+        """Find a start, settle the backend and the units, and set up the first stage."""
+        lifted = self.evaluator.lifted
+        if lifted.model.projected and "projection" in self.backend.kinds:
+            lifted = Lifted(lifted.model.projected())
+            self.evaluator = self.evaluator.fresh(lifted)
+        point, value = self.evaluator.finite_start(warm.pair.point if warm else lifted.start())
+        jacobian = self.evaluator.jacobian(point)
+        if is_matrix_free(jacobian):
+            structure = Structure(lifted.region, matrix_free=True)
+            self.backend = dispatch.choose(structure, self._options.backend)
+            if lifted.model.projected and "projection" in self.backend.kinds:
+                return self._prepare(warm)
+        if self._options.verbose:
+            print(describe(lifted, jacobian, self._options))
+        normal = lifted.region.pair(point, warm.pair.normal)[1] if warm else np.zeros_like(point)
+        start = Iterate(point, value, normal)
+        if not self._options.method.adapts:
+            scaling = Scaling.identity(lifted.size)
+        else:
+            scaling = warm.scaling if warm else units_at(self.evaluator, start, local=False)
+        return self._enter(scaling, start, warm is not None)
+
+    def _enter(self, scaling: Scaling, start: Iterate, warm: bool = False) -> None:
+        self.stage = Stage(self.evaluator, scaling, self.backend, self._work, start, warm)
+
+    def _iterate(self) -> Verdict | None:
+        """Run the method, stage after stage. None means that the monitor holds an answer."""
+        monitor, rescalings = self._monitor, 0
+        passes = self._options.method.passes(self.stage)
+        status = monitor.begin(self.stage)
+        while status is None:
+            stage = self.stage
+            status = monitor.follow(stage, passes)
+            if status not in (None, Status.STALLED) or monitor.answer:
+                break
+            slow = status or stage.best.merit > HEALTHY * stage.start.merit
+            if slow and (verdict := self._diagnosis.existence(stage)):
+                return verdict
+            if rescalings < RESCALINGS and self._rescale(local=bool(status or stage.failure)):
+                rescalings, passes = rescalings + 1, self._options.method.passes(self.stage)
+                status = monitor.begin(self.stage)
+        if monitor.answer or status is None:
+            return None
+        return self._diagnosis.explain(self.stage, status)
+
+    def _rescale(self, local: bool) -> bool:
+        """Start a new stage at the best point, if the right units there are quite different."""
+        stage, judge = self.stage, self._monitor.judge
+        if not self._options.method.adapts or judge.false_projection:
+            return False
+        certificate = judge.certify(stage, stage.best)
+        if certificate is None or self.evaluator.jacobian(certificate.pair.point) is None:
+            return False
+        scaling = units_at(self.evaluator, certificate.pair, local)
+        if differs := scaling.differs_from(stage.scaling):
+            self._enter(scaling, certificate.pair)
+        return differs
+
+    def _best_known(self) -> Iterate:
+        """The best point with a true normal, without another call of the user's functions."""
+        if not hasattr(self, "stage"):
+            start = self.evaluator.lifted.start()
+            return Iterate(start, np.full(start.size, math.inf), np.zeros(start.size))
+        best = self.stage.best
+        if best.gap:
+            normal = self.stage.region.best_normal(best.point, best.value, 0 * best.normal)
+            best = Iterate(best.point, best.value, normal)
+        return self.stage.unscaled(best)

@@ -1,0 +1,90 @@
+"""Solving a flat model, once or again with new data."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from vimodel_backends.contract import Structure
+from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.work import Work
+
+from .lifting import Lifted
+from .methods.base import Iterate
+from .model import Model
+from .monitor import Monitor
+from .options import Options
+from .report import describe, print_summary
+from .result import Result, Status
+from .run import Run, WarmStart
+
+# The budget of a diagnosis: in early answers, or else in whole subproblems.
+EARLY_ANSWERS, WHOLE_SUBPROBLEMS = 150, 12
+
+
+class Session:
+    """Between solves it keeps the lifting, the units, the backends' cache and the last answer."""
+
+    def __init__(self, diagnose: bool = True) -> None:
+        self._diagnose = diagnose
+        self._cache: dict[str, Any] = {}
+        self._lifted: Lifted | None = None
+        self._last: WarmStart | None = None
+
+    def explain(self, model: Model, options: Options) -> str:
+        """The sizes, the lifting, and the choice of backend."""
+        lifted = Lifted(model)
+        with np.errstate(all="ignore"):
+            jacobian = lifted.jacobian(lifted.region.project(lifted.start()), lambda: None)
+        return describe(lifted, jacobian, options)
+
+    def solve(
+        self, model: Model, options: Options, shaped: Callable[[Vector], Vector]
+    ) -> tuple[Result, Iterate, Vector]:
+        """The result, its lifted pair, and the multipliers of the model's constraints."""
+        started = time.perf_counter()
+        work = Work(0, 0, started + options.time_limit, options.dense_limit, self._cache)
+        self._lifted = Lifted(model, self._lifted)
+        last, self._last = self._last, None
+        monitor = Monitor(options, started, shaped)
+        auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
+        run = Run(self._lifted, options, work, monitor, auxiliary)
+        # Overflow is expected far from the answer, and is handled where it shows.
+        with np.errstate(all="ignore"):
+            verdict, pair = run.execute(last if last and last.fits(self._lifted) else None)
+        if verdict.status is Status.SOLVED:
+            self._last = WarmStart(pair, run.stage.scaling)
+        stats, lifted = run.evaluator.stats, run.evaluator.lifted
+        stats.factorisations, stats.inner_iterations = work.factorisations, work.inner_iterations
+        stats.total_seconds = time.perf_counter() - started
+        result = Result(
+            shaped(pair.point[: lifted.primal]),
+            verdict.status,
+            verdict.message,
+            pair.residual,
+            run.backend.name,
+            monitor.solves,
+            stats,
+            monitor.history,
+            ergodic=monitor.ergodic,
+            _path=monitor.path,
+        )
+        if options.verbose:
+            print_summary(result)
+        return result, pair, lifted.multipliers(pair.point, pair.normal)
+
+
+def _solve_auxiliary(options: Options, work: Work, model: Model, early: bool) -> Iterate:
+    """Solve a problem that the diagnosis poses, with the user's backend where that serves it."""
+    named = options.backend
+    backend = None if named is None or named.refusal(Structure(model.region)) else named
+    budget = EARLY_ANSWERS if early else WHOLE_SUBPROBLEMS
+    limits = Options(
+        backend, max_iter=budget, time_limit=work.seconds_left(), dense_limit=options.dense_limit
+    )
+    result, pair, _ = Session(diagnose=False).solve(model, limits, np.copy)
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return pair
