@@ -8,7 +8,7 @@ import numpy as np
 from vimodel_backends.linalg.matrices import Vector, largest
 
 from . import checks, rays
-from .certificate import projections_hold
+from .certificate import Judge, projections_hold
 from .monitor import Monitor
 from .options import DEFAULT_MAX_ITER, Options
 from .result import Status
@@ -55,9 +55,16 @@ class Diagnosis:
 
     def __init__(self, options: Options, monitor: Monitor, solve: rays.Solve | None) -> None:
         self._options, self._monitor, self._solve = options, monitor, solve
+        self._enabled = solve is not None
 
     def existence(self, stage: Stage) -> Verdict | None:
-        """A proof that the set is empty or an affine problem unsolvable. Tried only once."""
+        """A proof that the set is empty or an affine problem unsolvable.
+
+        Diverging multipliers may be one already. The search for one is made only once.
+        """
+        for at in list(self._monitor.recent)[-2:] if self._enabled else ():
+            if (weights := rays.farkas_weights(stage, at)) is not None:
+                return contradiction(_constraint_names(stage, weights))
         solve, self._solve = self._solve, None
         if solve is None:
             return None
@@ -110,6 +117,14 @@ class Diagnosis:
         return None
 
     def _stall(self, stage: Stage) -> str:
+        if self._options.tol is not None:
+            by_default = Judge(None).certify(stage, stage.best)
+            if by_default and by_default.excess <= 1:
+                return (
+                    f"The residual stopped at {by_default.pair.residual:.1e}, where the point is "
+                    f"right to about eight digits or more. Raise tol={self._options.tol:g}, or "
+                    "leave it out."
+                )
         if trouble := stage.evaluator.trouble:
             return (
                 f"Steps kept reaching points where {trouble}. Add bounds that keep the operator "

@@ -121,8 +121,9 @@ class Lifted:
         if rows.size:
             return self.model.rows.name(int(rows[0]))
         limit = (self.region.upper if side > 0 else self.region.lower)[entry]
-        if np.isinf(limit):
-            return f"the set that holds {self.name(entry)}"
+        for cone in self.region.cones:
+            for indices in cone.indices[(cone.indices == entry).any(axis=1)]:
+                return f"the {cone.kind} set that holds {self.name(int(indices[0]))}"
         return f"the bound {self.name(entry)} {'<=' if side > 0 else '>='} {limit:g}"
 
     @cached_property

@@ -5,7 +5,7 @@ always has a solution. Its answer is then checked on its own, so an inexact one 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,7 +55,6 @@ class _Field:
 def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
     """Weights on the constraints that prove them contradictory, or None.
 
-    The result has the normals of the bounds involved in its first entries, then the multipliers.
     They solve "minimise the squared violation", which is the lifted problem with F = 0 and ξ
     added to the operator of each multiplier ξ.
     """
@@ -76,7 +75,17 @@ def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
     constant = jacobian(start)
     field = _Field(linear, value, (lambda _: constant) if linear else jacobian)
     found = solve(Model(field, start, stage.region, Rows.none(lifted.size)))
-    return np.where(dual, found.point, found.normal) if _excludes(found, dual) else None
+    return farkas_weights(stage, found)
+
+
+def farkas_weights(stage: Stage, at: Iterate) -> Vector | None:
+    """The multipliers of a pair, after the normals of x, if they prove the set empty."""
+    lifted, scaling = stage.lifted, stage.scaling
+    dual = np.arange(lifted.size) >= lifted.primal
+    value = scaling.weights * lifted.constraint_value(at.point * scaling.units)
+    normal = at.normal if at.gap else stage.region.best_normal(at.point, value, at.normal)
+    proved = _excludes(Iterate(at.point, value, normal, at.gap), dual)
+    return np.where(dual, at.point, normal) if proved else None
 
 
 def affine_ray(stage: Stage, solve: Solve) -> Vector | None:
@@ -100,7 +109,7 @@ def affine_ray(stage: Stage, solve: Solve) -> Vector | None:
     field = _Field(True, lambda point: whole @ point + offset, lambda _: whole)
     found = solve(Model(field, np.zeros(2 * size), doubled, Rows.none(2 * size)))
     ray = np.arange(2 * size) >= size
-    if not _excludes(found, ray):
+    if not _excludes(replace(found, value=found.value - ray * found.point), ray):
         return None
     # Small entries of a nonsingular matrix can mimic a ray; a true one cancels row by row.
     direction = np.where(
@@ -112,18 +121,18 @@ def affine_ray(stage: Stage, solve: Solve) -> Vector | None:
     return direction if (np.abs(leftover) <= 1e-6 * region.level(terms)).all() else None
 
 
-def _excludes(found: Iterate, part: Mask) -> bool:
-    """Whether the entries ``part`` of a least-squares answer separate by a wide margin.
+def _excludes(at: Iterate, part: Mask) -> bool:
+    """Whether the entries ``part`` of a pair, d, separate by a wide margin.
 
-    With d those entries, the margin is ⟨d, d − value⟩, and the residual of the other entries is
-    the rate at which moving away from the answer could use the margin up.
+    The margin is −⟨d, value⟩ over those entries, less the gap. The residual of the other entries
+    is the rate at which moving away from the pair could use the margin up.
     """
-    direction, point = found.point[part], found.point[~part]
-    margin = float(direction @ (direction - found.value[part]))
-    length, size = norm(direction), norm(point) + norm(direction)
-    significant = largest(direction) > SMALLEST_VIOLATION * largest(point)
-    wide = margin > EXCLUDED_RADIUS * size * norm(found.force[~part])
-    return significant and margin > length**2 / 2 and wide
+    direction, point = at.point[part], at.point[~part]
+    if not (length := norm(direction)):
+        return False
+    violation = -float(direction / length @ at.value[part]) - at.gap / length
+    reach = EXCLUDED_RADIUS * (norm(point) + violation) * norm(at.force[~part]) / length
+    return violation > max(SMALLEST_VIOLATION * largest(point), reach)
 
 
 def drift_ray(stage: Stage, last: Iterate) -> Vector | None:

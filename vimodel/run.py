@@ -27,6 +27,8 @@ from .units import units_at
 
 # A run may change its units this often. Being finite, the changes do not affect convergence.
 RESCALINGS = 30
+# It gives that up after so many stages that have not halved the residual in the user's units.
+FRUITLESS_STAGES = 3
 # A run whose residual has fallen this far is not suspected of having no solution until it stalls.
 HEALTHY = 1e-10
 # Writing an answer to a symmetric variable and reading it back changes it by less than this.
@@ -66,6 +68,7 @@ class Run:
         self._options, self._work, self._monitor = options, work, monitor
         solve = None if auxiliary is None else lambda model: auxiliary(model, self.stage.early)
         self._diagnosis = Diagnosis(options, monitor, solve)
+        self._stage_ends: list[Iterate] = []
 
     def execute(self, warm: WarmStart | None) -> tuple[Verdict, Iterate]:
         """The verdict, and the answer or the best point, in the user's units."""
@@ -85,7 +88,8 @@ class Run:
         if certificate is not None and certificate.excess <= 1:
             return solved(certificate.pair.residual), certificate.pair
         assert verdict is not None
-        return verdict, certificate.pair if certificate else self._best_known()
+        last = certificate.pair if certificate else self._best_known()
+        return verdict, min([last, *self._stage_ends], key=lambda pair: pair.residual)
 
     def _prepare(self, warm: WarmStart | None) -> None:
         """Find a start, settle the backend and the units, and set up the first stage."""
@@ -115,7 +119,7 @@ class Run:
 
     def _iterate(self) -> Verdict | None:
         """Run the method, stage after stage. None means that the monitor holds an answer."""
-        monitor, rescalings = self._monitor, 0
+        monitor = self._monitor
         passes = self._options.method.passes(self.stage)
         status = monitor.begin(self.stage)
         while status is None:
@@ -126,8 +130,8 @@ class Run:
             slow = status or stage.best.merit > HEALTHY * stage.start.merit
             if slow and (verdict := self._diagnosis.existence(stage)):
                 return verdict
-            if rescalings < RESCALINGS and self._rescale(local=bool(status or stage.failure)):
-                rescalings, passes = rescalings + 1, self._options.method.passes(self.stage)
+            if self._rescale(local=bool(status or stage.failure)):
+                passes = self._options.method.passes(self.stage)
                 status = monitor.begin(self.stage)
         if monitor.answer or status is None:
             return None
@@ -141,8 +145,13 @@ class Run:
         certificate = judge.certify(stage, stage.best)
         if certificate is None or self.evaluator.jacobian(certificate.pair.point) is None:
             return False
+        ends = np.array([pair.residual for pair in (*self._stage_ends, certificate.pair)])
+        fruitless = np.count_nonzero(ends[1:] > np.minimum.accumulate(ends)[:-1] / 2)
+        if ends.size > RESCALINGS or fruitless >= FRUITLESS_STAGES:
+            return False
         scaling = units_at(self.evaluator, certificate.pair, local)
         if differs := scaling.differs_from(stage.scaling):
+            self._stage_ends.append(certificate.pair)
             self._enter(scaling, certificate.pair)
         return differs
 

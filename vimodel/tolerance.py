@@ -45,7 +45,7 @@ class DefaultTolerance:
 
     def __init__(self) -> None:
         self._seen = np.zeros(2)
-        self._start_size, self._first_units = 0.0, np.zeros(0)
+        self._start_size, self._start_residual, self._first_units = 0.0, 0.0, np.zeros(0)
         self._magnitudes, self._row_magnitudes = Memo(), Memo()
 
     def is_near(self, stage: Stage, at: Iterate) -> bool:
@@ -81,7 +81,8 @@ class DefaultTolerance:
             turnover = float(sizes[:primal] @ forces)
             excess = max(excess, bill / (10 * share * turnover + float(prices @ rounding[primal:])))
         plain = largest((np.abs(linear) + np.abs(pair.value)) / weights)
-        return excess, largest(pair.force / weights) <= share * plain
+        small = max(share * min(plain, self._start_residual), ROUNDINGS * EPS * plain)
+        return excess, largest(pair.force / weights) <= small
 
     def _sizes(self, stage: Stage, point: Vector, forceless: bool) -> tuple[Vector, Vector]:
         """The size that counts for each unknown, and the part of it that counts if all vanish.
@@ -90,7 +91,9 @@ class DefaultTolerance:
         """
         units, primal, region = stage.scaling.units, stage.lifted.primal, stage.region
         if not self._first_units.size:
-            self._start_size, self._first_units = largest(stage.start.point * units), units
+            start = stage.unscaled(stage.start)
+            self._start_size, self._start_residual = largest(start.point), start.residual
+            self._first_units = units
         own = np.abs(point)
         floors, vanishing = np.empty((2, own.size))
         for kind, block in enumerate((slice(primal), slice(primal, None))):

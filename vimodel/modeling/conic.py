@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import Inequality, OpRelEntrConeQuad, PowConeND, RelEntrConeQuad
 from cvxpy.reductions import Dcp2Cone
@@ -15,7 +16,7 @@ from cvxpy.reductions.eval_params import replace_params_with_consts
 from vimodel_backends.linalg.matrices import Vector
 
 from ..errors import ModelError
-from .translate import leaves, quoted
+from .translate import leaves, quoted, walk
 
 
 class MissingValue(ModelError):
@@ -56,7 +57,7 @@ class Reduction:
 
     def add_constraint(self, constraint: Any, label: Callable[[], str]) -> None:
         """Add a user's constraint."""
-        if all(argument.is_affine() for argument in constraint.args):
+        if all(map(_is_affine, constraint.args)):
             self._add_affine(Conic(constraint, label, constraint))
         elif not constraint.is_dcp():
             raise ModelError(
@@ -97,6 +98,12 @@ class Reduction:
             self.constraints.append(conic)
 
 
+def _is_affine(expression: Any) -> bool:
+    """Whether it is affine atom by atom. To CVXPY, 0 · |x| is affine too."""
+    atoms = (node for node in walk([expression]) if node.args and not isinstance(node, AffAtom))
+    return expression.is_affine() and all(atom.is_constant() for atom in atoms)
+
+
 def _norm_cone(constraint: Any) -> Any:
     """‖u‖ ≤ t as one second-order cone with no new variable, so that it can stay in the set."""
     if not isinstance(constraint, Inequality):
@@ -105,7 +112,7 @@ def _norm_cone(constraint: Any) -> Any:
     if not (isinstance(norm, Pnorm) and norm.p == 2 and norm.size == constraint.size):
         return None
     tail = norm.args[0]
-    if not (tail.is_affine() and head.is_affine() and tail.ndim <= 2 and norm.ndim <= 1):
+    if not (_is_affine(tail) and _is_affine(head) and tail.ndim <= 2 and norm.ndim <= 1):
         return None
     heads = cp.vec(head, order="F") if head.size == norm.size else head * np.ones(norm.size)
     if norm.size == 1:
