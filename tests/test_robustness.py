@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import tntp
 import vimodel as vi
@@ -134,3 +135,25 @@ def test_fixed_variables_and_empty_dependent_and_infinite_rows():
     )
     result = vi.solve(vi.Affine(np.eye(3), [-3, -1, 0]), np.zeros(3), over)
     np.testing.assert_allclose(result.x, [1.5, -0.5, 2], atol=1e-8)
+
+
+@pytest.mark.parametrize("start", [1e-9, 1e4])
+@pytest.mark.parametrize("curve", [lambda x: x**3, np.exp])
+def test_a_far_or_tiny_start_does_not_loosen_the_certificate(start, curve):
+    rng = np.random.default_rng(0)
+    M, solution = monotone_matrix(rng, 10), rng.dirichlet(np.ones(10))
+
+    def F(x):
+        return 1e-9 * (M @ (x - solution) + curve(x) - curve(solution) + 1)
+
+    result = vi.solve(F, start * rng.normal(size=10), sets.Simplex())
+    np.testing.assert_allclose(result.x, solution, atol=1e-7)
+
+
+def test_huge_multipliers_do_not_hide_violations():
+    # Concave data, so the nearest convex sequence is the least-squares line.
+    t = np.linspace(0, 1, 3000)
+    data = np.sin(np.pi * t)
+    bending = sp.diags_array([-1.0, 2, -1], offsets=[0, 1, 2], shape=(t.size - 2, t.size))
+    result = vi.solve(vi.Affine(sp.eye_array(t.size), -data), 0 * t, sets.Polyhedron(bending, 0))
+    np.testing.assert_allclose(result.x, data.mean(), atol=1e-6)

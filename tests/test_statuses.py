@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import vimodel as vi
-from planted import boundary_case, unsolved
+from planted import boundary_case, monotone_matrix, unsolved
 from problems import Cubic
 from vimodel import sets
 
@@ -174,3 +174,27 @@ def test_finite_differences_are_counted_and_obey_the_time_limit(monkeypatch):
     assert vi.solve(F, np.zeros(50)).stats.operator_evaluations == clock[0]
     result = unsolved("time_limit", vi.solve, F, np.zeros(500), time_limit=20)
     assert result.stats.operator_evaluations <= 21
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slight_contradiction_among_many_rows(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(90, 60)) * (rng.random((90, 60)) < 0.1)
+    b = A @ rng.random(60)
+    over = sets.Polyhedron(np.vstack([A, -A.sum(axis=0)]), np.append(b, -b.sum() - 1e-3), lower=0)
+    assert "row 90" in unsolved("infeasible", vi.solve, np.sinh, np.zeros(60), over).message
+
+
+def test_a_ray_in_general_position_of_a_plain_function():
+    rng = np.random.default_rng(0)
+    ray = rng.random(6)
+    across = np.eye(6) - np.outer(ray, ray) / (ray @ ray)
+    M = across @ monotone_matrix(rng, 6) @ across
+    unsolved(
+        "no_solution", vi.solve, lambda x: M @ x - ray, np.zeros(6), sets.Orthant(), lambda x: M
+    )
+
+
+def test_a_tolerance_below_rounding_is_named():
+    planted, over, _ = boundary_case("box")
+    assert "Raise tol" in unsolved("stalled", planted.solve, over, tol=1e-30).message

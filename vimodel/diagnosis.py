@@ -55,24 +55,25 @@ class Diagnosis:
 
     def __init__(self, options: Options, monitor: Monitor, solve: rays.Solve | None) -> None:
         self._options, self._monitor, self._solve = options, monitor, solve
-        self._enabled = solve is not None
+        self._searched = False
 
     def existence(self, stage: Stage) -> Verdict | None:
         """A proof that the set is empty or an affine problem unsolvable.
 
         Diverging multipliers may be one already. The search for one is made only once.
         """
-        for at in list(self._monitor.recent)[-2:] if self._enabled else ():
+        if self._solve is None:
+            return None
+        for at in list(self._monitor.recent)[-2:]:
             if (weights := rays.farkas_weights(stage, at)) is not None:
                 return contradiction(_constraint_names(stage, weights))
-        solve, self._solve = self._solve, None
-        if solve is None:
+        if self._searched:
             return None
-        if (weights := rays.farkas_certificate(stage, solve)) is not None:
+        self._searched = True
+        if (weights := rays.farkas_certificate(stage, self._solve)) is not None:
             return contradiction(_constraint_names(stage, weights))
-        if stage.affine and (direction := rays.affine_ray(stage, solve)) is not None:
-            return _unbounded(stage, direction, "")
-        return None
+        ray = rays.affine_ray(stage, stage.start, self._solve) if stage.affine else None
+        return None if ray is None else _unbounded(stage, ray, "")
 
     def explain(self, stage: Stage, status: Status) -> Verdict:
         """The most specific verdict that the evidence supports."""
@@ -112,9 +113,11 @@ class Diagnosis:
                 f"{_variable_names(stage, direction)}. Check the signs (a maximising player's "
                 "gradient is negated), or start nearer to a solution.",
             )
-        if recent and (ray := rays.drift_ray(stage, recent[-1])) is not None:
-            return _unbounded(stage, ray, ", provided that F is monotone")
-        return None
+        ray = rays.drift_ray(stage, recent[-1]) if recent else None
+        if ray is None and self._solve and not stage.affine:
+            ray = rays.affine_ray(stage, stage.start, self._solve)
+            ray = ray if ray is not None and rays.stays_a_ray(stage, stage.start, ray) else None
+        return None if ray is None else _unbounded(stage, ray, ", provided that F is monotone")
 
     def _stall(self, stage: Stage) -> str:
         if self._options.tol is not None:
@@ -142,6 +145,8 @@ class Diagnosis:
 
 def _unbounded(stage: Stage, direction: Vector, proviso: str) -> Verdict:
     ignored = direction * (np.arange(direction.size) >= stage.lifted.primal)
+    if largest(direction - ignored) <= SIGNIFICANT**2 * largest(direction):
+        return contradiction(_constraint_names(stage, ignored))  # a ray of multipliers alone
     involved = largest(ignored) > SIGNIFICANT * largest(direction)
     constraints = f" The ray involves {_listed(_constraint_names(stage, ignored))}." * involved
     return Verdict(

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from vimodel_backends.cones import Oracle
 from vimodel_backends.linalg.matrices import (
     EPS,
+    LowRank,
     Mask,
     Matrix,
     Vector,
@@ -29,14 +30,17 @@ from .methods.base import Iterate
 from .model import Differencing, Model, Rows
 from .stage import Stage
 
-Solve = Callable[[Model], Iterate]
+Solve = Callable[[Model, float | None], Iterate]
 
 # A certificate must exclude every point within this many times the size of the problem's own.
-EXCLUDED_RADIUS = 1e7
+# The second radius is enough if the certificate also cancels to the given share.
+EXCLUDED_RADIUS, SMALLER_RADIUS, CANCELLED = 1e7, 1e4, 1e-10
 # A violation below this share of the terms could be rounding.
 SMALLEST_VIOLATION = 1e-9
 # A ray of a nonlinear operator is followed this far, in the same measure.
 RAY_LENGTHS = (1e6, 1e15, 1e30)
+# Along a ray on which large terms cancel, F can be trusted up to this many times its slope.
+ROUNDING_HORIZON = 1e12
 # A low-rank term is multiplied out only if it has at most this many entries.
 LARGEST_PRODUCT = 1e7
 
@@ -74,7 +78,7 @@ def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
     linear = not lifted.model.smooth
     constant = jacobian(start)
     field = _Field(linear, value, (lambda _: constant) if linear else jacobian)
-    found = solve(Model(field, start, stage.region, Rows.none(lifted.size)))
+    found = _least_squares(solve, Model(field, start, stage.region, Rows.none(lifted.size)), dual)
     return farkas_weights(stage, found)
 
 
@@ -88,27 +92,30 @@ def farkas_weights(stage: Stage, at: Iterate) -> Vector | None:
     return np.where(dual, at.point, normal) if proved else None
 
 
-def affine_ray(stage: Stage, solve: Solve) -> Vector | None:
+def affine_ray(stage: Stage, at: Iterate, solve: Solve) -> Vector | None:
     """A direction d that stays in the set with ⟨F(u), d⟩ < 0 at every u in it, or None.
 
-    It comes from minimising the distance of F(u) to the dual of the recession cone.
+    F is the linearisation at ``at``. The ray comes from minimising the distance of F(u) to the
+    dual of the recession cone.
     """
-    jacobian, region, size = stage.last_jacobian, stage.region, stage.region.size
-    if is_matrix_free(jacobian) or any(isinstance(cone, Oracle) for cone in region.cones):
+    jacobian, region, size = stage.jacobian(at.point), stage.region, stage.region.size
+    if jacobian is None or is_matrix_free(jacobian):
         return None
-    if hasattr(jacobian, "right") and stored_entries(jacobian) ** 2 > LARGEST_PRODUCT:
+    if any(isinstance(cone, Oracle) for cone in region.cones):
+        return None
+    if isinstance(jacobian, LowRank) and stored_entries(jacobian) ** 2 > LARGEST_PRODUCT:
         return None
     matrix = sp.csr_array(multiplied_out(jacobian))
     whole = sp.block_array([[None, -matrix.T], [matrix, sp.eye_array(size)]], format="csr")
-    offset = np.append(np.zeros(size), stage.start.value - matrix @ stage.start.point)
+    offset = np.append(np.zeros(size), at.value - matrix @ at.point)
     doubled = Region(
         np.append(region.lower, np.where(np.isfinite(region.lower), 0.0, -np.inf)),
         np.append(region.upper, np.where(np.isfinite(region.upper), 0.0, np.inf)),
         region.cones + tuple(cone.moved(cone.indices + size) for cone in region.cones),
     )
     field = _Field(True, lambda point: whole @ point + offset, lambda _: whole)
-    found = solve(Model(field, np.zeros(2 * size), doubled, Rows.none(2 * size)))
     ray = np.arange(2 * size) >= size
+    found = _least_squares(solve, Model(field, 0.0 * ray, doubled, Rows.none(2 * size)), ray)
     if not _excludes(replace(found, value=found.value - ray * found.point), ray):
         return None
     # Small entries of a nonsingular matrix can mimic a ray; a true one cancels row by row.
@@ -121,6 +128,14 @@ def affine_ray(stage: Stage, solve: Solve) -> Vector | None:
     return direction if (np.abs(leftover) <= 1e-6 * region.level(terms)).all() else None
 
 
+def _least_squares(solve: Solve, model: Model, misfit: Mask) -> Iterate:
+    """The answer of a least-squares problem, refined to rounding if a ``misfit`` remains."""
+    found = solve(model, None)
+    if largest(found.point[misfit]) <= SMALLEST_VIOLATION * largest(found.point):
+        return found
+    return solve(replace(model, start=found.point), 10 * EPS * norm(found.point))
+
+
 def _excludes(at: Iterate, part: Mask) -> bool:
     """Whether the entries ``part`` of a pair, d, separate by a wide margin.
 
@@ -131,8 +146,21 @@ def _excludes(at: Iterate, part: Mask) -> bool:
     if not (length := norm(direction)):
         return False
     violation = -float(direction / length @ at.value[part]) - at.gap / length
-    reach = EXCLUDED_RADIUS * (norm(point) + violation) * norm(at.force[~part]) / length
+    rate = norm(at.force[~part]) / length
+    radius = SMALLER_RADIUS if rate <= CANCELLED else EXCLUDED_RADIUS
+    reach = radius * (norm(point) + violation) * rate
     return violation > max(SMALLEST_VIOLATION * largest(point), reach)
+
+
+def stays_a_ray(stage: Stage, at: Iterate, direction: Vector) -> bool:
+    """Whether F itself keeps its push along a ray of its linearisation, until rounding hides it."""
+    direction = direction / norm(direction)
+    slope = float(at.value @ direction)
+    for length in np.geomspace(1 + norm(at.point), ROUNDING_HORIZON * abs(slope) + 1, 4):
+        value = stage.value(stage.region.project(at.point + length * direction))
+        if value is None or not value @ direction < slope / 2 < 0:
+            return False
+    return True
 
 
 def drift_ray(stage: Stage, last: Iterate) -> Vector | None:

@@ -1,7 +1,6 @@
 """One run on a lifted problem: start, dispatch, scale, iterate, and certify or diagnose."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +15,9 @@ from .diagnosis import Diagnosis, Verdict, contradiction, limit, solved
 from .evaluation import Evaluator
 from .lifting import Lifted
 from .methods.base import Iterate
-from .model import Model
 from .monitor import Monitor
 from .options import Options
+from .rays import Solve
 from .report import describe
 from .result import Stats, Status
 from .scaling import Scaling
@@ -61,13 +60,12 @@ class Run:
         options: Options,
         work: Work,
         monitor: Monitor,
-        auxiliary: Callable[[Model, bool], Iterate] | None,
+        auxiliary: Solve | None,
     ) -> None:
         self.evaluator = Evaluator(lifted, Stats(), work)
         self.backend = dispatch.choose(Structure(lifted.region), options.backend)
         self._options, self._work, self._monitor = options, work, monitor
-        solve = None if auxiliary is None else lambda model: auxiliary(model, self.stage.early)
-        self._diagnosis = Diagnosis(options, monitor, solve)
+        self._diagnosis = Diagnosis(options, monitor, auxiliary)
         self._stage_ends: list[Iterate] = []
 
     def execute(self, warm: WarmStart | None) -> tuple[Verdict, Iterate]:

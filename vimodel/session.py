@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vimodel_backends.contract import Structure
+from vimodel_backends.interior import Interior
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import Work
 
@@ -22,6 +23,8 @@ from .run import Run, WarmStart
 
 # The budget of a diagnosis: in early answers, or else in whole subproblems.
 EARLY_ANSWERS, WHOLE_SUBPROBLEMS = 150, 12
+# A larger diagnosis keeps to the named backend, which may have been named to avoid factorising.
+SMALL_DIAGNOSIS = 2000
 
 
 class Session:
@@ -76,13 +79,18 @@ class Session:
         return result, pair, lifted.multipliers(pair.point, pair.normal)
 
 
-def _solve_auxiliary(options: Options, work: Work, model: Model, early: bool) -> Iterate:
-    """Solve a problem that the diagnosis poses, with the user's backend where that serves it."""
-    named = options.backend
-    backend = None if named is None or named.refusal(Structure(model.region)) else named
-    budget = EARLY_ANSWERS if early else WHOLE_SUBPROBLEMS
+def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | None) -> Iterate:
+    """Solve a problem that the diagnosis poses. It never gives the user's answer."""
+    backend = options.backend if model.region.size > SMALL_DIAGNOSIS else None
+    if backend and backend.refusal(Structure(model.region)):
+        backend = None
+    budget = WHOLE_SUBPROBLEMS if backend and not isinstance(backend, Interior) else EARLY_ANSWERS
     limits = Options(
-        backend, max_iter=budget, time_limit=work.seconds_left(), dense_limit=options.dense_limit
+        backend,
+        tol=tol,
+        max_iter=budget,
+        time_limit=work.seconds_left(),
+        dense_limit=options.dense_limit,
     )
     result, pair, _ = Session(diagnose=False).solve(model, limits, np.copy)
     if result.status is Status.INTERRUPTED:

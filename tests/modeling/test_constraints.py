@@ -126,3 +126,11 @@ def test_bounds_and_cones_stay_in_the_set(written):
     problem.solve()
     for x.value in points:
         assert all(np.max(constraint.violation()) <= 1e-12 for constraint in constraints)
+
+
+def test_a_parameter_inside_a_quadratic_form_and_a_zero_weight():
+    x, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    problem = vi.Problem({x: x - 3}, [cp.quad_form(x, P) <= 2, 0 * cp.norm1(x) <= 1])
+    for size in (1, 4):
+        P.value = size * np.eye(2)
+        np.testing.assert_allclose(problem.solve().x, size**-0.5, atol=1e-7)

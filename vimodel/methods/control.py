@@ -24,8 +24,8 @@ LOOSEST_FORCING, TIGHTEST_FORCING = 0.1, 1e-4
 # residual, and falls by it when the backend fails.
 IN_THE_WAY, CEILING_STEP = 0.1, 100.0
 BACKTRACKS = 40
-# So many solves in a row that fail or move only the last digits end the run.
-PATIENCE = 12
+# So many solves that fail or move only the last digits, without a halving, end the run.
+PATIENCE = 15
 
 
 class Fixed:
@@ -100,8 +100,7 @@ class Adaptive(Fixed):
             self._idle, self._ceiling = self._idle + 1, step_size / CEILING_STEP
             self.lipschitz *= 2
             return better, "failed"
-        moved = norm(answer.point - at.point) > 4 * EPS * norm(at.point)
-        self._idle = 0 if moved else self._idle + 1
+        self._idle += norm(answer.point - at.point) <= 4 * EPS * norm(at.point)
         distance = path_distance(trial, anchor, step_size, self.lipschitz) if trial else math.inf
         if trial and distance <= self._parameters.theta_hat:
             if local < self.lipschitz / BOLDER**2 and self._take_liberty():
