@@ -83,6 +83,8 @@ def read_network(path: str | Path) -> Network:
                 )
             if origin != destination:
                 trips[int(origin) - 1, int(destination) - 1] += demand
+    if not trips.count_nonzero():
+        raise ValueError(f"{path}: the trips file beside it holds no trips")
     first_thru = int(metadata.get("FIRST THRU NODE", 1)) - 1
     ends = tail.astype(int) - 1, head.astype(int) - 1
     return Network(*ends, capacity, free_time, b, power, first_thru, trips.tocsr())

@@ -157,3 +157,16 @@ def test_huge_multipliers_do_not_hide_violations():
     bending = sp.diags_array([-1.0, 2, -1], offsets=[0, 1, 2], shape=(t.size - 2, t.size))
     result = vi.solve(vi.Affine(sp.eye_array(t.size), -data), 0 * t, sets.Polyhedron(bending, 0))
     np.testing.assert_allclose(result.x, data.mean(), atol=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["interior", "cvxpy", "tseng"])
+def test_a_root_just_off_its_bound(backend):
+    targets = np.array([1e-4, 1.0, -1.0])
+    result = vi.solve(
+        lambda x: np.sqrt(x) - targets,
+        np.zeros(3),
+        sets.Orthant(),
+        lambda x: np.diag(0.5 / np.sqrt(x)),
+        backend=backend,
+    )
+    np.testing.assert_allclose(result.x, [1e-8, 1, 0], rtol=1e-6)

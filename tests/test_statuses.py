@@ -196,5 +196,15 @@ def test_a_ray_in_general_position_of_a_plain_function():
 
 
 def test_a_tolerance_below_rounding_is_named():
-    planted, over, _ = boundary_case("box")
+    planted, over, _ = boundary_case("polyhedron")
     assert "Raise tol" in unsolved("stalled", planted.solve, over, tol=1e-30).message
+
+
+def test_a_right_jacobian_with_a_pole_is_not_blamed():
+    arguments = (
+        lambda x: np.sqrt(x) - [1, -1],
+        [0, 0],
+        sets.Orthant(),
+        lambda x: np.diag(0.5 / x**0.5),
+    )
+    assert "Jacobian" not in unsolved("iteration_limit", vi.solve, *arguments, max_iter=0).message

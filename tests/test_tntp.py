@@ -33,6 +33,7 @@ def test_a_small_network_by_hand(tmp_path, encoding):
     [
         ({"net": NET.replace("0.1", "0,1")}, "line 7"),
         ({"net": NET.replace("LINKS> 4", "LINKS> 5")}, "found 4 links"),
+        ({"trips": ""}, "no trips"),
         ({"trips": TRIPS.replace("3 :", "9 :")}, "line 3"),
     ],
 )

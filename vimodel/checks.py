@@ -32,10 +32,15 @@ KRYLOV_STEPS = 60
 
 def wrong_jacobian_row(stage: Stage, at: Iterate) -> int | None:
     """The row in which the Jacobian most disagrees with differences of F, if it does."""
-    jacobian = stage.jacobian(at.point)
-    if stage.affine or jacobian is None:
+    if stage.affine:
         return None
-    direction = (np.abs(at.point) + 0.1 * (largest(at.point) or 1.0)) * probe(at.point.size)
+    # Away from the bounds, where a right Jacobian may be infinite.
+    size, units = largest(at.point) or 1.0, stage.scaling.units
+    inside = stage.evaluator.beside(at.point * units, 0.01 * size * units) / units
+    at = stage.nearest(inside, np.zeros_like(inside)) or at
+    if (jacobian := stage.jacobian(at.point)) is None:
+        return None
+    direction = (np.abs(at.point) + 0.1 * size) * probe(at.point.size)
     for sign in (1, -1):
         slopes = []
         for step in DIFFERENCE_STEPS:

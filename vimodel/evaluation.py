@@ -22,7 +22,8 @@ from .model import Memo
 from .result import Stats
 
 # A derivative that is infinite or undefined at a point is taken this far away, relatively.
-NUDGES = (1e-12, 1e-8, 1e-4)
+# The first is not tiny, because a huge slope at a bound would throttle a first-order backend.
+NUDGES = (1e-5, 1e-10)
 # From a value this large, products would soon overflow.
 OVERFLOWING = 1e60
 
@@ -107,9 +108,17 @@ class Evaluator:
         step[primal:] = 0.0
         return region.project(point + step)
 
+    def _neighbours(self, point: Vector) -> Iterator[Vector]:
+        """The point, then with only its entries at a bound or at zero moved, then with all."""
+        yield point
+        region, size = self.lifted.region, largest(point) or 1.0
+        on_edge = (point == region.lower) | (point == region.upper) | (point == 0)
+        for moved in (on_edge, 1.0) if on_edge.any() else (1.0,):
+            for nudge in NUDGES:
+                yield self.beside(point, nudge * size * moved)
+
     def _finite_jacobian(self, point: Vector) -> Matrix:
-        for nudge in (0.0, *NUDGES):
-            nearby = self.beside(point, nudge * (largest(point) or 1.0)) if nudge else point
+        for nearby in self._neighbours(point):
             started = time.perf_counter()
             jacobian = self.lifted.jacobian(nearby, self._spend)
             self.stats.operator_seconds += time.perf_counter() - started

@@ -115,7 +115,9 @@ def affine_ray(stage: Stage, at: Iterate, solve: Solve) -> Vector | None:
     )
     field = _Field(True, lambda point: whole @ point + offset, lambda _: whole)
     ray = np.arange(2 * size) >= size
-    found = _least_squares(solve, Model(field, 0.0 * ray, doubled, Rows.none(2 * size)), ray)
+    found = _least_squares(
+        solve, Model(field, np.zeros(2 * size), doubled, Rows.none(2 * size)), ray
+    )
     if not _excludes(replace(found, value=found.value - ray * found.point), ray):
         return None
     # Small entries of a nonsingular matrix can mimic a ray; a true one cancels row by row.

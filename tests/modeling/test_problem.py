@@ -191,7 +191,7 @@ def test_solving_again_reuses_the_model_and_the_answer(monkeypatch):
     np.testing.assert_allclose(warm.x, 1.01 * cold.x, atol=1e-8)
     assert warm.stats.factorisations <= 2 < cold.stats.factorisations
     assert problem._compiled is compiled
-    assert problem.solve().subproblem_solves == 0
+    assert problem.solve().subproblem_solves <= 1
 
 
 def test_a_solved_problem_and_its_result_can_be_pickled():

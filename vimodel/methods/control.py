@@ -24,6 +24,9 @@ LOOSEST_FORCING, TIGHTEST_FORCING = 0.1, 1e-4
 # residual, and falls by it when the backend fails.
 IN_THE_WAY, CEILING_STEP = 0.1, 100.0
 BACKTRACKS = 40
+# Backtracking also ends at a model error below this share of the residual. An inexact Jacobian,
+# as at the pole of √x, would otherwise pass for a huge L.
+NEGLIGIBLE_ERROR = 0.03
 # So many solves that fail or move only the last digits, without a halving, end the run.
 PATIENCE = 15
 
@@ -128,7 +131,8 @@ class Adaptive(Fixed):
             if trial:
                 if trial.residual < current.residual and self._take_liberty():
                     current = trial
-                if local * fraction * length * length <= at.residual:
+                error = local * (fraction * length) * (fraction * length)
+                if error <= max(fraction, NEGLIGIBLE_ERROR) * at.residual:
                     break
             fraction /= 2 if trial else 4
             trial = self._oracle.nearest(at.point + fraction * step, np.zeros_like(step))
