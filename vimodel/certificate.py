@@ -42,7 +42,7 @@ class Judge:
         self.false_projection = False
 
     def is_promising(self, stage: Stage, at: Iterate) -> bool:
-        """A cheap test that every answer passes."""
+        """A cheap test for whether a point is worth certifying."""
         if self._tol is None:
             return self._default.is_near(stage, at)
         return norm(at.force / stage.scaling.weights) <= self._tol

@@ -37,7 +37,7 @@ def corner_sum(corner: Matrix, whole: Matrix) -> Matrix:
         return total
     if isinstance(corner, LowRank):
         rank = corner.right.shape[0]
-        base = padded(corner.base, order, order) + whole
+        base = padded(corner.base, order, order) + whole if corner.base.nnz else whole
         return LowRank(base, padded(corner.left, order, rank), padded(corner.right, rank, order))
     return padded(sp.csr_array(corner), order, order) + whole
 

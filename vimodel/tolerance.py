@@ -38,6 +38,8 @@ ROUNDINGS, EXCUSE = 200.0, 100.0
 PROBE_STEP = 100.0
 # Only a residual below this many times the share, of a rough estimate of the terms, is examined.
 PROMISING = 100.0
+# Nor is an interior point with this gap, in units where the first has about 1 for each bound.
+WIDE_GAP = 1e-5
 
 
 class DefaultTolerance:
@@ -49,7 +51,9 @@ class DefaultTolerance:
         self._magnitudes, self._row_magnitudes = Memo(), Memo()
 
     def is_near(self, stage: Stage, at: Iterate) -> bool:
-        """A cheap test that every answer passes."""
+        """A cheap test for whether a point is worth measuring."""
+        if at.gap > WIDE_GAP:
+            return False
         sizes, _ = self._sizes(stage, at.point, forceless=True)
         terms = largest(times(stage.last_jacobian, sizes * probe(sizes.size))) + largest(at.value)
         error = max(largest(at.force), at.gap / (largest(sizes) or 1.0))

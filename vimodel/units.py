@@ -36,7 +36,7 @@ NOISE = 1e-12
 # A start this small, also beside a Newton step, was only meant to avoid zero.
 NEARLY_ZERO = 1e-4
 # A start should err on the large side: this many times the even repair of a violated row.
-SHARED_REPAIR = 8.0
+SHARED_REPAIR = 2.0
 # A Jacobian that overstates the change over one unit by this factor is taken again further in.
 OVERSTATED, RETAKES = 10.0, 5
 

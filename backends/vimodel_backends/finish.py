@@ -9,6 +9,9 @@ from .linalg.system import NewtonSystem
 from .region import Region
 from .work import Work, check_dense
 
+# A solve is refined to this share of the accuracy asked, since that is cheaper than another one.
+SURPLUS = 1e-4
+
 
 def check_cone_blocks(region: Region, work: Work) -> None:
     """Refuse PSD cones whose dense blocks in the Newton matrix would be too large."""
@@ -48,7 +51,9 @@ def finish(
         held = curvature.diagonal == np.inf
         try:
             system.factor(subproblem.jacobian, 1 / subproblem.step_size, curvature)
-            moved = point - system.solve(value + outside - point, tolerable=subproblem.accuracy / 2)
+            moved = point - system.solve(
+                value + outside - point, SURPLUS * subproblem.accuracy, subproblem.accuracy / 2
+            )
         except SubproblemError:
             break
         pushed = moved - subproblem.operator(moved)

@@ -97,8 +97,8 @@ class Tape:
         total = self._links[-1].derivative(earlier)
         base, left = self._splits.get(lambda: (total[:, :unknowns], total[:, unknowns:]), total)
         right = term = of_hubs[:, :unknowns]
-        nested = of_hubs[:, unknowns:]
-        while nested.nnz and (term := nested @ term).nnz:
+        nested = of_hubs[:, unknowns:] if right.nnz < of_hubs.nnz else None
+        while nested is not None and (term := nested @ term).nnz:
             right = right + term
         jacobian = LowRank(base, left, right)
         return to_dense(jacobian) if prefers_dense(unknowns, stored_entries(jacobian)) else jacobian

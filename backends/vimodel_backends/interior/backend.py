@@ -25,7 +25,7 @@ EARLY_FINISH, CHEAP_FINISH = 1e-3, 0.3
 FINISH_STEPS = 5
 # The barrier is kept above this share of the change from one subproblem's operator to the next,
 # so that it cannot collapse on a wrong face while the subproblems are still moving.
-ERROR_SHARE = 0.01
+ERROR_SHARE = 0.3
 BARRIER_STEPS = 100
 
 

@@ -22,7 +22,7 @@ CONES_FRACTION = 0.98
 # the second.
 ENOUGH, TOLERABLE = 1e-4, 0.1
 # Gondzio's correctors aim at complementarity products within this factor of the target.
-SPREAD = 10.0
+SPREAD = 5.0
 # There are at most so many, each tried with these weights (Colombo and Gondzio, 2008). They stop
 # at this step length, or when one lengthens the step by less than this factor.
 CORRECTORS, WEIGHTS, LONG_ENOUGH, USEFUL_GAIN = 6, (1.0, 0.6, 0.3), 0.9, 1.02

@@ -115,6 +115,8 @@ def with_data(matrix: Matrix, data: Vector) -> Matrix:
 
 def padded(matrix: Matrix, rows: int, columns: int) -> Matrix:
     """A CSR matrix extended with zero rows and columns."""
+    if matrix.shape == (rows, columns):
+        return matrix
     extra = np.full(rows - matrix.shape[0], matrix.indptr[-1], matrix.indptr.dtype)
     pointers = np.concatenate([matrix.indptr, extra])
     return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(rows, columns))

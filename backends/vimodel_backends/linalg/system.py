@@ -29,6 +29,8 @@ REFINEMENT_STEPS = 6
 # A refinement step that gains less than this factor is handed over to GMRES.
 SLOW_REFINEMENT = 0.1
 GMRES_STEPS = 12
+# Factors whose last solve was this much more accurate than needed go unchecked.
+TRUSTED = 1e-2
 # Residuals within this many roundings of the product cannot be improved.
 ROUNDINGS = 8.0
 # LU without pivoting loses about ε/s to a diagonal s, and a raised diagonal costs s. This balances
@@ -95,6 +97,7 @@ class NewtonSystem:
     def _factor(self) -> None:
         self._work.seconds_left()
         self._work.factorisations += 1
+        self._proven_error = np.inf
         self._inverse = None  # frees the old factors before the new ones are built
         curvature = self._curvature
         if self._care == SHIFTED:
@@ -122,9 +125,11 @@ class NewtonSystem:
         """A solution and its residual norm, which counts as 0 if it cannot or need not be less."""
         assert self._inverse is not None
         solution = self._inverse(rhs)
+        if self._proven_error * norm(rhs) <= TRUSTED * enough:
+            return solution, 0.0
         residual = rhs - self._apply(solution)
         error, enough = norm(residual), max(enough, ROUNDINGS * EPS * norm(rhs))
-        slow = False
+        self._proven_error, slow = error / (norm(rhs) or np.nan), False
         for _ in range(REFINEMENT_STEPS):
             if not enough < error < np.inf:
                 break
