@@ -73,6 +73,10 @@ def cubic(repeats: int) -> None:
     entries = [
         Entry("vimodel, matrix-free", lambda: ours(vi.solve(F, start, jac=problem.products))),
         Entry("vimodel, dense", lambda: ours(vi.solve(F, start, jac=problem.jacobian))),
+        Entry(
+            "vimodel, matrix-free, tol=1e-6",
+            lambda: ours(vi.solve(F, start, jac=problem.products, tol=TOL)),
+        ),
         Entry("SciPy Newton-Krylov", krylov),
         Entry("plain Newton, dense", newton),
     ]

@@ -32,13 +32,13 @@ def test_python_blocks_run(page, tmp_path):
     run(tmp_path, "-c", "\n".join(blocks(page, "python")))
 
 
-def test_other_blocks_are_make_targets_or_the_entry_point_that_is_tested():
+def test_shell_blocks_are_run_by_ci():
+    commands = (ROOT / ".ci" / "run").read_text().splitlines()
     for page in PAGES:
+        # The one TOML block is installed by test_packaging.py.
         assert set(re.findall(r"```(\w+)", page.read_text())) <= {"python", "sh", "toml"}
         for line in "".join(blocks(page, "sh")).splitlines():
-            assert line.startswith("make ")
-            dry = line.replace("make", "make --dry-run", 1)
-            subprocess.run(dry, shell=True, cwd=ROOT, check=True, capture_output=True)
+            assert line.split("#")[0].strip() in commands
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

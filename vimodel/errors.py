@@ -4,6 +4,8 @@ from vimodel_backends.errors import ModelError
 
 __all__ = ["ConvergenceWarning", "ModelError"]
 
+ModelError.__module__ = "vimodel"  # the name under which tracebacks tell users to catch it
+
 
 class ConvergenceWarning(UserWarning):
     """A solve ended without a certified answer, or with one that needs a caveat."""

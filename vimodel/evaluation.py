@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from vimodel_backends.cones.base import SymmetricCone
 from vimodel_backends.linalg.matrices import (
     Matrix,
     Vector,
@@ -103,7 +104,7 @@ class Evaluator:
         step = np.minimum(distance, (region.upper - region.lower) / 2)
         step = np.where(point + step < region.upper, step, -step)
         for cone in region.cones:
-            if hasattr(cone, "identity"):
+            if isinstance(cone, SymmetricCone):
                 step[cone.indices] *= cone.identity()
         step[primal:] = 0.0
         return region.project(point + step)

@@ -34,6 +34,8 @@ VANISHING = 1e-4
 # a point running off to infinity would pass. Rounding excuses this many roundings of the terms,
 # but of terms that have outgrown the start only up to this many times the usual share.
 ROUNDINGS, EXCUSE = 200.0, 100.0
+# The two checks on constraint violations are this much looser, so that they seldom bind.
+LEEWAY = 10.0
 # The terms of a nonlinear operator are measured by a change of this many times the share.
 PROBE_STEP = 100.0
 # Only a residual below this many times the share, of a rough estimate of the terms, is examined.
@@ -65,28 +67,36 @@ class DefaultTolerance:
         primal, point = stage.lifted.primal, pair.point
         linear = times(jacobian, point)
         offset = pair.value - linear
-        own = (
-            times(jacobian, point * (np.arange(point.size) < primal)) if point[primal:].size else 0
-        )
-        forces = (np.abs(offset) + np.abs(own))[:primal]
+        x = point * (np.arange(point.size) < primal)
+        forces = (np.abs(offset) + np.abs(times(jacobian, x) if primal < x.size else linear))[
+            :primal
+        ]
         idle = (forces <= ROUNDINGS * EPS * np.abs(linear[:primal])) & (primal < point.size)
         forceless = bool(idle.all())
         sizes, vanishing = self._sizes(stage, point, forceless)
         terms = self._terms(stage, pair, sizes, idle)
         rounding = ROUNDINGS * stage.lifted.model.operator.rounding * terms
-        vanished = largest(terms) * largest(vanishing) / (largest(sizes) or 1.0)
-        constant = share * max(largest(offset), vanished)
-        growth = largest(point * stage.scaling.units) / (self._start_size or 1e-300)
-        excused = np.minimum(rounding, np.maximum(EXCUSE * constant, rounding / max(growth, 1.0)))
-        excess = largest(pair.force / (np.minimum(share * terms, constant + excused) + 1e-300))
+        constant = max(largest(offset), largest(terms) * largest(vanishing) / (largest(sizes) or 1))
+        allowed = np.minimum(share * terms, self._beside_constant(stage, pair, constant, rounding))
+        excess = largest(pair.force / (allowed + 1e-300))
         # Huge multipliers make tiny violations matter, so their bill must be small beside xᵀF(x).
         prices = np.abs(point[primal:])
         if not forceless and (bill := float(prices @ np.abs(pair.force[primal:]))):
-            turnover = float(sizes[:primal] @ forces)
-            excess = max(excess, bill / (10 * share * turnover + float(prices @ rounding[primal:])))
+            budget = LEEWAY * share * sizes[:primal] @ forces + prices @ rounding[primal:]
+            excess = max(excess, float(bill / budget))
         plain = largest((np.abs(linear) + np.abs(pair.value)) / weights)
         small = max(share * min(plain, self._start_residual), ROUNDINGS * EPS * plain)
         return excess, largest(pair.force / weights) <= small
+
+    def _beside_constant(
+        self, stage: Stage, pair: Iterate, constant: float, rounding: Vector
+    ) -> Vector:
+        """The residual that is small beside the constant term, or that rounding excuses."""
+        allowed = _share(stage) * constant
+        growth = largest(pair.point * stage.scaling.units) / (self._start_size or 1e-300)
+        return allowed + np.minimum(
+            rounding, np.maximum(EXCUSE * allowed, rounding / max(growth, 1))
+        )
 
     def _sizes(self, stage: Stage, point: Vector, forceless: bool) -> tuple[Vector, Vector]:
         """The size that counts for each unknown, and the part of it that counts if all vanish.
@@ -138,7 +148,7 @@ class DefaultTolerance:
         entries = self._row_magnitudes.get(lambda: magnitudes(coupling), coupling)
         own = (entries @ np.abs(pair.point * stage.scaling.units)[:size])[rows]
         limit = np.maximum(
-            10 * (own + 1) * stage.scaling.weights[rows], ROUNDING_LEVEL * slopes[rows]
+            LEEWAY * (own + 1) * stage.scaling.weights[rows], ROUNDING_LEVEL * slopes[rows]
         )
         slopes[rows] = np.minimum(slopes[rows], limit)
         return slopes

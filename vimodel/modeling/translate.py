@@ -144,6 +144,7 @@ class Translator:
             self._alive.append(root)
             for node in walk([root], lambda node: [] if id(node) in kinds else inputs_of(node)):
                 if id(node) not in kinds:
-                    own = VARYING * isinstance(node, cp.Variable) or isinstance(node, cp.Parameter)
+                    own = PARAMETRIC if isinstance(node, cp.Parameter) else FIXED
+                    own = VARYING if isinstance(node, cp.Variable) else own
                     kinds[id(node)] = max([own, *(kinds[id(child)] for child in inputs_of(node))])
         return kinds[id(root)]

@@ -26,7 +26,8 @@ FINISH_STEPS = 5
 # The barrier is kept above this share of the change from one subproblem's operator to the next,
 # so that it cannot collapse on a wrong face while the subproblems are still moving.
 ERROR_SHARE = 0.3
-BARRIER_STEPS = 100
+# One strict solve gives up after this many barrier steps, or this many finishes.
+BARRIER_STEPS, FINISHES = 100, 6
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class _InteriorSolver(Solver):
                     return Answer(point, normal)
                 if self._finish_is_due(subproblem):
                     answers.append(self._finish(subproblem, self._guess()))
-                    if answers[-1].accurate or len(answers) > 6:
+                    if answers[-1].accurate or len(answers) > FINISHES:
                         break
         except SubproblemError:
             pass  # the best finish so far is reported, as inaccurate
@@ -90,7 +91,6 @@ class _InteriorSolver(Solver):
 
     def _begin(self, subproblem: Subproblem, linear: bool) -> Answer:
         """Place the barrier point. Only for a linear operator is a long first step safe."""
-
         first = FIRST_FINISH / max(1.0, self._path.degree / MANY_BOUNDS)
 
         def near(margin: float) -> Answer:
