@@ -4,25 +4,28 @@ Each measurement has a process of its own, so that its peak memory is its own.
 """
 
 import multiprocessing
-import resource
-import sys
+import re
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import cvxpy as cp
 from scipy.sparse.linalg import splu
 
 import vimodel as vi
-from harness import print_table
+from harness import Skipped, print_table
 from problems import box_residual, obstacle
 
 SIDES = (316, 1000)
+STATUS = Path("/proc/self/status")
 
 
 def peak_memory() -> float:
-    """The most memory that this process has held, in GiB."""
-    unit = 2**30 if sys.platform == "darwin" else 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    """The most memory that this process has held, in GiB.
+
+    ``getrusage`` will not do: a child process inherits its parent's figure.
+    """
+    return int(re.search(r"VmHWM:\s*(\d+)", STATUS.read_text())[1]) / 2**20
 
 
 def measure(side: int, solve: bool) -> tuple[float, float, float, str]:
@@ -44,6 +47,8 @@ def measure(side: int, solve: bool) -> tuple[float, float, float, str]:
 
 
 def growth() -> None:
+    if not STATUS.exists():
+        raise Skipped("peak memory is read from Linux's /proc")
     rows = []
     for name, solve in (("vi.Problem", True), ("one sparse LU", False)):
         figures = []

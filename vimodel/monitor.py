@@ -88,7 +88,7 @@ class Monitor:
         if at.merit < stage.best.merit:
             stage.best = at
         if self.judge.is_promising(stage, at) and (found := self.judge.certify(stage, at)):
-            stage.goal = AIM / 2 * at.residual / (found.excess or 1.0)
+            stage.goal = 0.8 * AIM * at.residual / (found.excess or 1.0)
             if found.excess <= 1:
                 self._keep(found)
         if self.answer and (self.answer.polished or self.solves >= self._polish_until):

@@ -21,6 +21,9 @@ PATIENCE, PROGRESS = 12, 0.7
 # A step may undo the progress of this many steps before it is shortened.
 MEMORY = 4
 BACKTRACKS = 30
+# While the barrier is high, λ stays below this over the mean gap. That keeps the step out of the
+# flat directions of a nonlinear F. An ill-conditioned affine F needs those, so it is exempt.
+PROXIMAL_BARRIER = 3e3
 # A finished answer must be this much better than the barrier point that it leaves.
 FINISH_GAIN = 1e-2
 
@@ -34,13 +37,17 @@ def sprint(oracle: Oracle) -> Generator[Pass, None, Iterate]:
     while waited < PATIENCE and pair_record > 0:
         accuracy = FINISH_GAIN * min(_merit(current), pair_record)
         anchor, used = current.point, step_size
-        answer = oracle.solve(current, anchor, step_size, INEXACT_SIGMA_HAT, accuracy, early=True)
+        if current.gap and not oracle.affine:
+            used = min(step_size, PROXIMAL_BARRIER * anchor.size / current.gap)
+        answer = oracle.solve(current, anchor, used, INEXACT_SIGMA_HAT, accuracy, early=True)
         if answer is None:
             break
         if answer.shorten:
             waited += 1
             limit = max(recent) if recent else 1e3 * (1 + norm(oracle.start.value)) + answer.gap
-            trial, fraction = _shortened(oracle, answer, math.inf if oracle.affine else limit)
+            trial, fraction = _shortened(
+                oracle, answer, current, math.inf if oracle.affine else limit
+            )
             if trial is None:
                 break
             recent.append(_merit(trial))
@@ -71,13 +78,18 @@ def _merit(at: Iterate) -> float:
     return at.residual + at.gap / math.sqrt(at.point.size)
 
 
-def _shortened(oracle: Oracle, answer: Answer, limit: float) -> tuple[Iterate | None, float]:
-    """The longest part of an early answer at which F is finite and the merit within ``limit``."""
+def _shortened(
+    oracle: Oracle, answer: Answer, start: Iterate, limit: float
+) -> tuple[Iterate | None, float]:
+    """The longest part of an early answer at which F is finite and the merit within ``limit``.
+
+    A fall in the residual is enough too, since the gap may have to grow before it can close.
+    """
     fraction, shorten = 1.0, answer.shorten
     assert shorten is not None
     for _ in range(BACKTRACKS):
         trial = oracle.visit(answer)
-        if trial and _merit(trial) <= limit:
+        if trial and (_merit(trial) <= limit or trial.residual < start.residual):
             return trial, fraction
         fraction /= 2 if fraction > 0.1 else 8
         answer = shorten(fraction)
