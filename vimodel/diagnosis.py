@@ -144,11 +144,11 @@ class Diagnosis:
 
 
 def _unbounded(stage: Stage, direction: Vector, proviso: str) -> Verdict:
-    ignored = direction * (np.arange(direction.size) >= stage.lifted.primal)
-    if largest(direction - ignored) <= SIGNIFICANT**2 * largest(direction):
-        return contradiction(_constraint_names(stage, ignored))  # a ray of multipliers alone
-    involved = largest(ignored) > SIGNIFICANT * largest(direction)
-    constraints = f" The ray involves {_listed(_constraint_names(stage, ignored))}." * involved
+    weights = direction * ~stage.lifted.in_x
+    if largest(direction - weights) <= SIGNIFICANT**2 * largest(direction):
+        return contradiction(_constraint_names(stage, weights))  # a ray of multipliers alone
+    involved = largest(weights) > SIGNIFICANT * largest(direction)
+    constraints = f" The ray involves {_listed(_constraint_names(stage, weights))}." * involved
     return Verdict(
         Status.NO_SOLUTION,
         f"There is no solution{proviso}: F keeps pushing {_variable_names(stage, direction)} along "

@@ -91,7 +91,7 @@ class Evaluator:
             yield self.beside(start, distance * size)
         for share in (0.1, 1e-3, 1e-6, 0.0):  # back from an overflow
             yield self.beside(region.project(share * start), min(1.0, size))
-        primal = np.arange(start.size) < self.lifted.primal
+        primal = self.lifted.in_x
         for sign in (1.0, -1.0):  # across the edge of a domain that the bounds do not state
             for distance in (2.0, 20.0, 2e3):
                 yield start + sign * distance * size * primal * (1 + 0.1 * probe(start.size))

@@ -47,6 +47,11 @@ class Lifted:
         else:
             self.region = self._region()
 
+    @cached_property
+    def in_x(self) -> Mask:
+        """Which entries of the unknown belong to x. The others are multipliers."""
+        return np.arange(self.size) < self.primal
+
     def start(self) -> Vector:
         """The model's start with zero multipliers."""
         return np.append(self.model.start, np.zeros(self.size - self.primal))

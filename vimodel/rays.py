@@ -65,7 +65,7 @@ def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
     lifted, units, weights = stage.lifted, stage.scaling.units, stage.scaling.weights
     if lifted.size == lifted.primal:
         return None
-    dual = np.arange(lifted.size) >= lifted.primal
+    dual = ~lifted.in_x
 
     def jacobian(point: Vector) -> Matrix:
         coupling = scaled(lifted.constraint_jacobian(point * units), weights, units)
@@ -75,9 +75,11 @@ def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
         return weights * lifted.constraint_value(point * units) + dual * point
 
     start = stage.start.point * ~dual
-    linear = not lifted.model.smooth
-    constant = jacobian(start)
-    field = _Field(linear, value, (lambda _: constant) if linear else jacobian)
+    if lifted.model.smooth:
+        field = _Field(False, value, jacobian)
+    else:
+        constant = jacobian(start)
+        field = _Field(True, value, lambda _: constant)
     found = _least_squares(solve, Model(field, start, stage.region, Rows.none(lifted.size)), dual)
     return farkas_weights(stage, found)
 
@@ -85,7 +87,7 @@ def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
 def farkas_weights(stage: Stage, at: Iterate) -> Vector | None:
     """The multipliers of a pair, after the normals of x, if they prove the set empty."""
     lifted, scaling = stage.lifted, stage.scaling
-    dual = np.arange(lifted.size) >= lifted.primal
+    dual = ~lifted.in_x
     value = scaling.weights * lifted.constraint_value(at.point * scaling.units)
     normal = at.normal if at.gap else stage.region.best_normal(at.point, value, at.normal)
     proved = _excludes(Iterate(at.point, value, normal, at.gap), dual)
@@ -121,12 +123,10 @@ def affine_ray(stage: Stage, at: Iterate, solve: Solve) -> Vector | None:
     if not _excludes(replace(found, value=found.value - ray * found.point), ray):
         return None
     # Small entries of a nonsingular matrix can mimic a ray; a true one cancels row by row.
-    direction = np.where(
-        abs(found.point[ray]) > 1e-9 * largest(found.point[ray]), found.point[ray], 0
-    )
-    terms = abs(matrix.T) @ np.abs(direction)
-    leftover = region.best_normal(found.point[~ray], -matrix.T @ direction, found.normal[~ray])
-    leftover -= matrix.T @ direction
+    direction = found.point[ray]
+    direction[np.abs(direction) <= 1e-9 * largest(direction)] = 0.0
+    terms, slope = abs(matrix.T) @ np.abs(direction), -(matrix.T @ direction)
+    leftover = slope + region.best_normal(found.point[~ray], slope, found.normal[~ray])
     return direction if (np.abs(leftover) <= 1e-6 * region.level(terms)).all() else None
 
 

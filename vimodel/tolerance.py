@@ -67,7 +67,7 @@ class DefaultTolerance:
         primal, point = stage.lifted.primal, pair.point
         linear = times(jacobian, point)
         offset = pair.value - linear
-        x = point * (np.arange(point.size) < primal)
+        x = point * stage.lifted.in_x
         forces = (np.abs(offset) + np.abs(times(jacobian, x) if primal < x.size else linear))[
             :primal
         ]

@@ -74,7 +74,7 @@ def _equilibrate(
     a curve such as exp. ``elsewhere`` gives the Jacobian at another point, and then only the
     unevenness that both points show is removed.
     """
-    primal = np.arange(lifted.size) < lifted.primal
+    primal = lifted.in_x
     if is_matrix_free(jacobian):
         jacobian, elsewhere = _stand_in(lifted, point, jacobian), None
     local, flat = _ruiz(lifted, jacobian)
@@ -103,7 +103,7 @@ def _ruiz(lifted: Lifted, jacobian: Matrix) -> tuple[Vector, bool]:
     They start from unit constraint rows and a unit F′, so the result does not depend on the
     units of F or of any row.
     """
-    primal, region = np.arange(lifted.size) < lifted.primal, lifted.region
+    primal, region = lifted.in_x, lifted.region
     entries = magnitudes(jacobian)
     mirrored = transposed(entries)
 
@@ -147,11 +147,9 @@ def _extent_and_force(
     place, pushes = point / factors, value * factors
     violations = np.where((region.lower == 0) & (pushes > 0), 0.0, pushes)[primal:]
     if (coupling := lifted.layout.coupling) is not None:  # a long row is repaired by many entries
-        rows = slice(coupling.shape[0] - primal)
-        spread = (magnitudes(coupling) @ factors[: coupling.shape[0]])[primal:] * factors[primal:][
-            rows
-        ]
-        violations[rows] /= np.maximum(spread / SHARED_REPAIR, 1.0)
+        linear = factors[: coupling.shape[0]]
+        spread = ((magnitudes(coupling) @ linear) * linear)[primal:]
+        violations[: spread.size] /= np.maximum(spread / SHARED_REPAIR, 1.0)
     extent = _typical(place[:primal])
     if largest(point[:primal]) <= NEARLY_ZERO and extent <= NEARLY_ZERO * _typical(pushes[:primal]):
         extent = 0.0

@@ -115,8 +115,10 @@ class _ConvexSolver(Solver):
             finish, subproblem, region, self._system, steps=FINISH_STEPS, patient=True
         )
         answer = finish_from(point + normal)
+        if answer.accurate:
+            return answer
         last = subproblem.error(subproblem.point, subproblem.normal)
-        if answer.accurate or subproblem.error(*region.pair(point, normal)) < last:
+        if subproblem.error(*region.pair(point, normal)) < last:
             return answer
         again = finish_from(subproblem.point + subproblem.normal)
         return min(answer, again, key=lambda found: subproblem.error(found.point, found.normal))
