@@ -20,7 +20,7 @@ from .constraints import ConstraintRows
 from .forms import Form, stack, total
 from .graph import Graph
 from .tape import Tape
-from .translate import Translator, leaves, quoted
+from .translate import Translator, leaves, quoted, value_of
 from .variables import Block, Variables
 
 
@@ -171,9 +171,7 @@ def _label(where: str, constraint: Any) -> Callable[[], str]:
 
 
 def _entries(expression: Any) -> Vector:
-    sparse = getattr(expression, "sparse_idx", None) is not None
-    value = expression.value_sparse if sparse else expression.value
-    entries = inputs.real_array(value, "A parameter").ravel()
+    entries = inputs.real_array(value_of(expression), "A parameter").ravel()
     if np.isnan(entries).any():
         raise ModelError(f"The value of {quoted(expression)} holds a NaN.")
     return entries

@@ -16,7 +16,7 @@ from cvxpy.reductions.eval_params import replace_params_with_consts
 from vimodel_backends.linalg.matrices import Vector
 
 from ..errors import ModelError
-from .translate import leaves, quoted, walk
+from .translate import leaves, quoted, value_of, walk
 
 
 class MissingValue(ModelError):
@@ -26,7 +26,7 @@ class MissingValue(ModelError):
 def require_values(parameters: list[Any]) -> None:
     """Refuse a parameter without a value, by name."""
     for parameter in parameters:
-        if (parameter.value if parameter.sparse_idx is None else parameter.value_sparse) is None:
+        if value_of(parameter) is None:
             raise MissingValue(f"The parameter {parameter.name()} has no value. Set its .value.")
 
 

@@ -18,7 +18,7 @@ from ..errors import ConvergenceWarning, ModelError
 from ..options import Options
 from ..result import Result, Status
 from .conic import require_values
-from .translate import leaves
+from .translate import leaves, value_of
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -185,7 +185,7 @@ def _as_list(values: Any) -> list[Any]:
 
 
 def _snapshot(leaves: list[Any]) -> list[tuple[Any, Any]]:
-    return [(leaf, leaf.value if leaf.sparse_idx is None else leaf.value_sparse) for leaf in leaves]
+    return [(leaf, value_of(leaf)) for leaf in leaves]
 
 
 def _restore(snapshot: list[tuple[Any, Any]]) -> None:

@@ -46,6 +46,11 @@ def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
     return [node for node in walk(roots, inputs_of) if isinstance(node, kind)]
 
 
+def value_of(node: Any) -> Any:
+    """The value of an expression. CVXPY keeps that of a leaf with a sparsity pattern apart."""
+    return node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
+
+
 def quoted(node: Any) -> str:
     """A short text for an expression or a constraint."""
     count = sum(1 for _ in zip(walk([node]), range(QUOTED_NODES), strict=False))

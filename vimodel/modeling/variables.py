@@ -15,6 +15,7 @@ from vimodel_backends.region import Region
 from .. import inputs
 from ..errors import ModelError
 from .forms import Form
+from .translate import value_of
 
 REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")
 
@@ -50,7 +51,7 @@ class Block:
     def read(self, flat: Vector) -> None:
         """Write the variable's current value, if it has one, into a flat vector."""
         variable = self.variable
-        value = variable.value if variable.sparse_idx is None else variable.value_sparse
+        value = value_of(variable)
         if value is not None:
             entries = inputs.finite_array(value, f"{variable.name()}.value").ravel()
             flat[self.slice] = entries if self.basis is None else self.basis.T @ entries
