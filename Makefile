@@ -14,6 +14,7 @@ lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 examples: $(VENV)/plot.stamp
 	for script in examples/[0-9]*.py; do \

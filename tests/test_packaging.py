@@ -71,11 +71,3 @@ def test_a_plug_in_in_its_own_distribution_is_found_by_name(tmp_path):
         "print(result.status, result.backend, result.x)"
     )
     assert run(code, site).strip() == "solved counting [1.]"
-
-
-def test_the_backends_never_import_vimodel():
-    sources = [path.read_text() for path in ROOT.glob("backends/**/*.py")]
-    assert sources
-    assert not any(
-        re.search(r"^\s*(from|import) vimodel\b", text, re.MULTILINE) for text in sources
-    )

@@ -35,14 +35,16 @@ __all__ = [
     "solve",
 ]
 
+# Hidden from type checkers, which would take any misspelt name for one of these.
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    # CVXPY takes about a second to import, so only models that use it load it.
-    if name in ("Game", "Player", "Problem", "Saddle"):
-        return getattr(importlib.import_module(".modeling", __name__), name)
-    if name == "plot":
-        return importlib.import_module(".plot", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        # CVXPY takes about a second to import, so only models that use it load it.
+        if name in ("Game", "Player", "Problem", "Saddle"):
+            return getattr(importlib.import_module(".modeling", __name__), name)
+        if name == "plot":
+            return importlib.import_module(".plot", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -1,19 +1,19 @@
 """``vi.solve``: the front end for NumPy functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 from vimodel_backends.linalg.matrices import Vector
 
 from . import inputs
-from .assembly import Assembly
+from .driver.session import Session
 from .errors import ModelError
-from .model import Model
-from .operators import FunctionField, Operator
-from .options import Options
+from .operators.functions import FunctionField, Operator
+from .options import Keywords, Options
+from .reduction.model import Model
 from .result import Result, warn_unless_solved
-from .session import Session
 from .sets import Reals, Set
+from .sets.blocks import Assembly
 
 
 def solve(
@@ -21,7 +21,7 @@ def solve(
     x0: Any,
     over: Set | None = None,
     jac: Callable[..., Any] | None = None,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Result:
     """Find x in the set ``over`` with ⟨F(x), y − x⟩ ≥ 0 for every y in it.
 

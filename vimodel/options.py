@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypedDict
 
 from vimodel_backends import registry
 from vimodel_backends.contract import Backend
@@ -14,9 +14,23 @@ from . import inputs
 from .errors import ModelError
 from .methods import GO2, NPE, Hipnex
 from .methods.base import Method
+from .result import Progress
 
 DEFAULT_MAX_ITER = 2000
 METHODS: dict[str, Callable[[], Method]] = {"hipnex": Hipnex, "npe": NPE, "go2": GO2}
+
+
+class Keywords(TypedDict, total=False):
+    """The options as users write them. None stands for an option's default."""
+
+    backend: str | Backend | None
+    method: str | Method | None
+    tol: float | None
+    max_iter: int | None
+    time_limit: float | None
+    verbose: bool | None
+    callback: Callable[[Progress], object] | None
+    dense_limit: float | None
 
 
 @dataclass(frozen=True)
@@ -34,7 +48,7 @@ class Options:
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":
-        """Check users' keyword arguments. None stands for an option's default."""
+        """Check users' keyword arguments."""
         known = [option.name for option in fields(Options)]
         for name in given.keys() - known:
             close = difflib.get_close_matches(name, known, 1)

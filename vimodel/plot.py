@@ -1,7 +1,7 @@
 """Pictures of runs and of two-dimensional problems. Needs the ``plot`` extra (matplotlib)."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from vimodel_backends.linalg.matrices import Vector
 
 from . import inputs
+from .curves import axes, compare
 from .errors import ModelError
 from .functional import solve
 from .operators import Affine
@@ -17,34 +18,7 @@ from .sets import Set
 
 __all__ = ["compare", "field"]
 
-# Lines differ in more than colour.
-STYLES = ("o-", "s--", "^-.", "D:", "v-", "x--", "+-.")
-AXIS_LABELS = {"iteration": "subproblem solves", "seconds": "seconds"}
 ARROWS_PER_SIDE, OUTLINE_POINTS = 15, 120
-
-
-def compare(
-    results: Mapping[str, Result] | Iterable[Result], ax: Any = None, against: str = "iteration"
-) -> Any:
-    """Draw each result's residual against ``"iteration"`` or ``"seconds"``. Returns the axes.
-
-    A dict gives the labels; otherwise each result is labelled with its backend.
-    """
-    if against not in AXIS_LABELS:
-        raise ModelError(f"against must be 'iteration' or 'seconds', not {against!r}.")
-    ax = _axes(ax)
-    labelled = (
-        results.items() if isinstance(results, Mapping) else ((r.backend, r) for r in results)
-    )
-    for (label, result), style in zip(labelled, itertools.cycle(STYLES), strict=False):
-        rows = [row for row in result.history if row.residual > 0]
-        steps, residuals = [getattr(row, against) for row in rows], [row.residual for row in rows]
-        spacing = max(1, len(rows) // 20)
-        ax.semilogy(steps, residuals, style, label=label, fillstyle="none", markevery=spacing)
-    ax.set(xlabel=AXIS_LABELS[against], ylabel="residual ‖F + ν‖")
-    ax.xaxis.get_major_locator().set_params(integer=against == "iteration")
-    ax.legend()
-    return ax
 
 
 def field(
@@ -60,7 +34,7 @@ def field(
     """
     if result is not None and np.size(result.x) != 2:
         raise ModelError(f"A field needs two unknowns, but the result has {np.size(result.x)}.")
-    ax = _axes(ax)
+    ax = axes(ax)
     path = np.array([[0.0, 0.0]] if result is None else [*result._path, np.ravel(result.x)])
     if limits is None:
         reach = 0.8 * np.ptp(path, axis=0).max() or 1.0
@@ -92,13 +66,3 @@ def _outline(over: Set, limits: Vector) -> Vector:
     radius = 3 * np.ptp(limits, axis=1).max()
     circle = limits.mean(axis=1) + radius * np.column_stack([np.cos(angles), np.sin(angles)])
     return np.array([solve(Affine(np.eye(2), -point), point, over).x for point in circle])
-
-
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: install vimodel's 'plot' extra.") from error
-    return plt.subplots(layout="constrained")[1]

@@ -10,6 +10,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
+from .curves import compare
 from .errors import ConvergenceWarning
 from .methods.ergodic import Ergodic
 
@@ -101,8 +102,6 @@ class Result:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual against the subproblem solves, and return the matplotlib axes."""
-        from .plot import compare
-
         return compare([self], ax=ax)
 
     def _table(self) -> list[tuple[str, str]]:

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vimodel as vi
-from vimodel.modeling.forms import Form
-from vimodel.modeling.graph import Graph
-from vimodel.modeling.tape import Tape
+from vimodel.autodiff.forms import Form
+from vimodel.autodiff.graph import Graph
+from vimodel.autodiff.tape import Tape
 from vimodel.modeling.translate import Translator
 from vimodel_backends.linalg.matrices import LowRank, to_dense
 

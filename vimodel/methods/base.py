@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
 from vimodel_backends.contract import Answer
@@ -11,36 +10,12 @@ from vimodel_backends.linalg.matrices import Vector, norm
 
 from ..errors import ModelError
 from ..inputs import positive_number
+from ..iterate import Iterate
 
 # The paper's σ̂ for iterative solves.
 INEXACT_SIGMA_HAT = 0.15
 # Step sizes outside this range have lost all meaning in double precision.
 SMALLEST_STEP_SIZE, LARGEST_STEP_SIZE = 1e-100, 1e100
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """A point y of the set, F(y), and a vector ν that is normal at y up to ``gap``."""
-
-    point: Vector
-    value: Vector
-    normal: Vector
-    gap: float = 0.0
-
-    @cached_property
-    def force(self) -> Vector:
-        """F(y) + ν."""
-        return self.value + self.normal
-
-    @cached_property
-    def residual(self) -> float:
-        """‖F(y) + ν‖."""
-        return norm(self.force)
-
-    @property
-    def merit(self) -> float:
-        """A bound on the natural residual, which ranks interior points beside exact pairs."""
-        return self.residual + math.sqrt(max(self.gap, 0.0))
 
 
 @dataclass(frozen=True)

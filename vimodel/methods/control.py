@@ -8,7 +8,8 @@ import numpy as np
 from vimodel_backends.contract import Answer
 from vimodel_backends.linalg.matrices import EPS, Vector, norm
 
-from .base import LARGEST_STEP_SIZE, SMALLEST_STEP_SIZE, Iterate, Oracle, Pass, local_lipschitz
+from ..iterate import Iterate
+from .base import LARGEST_STEP_SIZE, SMALLEST_STEP_SIZE, Oracle, Pass, local_lipschitz
 from .parameters import Parameters, path_distance
 from .sprint import NEWTON_STEP_SIZE, sprint
 

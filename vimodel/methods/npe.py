@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from vimodel_backends.contract import Answer
 from vimodel_backends.linalg.matrices import Vector, norm
 
+from ..iterate import Iterate
 from .base import (
     LARGEST_STEP_SIZE,
     SMALLEST_STEP_SIZE,
-    Iterate,
     Method,
     Oracle,
     Pass,

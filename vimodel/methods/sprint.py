@@ -12,7 +12,8 @@ from collections.abc import Generator
 from vimodel_backends.contract import Answer
 from vimodel_backends.linalg.matrices import norm
 
-from .base import INEXACT_SIGMA_HAT, LARGEST_STEP_SIZE, Iterate, Oracle, Pass
+from ..iterate import Iterate
+from .base import INEXACT_SIGMA_HAT, LARGEST_STEP_SIZE, Oracle, Pass
 
 # In equilibrated units this λ makes the step Newton's, yet keeps dependent rows harmless.
 NEWTON_STEP_SIZE = 1e9

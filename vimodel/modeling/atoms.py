@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,13 +10,25 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from vimodel_backends.linalg.matrices import Indices
 
-from .forms import Form, stack, total
-from .primitives import filled
+from ..autodiff.forms import Form, stack, total
+from ..autodiff.graph import Graph
+from ..autodiff.primitives import filled
 
-if TYPE_CHECKING:
-    from .translate import Translator
 
-Rule = Callable[["Translator", Any], Form]
+class Operands(Protocol):
+    """What a rule may ask about the arguments of its atom. ``translate.Translator`` answers."""
+
+    graph: Graph
+
+    def form(self, node: Any) -> Form: ...
+    def is_fixed(self, node: Any) -> bool: ...
+    def fixed(self, node: Any) -> Any: ...
+    def spread(self, node: Any, shape: tuple[int, ...]) -> Form: ...
+    def broadcast(self, atom: Any) -> list[Form]: ...
+    def numbers(self, first: int, count: int) -> Indices: ...
+
+
+Rule = Callable[[Operands, Any], Form]
 RULES: dict[str, Rule] = {}
 
 
@@ -54,7 +66,7 @@ def _sums(form: Form, groups: Indices) -> Form:
     return form.take(groups.ravel()).summed_into(targets, len(groups))
 
 
-def _fold(t: "Translator", kind: str, form: Form, groups: Indices) -> Form:
+def _fold(t: Operands, kind: str, form: Form, groups: Indices) -> Form:
     """Combine each group with a binary primitive, as a balanced tree."""
     while (count := groups.shape[1]) > 1:
         half = count // 2
@@ -65,7 +77,7 @@ def _fold(t: "Translator", kind: str, form: Form, groups: Indices) -> Form:
     return form.take(groups.ravel())
 
 
-def _power(t: "Translator", form: Form, exponent: float, kind: str = "power") -> Form:
+def _power(t: Operands, form: Form, exponent: float, kind: str = "power") -> Form:
     return t.graph.apply(kind, form, filled(form, exponent))
 
 
@@ -73,7 +85,7 @@ def _power(t: "Translator", form: Form, exponent: float, kind: str = "power") ->
     *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "Hstack"),
     *("Vstack", "Concatenate", "diag_vec", "diag_mat", "upper_tri", "Wrap", "real", "conj", "imag"),
 )
-def _rearrange(t: "Translator", atom: Any) -> Form:
+def _rearrange(t: Operands, atom: Any) -> Form:
     """Run the atom on the numbers of the entries; a zero in its output stays a zero."""
     numbers, first = [], 1
     for argument in atom.args:
@@ -84,28 +96,28 @@ def _rearrange(t: "Translator", atom: Any) -> Form:
 
 
 @rule("AddExpression")
-def _add(t: "Translator", atom: Any) -> Form:
+def _add(t: Operands, atom: Any) -> Form:
     return total(t.broadcast(atom))
 
 
 @rule("NegExpression")
-def _negate(t: "Translator", atom: Any) -> Form:
+def _negate(t: Operands, atom: Any) -> Form:
     return -t.form(atom.args[0])
 
 
 @rule("Sum")
-def _sum(t: "Translator", atom: Any) -> Form:
+def _sum(t: Operands, atom: Any) -> Form:
     return _sums(t.form(atom.args[0]), _groups(atom))
 
 
 @rule("Trace")
-def _trace(t: "Translator", atom: Any) -> Form:
+def _trace(t: Operands, atom: Any) -> Form:
     diagonals = _places(atom.args[0].shape).diagonal(axis1=-2, axis2=-1)
     return _sums(t.form(atom.args[0]), diagonals.reshape(atom.size, -1))
 
 
 @rule("cumsum", "cumprod")
-def _cumulate(t: "Translator", atom: Any) -> Form:
+def _cumulate(t: Operands, atom: Any) -> Form:
     """Hillis and Steele's scan: each round doubles the stretch that an entry covers."""
     form, places = t.form(atom.args[0]), _places(atom.args[0].shape)
     lines = places.reshape(1, -1) if atom.axis is None else np.moveaxis(places, atom.axis, -1)
@@ -123,7 +135,7 @@ def _cumulate(t: "Translator", atom: Any) -> Form:
     return form
 
 
-def _bilinear(t: "Translator", atom: Any, left: Any, right: Any, target: Any) -> Form:
+def _bilinear(t: Operands, atom: Any, left: Any, right: Any, target: Any) -> Form:
     """The sums of products ``args[0][left] · args[1][right]``, each added to entry ``target``."""
     t.graph.check_size(np.broadcast(left, right, target).size, type(atom).__name__)
     left, right, target = (part.ravel() for part in np.broadcast_arrays(left, right, target))
@@ -132,7 +144,7 @@ def _bilinear(t: "Translator", atom: Any, left: Any, right: Any, target: Any) ->
 
 
 @rule("MulExpression")
-def _matmul(t: "Translator", atom: Any) -> Form:
+def _matmul(t: Operands, atom: Any) -> Form:
     left, right = atom.args
     if not left.shape or not right.shape:
         return t.graph.apply("multiply", *t.broadcast(atom))
@@ -155,7 +167,7 @@ def _matmul(t: "Translator", atom: Any) -> Form:
 
 
 @rule("kron")
-def _kron(t: "Translator", atom: Any) -> Form:
+def _kron(t: Operands, atom: Any) -> Form:
     left, right = (_places(argument.shape) for argument in atom.args)
     t.graph.check_size(atom.size, "kron")
     entries = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
@@ -163,18 +175,18 @@ def _kron(t: "Translator", atom: Any) -> Form:
 
 
 @rule("conv", "convolve")
-def _convolve(t: "Translator", atom: Any) -> Form:
+def _convolve(t: Operands, atom: Any) -> Form:
     left, right = np.ogrid[: atom.args[0].size, : atom.args[1].size]
     return _bilinear(t, atom, left, right, left + right)
 
 
 @rule("multiply")
-def _multiply(t: "Translator", atom: Any) -> Form:
+def _multiply(t: Operands, atom: Any) -> Form:
     return t.graph.apply("multiply", *t.broadcast(atom))
 
 
 @rule("DivExpression")
-def _divide(t: "Translator", atom: Any) -> Form:
+def _divide(t: Operands, atom: Any) -> Form:
     return t.graph.apply("divide", *t.broadcast(atom))
 
 
@@ -182,24 +194,24 @@ def _divide(t: "Translator", atom: Any) -> Form:
     *("exp", "log", "log1p", "entr", "rel_entr", "logistic", "normcdf"),
     *("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh"),
 )
-def _elementwise(t: "Translator", atom: Any) -> Form:
+def _elementwise(t: Operands, atom: Any) -> Form:
     return t.graph.apply(type(atom).__name__, *t.broadcast(atom))
 
 
 @rule("xexp")
-def _xexp(t: "Translator", atom: Any) -> Form:
+def _xexp(t: Operands, atom: Any) -> Form:
     form = t.form(atom.args[0])
     return t.graph.apply("multiply", form, t.graph.apply("exp", form))
 
 
 @rule("kl_div")
-def _kl_div(t: "Translator", atom: Any) -> Form:
+def _kl_div(t: Operands, atom: Any) -> Form:
     first, second = t.broadcast(atom)
     return total([t.graph.apply("rel_entr", first, second), -first, second])
 
 
 @rule("huber")
-def _huber(t: "Translator", atom: Any) -> Form:
+def _huber(t: Operands, atom: Any) -> Form:
     form, limit = t.form(atom.args[0]), t.spread(atom.M, atom.shape)
     above, below = (t.graph.apply("positive", side - limit) for side in (form, -form))
     clipped = total([form, -above, below])
@@ -218,7 +230,7 @@ def smoothed_kink(atom: Any) -> Any:
 
 
 @rule("Power")
-def _raise(t: "Translator", atom: Any) -> Form:
+def _raise(t: Operands, atom: Any) -> Form:
     if (inner := smoothed_kink(atom)) is None:
         base = t.form(atom.args[0])
     elif type(atom.args[0]).__name__ == "maximum":
@@ -229,7 +241,7 @@ def _raise(t: "Translator", atom: Any) -> Form:
 
 
 @rule("Pnorm")
-def _norm(t: "Translator", atom: Any) -> Form:
+def _norm(t: Operands, atom: Any) -> Form:
     form, exponent = t.form(atom.args[0]), float(atom.p)
     if exponent > 1 and exponent != 2:
         form = t.graph.apply("abs", form)
@@ -238,13 +250,13 @@ def _norm(t: "Translator", atom: Any) -> Form:
 
 
 @rule("quad_over_lin")
-def _quad_over_lin(t: "Translator", atom: Any) -> Form:
+def _quad_over_lin(t: Operands, atom: Any) -> Form:
     squares = _sums(_power(t, t.form(atom.args[0]), 2), _groups(atom))
     return t.graph.apply("divide", squares, t.spread(atom.args[1], (atom.size,)))
 
 
 @rule("QuadForm")
-def _quad_form(t: "Translator", atom: Any) -> Form:
+def _quad_form(t: Operands, atom: Any) -> Form:
     form, matrix = t.form(atom.args[0]), atom.args[1]
     if t.is_fixed(matrix):
         image = t.graph.times(t.fixed(matrix), form)
@@ -256,7 +268,7 @@ def _quad_form(t: "Translator", atom: Any) -> Form:
 
 
 @rule("log_sum_exp")
-def _log_sum_exp(t: "Translator", atom: Any) -> Form:
+def _log_sum_exp(t: Operands, atom: Any) -> Form:
     """The value does not depend on the shift that keeps it from overflowing, nor do derivatives."""
     form, groups = t.form(atom.args[0]), _groups(atom)
     if groups.shape[1] == 1:
@@ -268,19 +280,19 @@ def _log_sum_exp(t: "Translator", atom: Any) -> Form:
 
 
 @rule("Prod")
-def _product(t: "Translator", atom: Any) -> Form:
+def _product(t: Operands, atom: Any) -> Form:
     return _fold(t, "multiply", t.form(atom.args[0]), _groups(atom))
 
 
 @rule("GeoMean")
-def _geometric_mean(t: "Translator", atom: Any) -> Form:
+def _geometric_mean(t: Operands, atom: Any) -> Form:
     groups = _groups(atom)[:, getattr(atom, "_keep", slice(None))]
     weights = Form.constant(np.tile(np.array(atom.w, float), len(groups)))
     powers = t.graph.apply("power", t.form(atom.args[0]).take(groups.ravel()), weights)
     return _fold(t, "multiply", powers, _places(groups.shape))
 
 
-def _eliminate(t: "Translator", form: Form, side: int, steps: int) -> tuple[Form, Form]:
+def _eliminate(t: Operands, form: Form, side: int, steps: int) -> tuple[Form, Form]:
     """Gaussian elimination without pivoting: the first pivots, and the Schur complement."""
     t.graph.check_size(side**3 * side**2 / 6, "The derivative of a matrix function")
     pivots = []
@@ -294,7 +306,7 @@ def _eliminate(t: "Translator", form: Form, side: int, steps: int) -> tuple[Form
 
 
 @rule("log_det")
-def _log_det(t: "Translator", atom: Any) -> Form:
+def _log_det(t: Operands, atom: Any) -> Form:
     form, side = t.form(atom.args[0]), atom.args[0].shape[0]
     symmetric = (form + form.take(_places((side, side)).T.ravel())) * 0.5
     pivots, _ = _eliminate(t, symmetric, side, side)
@@ -302,7 +314,7 @@ def _log_det(t: "Translator", atom: Any) -> Form:
 
 
 @rule("MatrixFrac", "tr_inv")
-def _matrix_fraction(t: "Translator", atom: Any) -> Form:
+def _matrix_fraction(t: Operands, atom: Any) -> Form:
     """tr(XᵀP⁻¹X) is minus the trace of the Schur complement of P in [[P, X], [Xᵀ, 0]]."""
     matrix, side = t.form(atom.args[-1]), atom.args[-1].shape[0]
     border = t.form(atom.args[0]) if len(atom.args) == 2 else Form.constant(np.eye(side))

@@ -9,17 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import EPS, Matrix, Vector
+from vimodel_backends.memo import Memo
 
 from .. import inputs
+from ..autodiff.forms import Form, stack, total
+from ..autodiff.graph import Graph
+from ..autodiff.tape import Tape
 from ..errors import ModelError
-from ..model import Differencing, Memo, Model
-from ..operators import FunctionField, Operator, congruent
-from ..sums import matrix_sum
+from ..operators.functions import FunctionField, Operator, congruent
+from ..reduction.jacobian_sums import matrix_sum
+from ..reduction.model import Differencing, Model
 from .conic import Conic, Reduction, require_values
 from .constraints import ConstraintRows
-from .forms import Form, stack, total
-from .graph import Graph
-from .tape import Tape
 from .translate import Translator, leaves, quoted, value_of
 from .variables import Block, Variables
 

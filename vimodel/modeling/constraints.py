@@ -9,13 +9,14 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from vimodel_backends.cones import PSD, Cone, Exponential, Power, SecondOrder
 from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.memo import Memo
 
+from ..autodiff.forms import Form, stack
+from ..autodiff.tape import Tape
 from ..errors import ModelError
 from ..inputs import INFINITY, subscript
-from ..model import Memo, Rows
+from ..reduction.model import Rows
 from .conic import Conic
-from .forms import Form, stack
-from .tape import Tape
 from .translate import Translator
 from .variables import batch_unpacking
 

@@ -9,11 +9,12 @@ import cvxpy as cp
 import numpy as np
 
 from vimodel_backends.linalg.matrices import Matrix, Vector, all_finite, to_dense
+from vimodel_backends.memo import Memo
 
-from ..checks import LARGEST_EIGENPROBLEM, negative_curvature
 from ..errors import ConvergenceWarning, ModelError
-from ..model import Memo, Model
+from ..reduction.model import Model
 from ..result import Result
+from ..verdict.operator_faults import LARGEST_EIGENPROBLEM, negative_curvature
 from . import declaring
 from .compiled import Compiled, Cost, Declaration
 from .problem import Problem

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -12,16 +12,16 @@ from vimodel_backends.errors import TooDense
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
+from ..driver.session import Session
 from ..errors import ModelError
-from ..model import Model
 from ..operators import Operator
-from ..options import Options
+from ..options import Keywords, Options
+from ..reduction.model import Model
 from ..result import Result, Status, warn_unless_solved
-from ..session import Session
 from . import declaring
 from .compiled import Compiled, Cost, Declaration
 from .conic import MissingValue
-from .sweep import run_sweep
+from .sweep import Client, run_sweep
 from .terms import split_penalty
 from .translate import leaves, quoted
 
@@ -59,7 +59,7 @@ class Problem:
                 declaration.costs.append(Cost(involved, smooth, "the penalty"))
         self._declare(declaration)
 
-    def solve(self, **options: Any) -> Result:
+    def solve(self, **options: Unpack[Keywords]) -> Result:
         """Solve from the variables' current values, and set ``.value`` and ``.dual_value``.
 
         The options are those of ``vi.solve``. ``result.x`` is the value of the only variable, or
@@ -69,13 +69,16 @@ class Problem:
         warn_unless_solved(result)
         return result
 
-    def explain(self, **options: Any) -> str:
+    def explain(self, **options: Unpack[Keywords]) -> str:
         """The sizes, the lifting, the backend and why it was chosen. Solves nothing."""
         settings = Options.parse(options)
         return self._session.explain(self._model(settings), settings)
 
     def sweep(
-        self, values: Mapping[Any, Any], executor: Executor | None = None, **options: Any
+        self,
+        values: Mapping[Any, Any],
+        executor: Executor | Client | None = None,
+        **options: Unpack[Keywords],
     ) -> list[Result]:
         """Solve once for each position in the equally long lists of parameter values.
 

@@ -6,9 +6,9 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterable, Mapping
-from concurrent.futures import as_completed
+from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -17,19 +17,32 @@ from .. import inputs
 from ..errors import ConvergenceWarning, ModelError
 from ..options import Options
 from ..result import Result, Status
+from .compiled import Declaration
 from .conic import require_values
 from .translate import leaves, value_of
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 BAR_WIDTH = 30
 # CVXPY copies a node by changing it for a moment, so two threads must not copy at once.
 _COPY_LOCK = threading.Lock()
 
 
+class Solvable(Protocol):
+    """What a sweep needs of a ``Problem``."""
+
+    _declaration: Declaration
+
+    def _solve(self, options: Options) -> Result: ...
+
+
+class Client(Protocol):
+    """A Dask client."""
+
+    def get_executor(self) -> Executor:
+        """The client behind the standard interface."""
+
+
 def run_sweep(
-    problem: "Problem", values: Mapping[Any, Any], executor: Any, options: Options
+    problem: Solvable, values: Mapping[Any, Any], executor: Any, options: Options
 ) -> list[Result]:
     """The results in the order of the values."""
     study = _Study(problem, list(values) if isinstance(values, Mapping) else [], options)
@@ -66,7 +79,7 @@ def run_sweep(
 
 @dataclass
 class _Study:
-    problem: "Problem"
+    problem: Solvable
     parameters: list[Any]
     options: Options
 

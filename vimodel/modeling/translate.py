@@ -9,10 +9,10 @@ import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import Indices
 
+from ..autodiff.forms import Form
+from ..autodiff.graph import Graph
 from ..errors import ModelError
 from .atoms import rule_for, smoothed_kink
-from .forms import Form
-from .graph import Graph
 
 FIXED, PARAMETRIC, VARYING = range(3)
 # Messages quote this many characters of an expression, and only one with this many nodes.

@@ -13,8 +13,8 @@ from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.region import Region
 
 from .. import inputs
+from ..autodiff.forms import Form
 from ..errors import ModelError
-from .forms import Form
 from .translate import value_of
 
 REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from vimodel_backends.linalg.matrices import Matrix, Vector, scaled
+from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
-
-from .model import Memo
 
 # New units are worth a fresh start only if some unit moves by more than this factor.
 MATERIAL_CHANGE = 16.0

@@ -1,4 +1,4 @@
-"""Convex sets for ``vi.solve``."""
+"""The sets, each of which checks its data and describes itself on a block of x."""
 
 import math
 import numbers
@@ -12,25 +12,10 @@ from vimodel_backends.cones import PSD, SecondOrder
 from vimodel_backends.cones.psd import unpacking
 from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm
 
-from . import inputs
-from .assembly import Assembly
-from .errors import ModelError
+from .. import inputs
+from ..errors import ModelError
+from .blocks import Assembly
 from .inequalities import InequalityRows
-
-__all__ = [
-    "Ball",
-    "Box",
-    "Inequalities",
-    "Orthant",
-    "PSDCone",
-    "Polyhedron",
-    "Product",
-    "Projection",
-    "Reals",
-    "SecondOrderCone",
-    "Set",
-    "Simplex",
-]
 
 Shape = tuple[int, ...]
 

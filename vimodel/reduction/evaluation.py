@@ -15,12 +15,12 @@ from vimodel_backends.linalg.matrices import (
     largest,
     probe,
 )
+from vimodel_backends.memo import Memo
 from vimodel_backends.work import Work
 
-from .errors import ModelError
+from ..errors import ModelError
+from ..result import Stats
 from .lifting import Lifted
-from .model import Memo
-from .result import Stats
 
 # A derivative that is infinite or undefined at a point is taken this far away, relatively.
 # The first is not tiny, because a huge slope at a bound would throttle a first-order backend.

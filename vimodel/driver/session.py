@@ -12,13 +12,13 @@ from vimodel_backends.interior import Interior
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import Work
 
-from .lifting import Lifted
-from .methods.base import Iterate
-from .model import Model
+from ..iterate import Iterate
+from ..options import Options
+from ..reduction.lifting import Lifted
+from ..reduction.model import Model
+from ..result import Result, Status
 from .monitor import Monitor
-from .options import Options
 from .report import describe, print_summary
-from .result import Result, Status
 from .run import Run, WarmStart
 
 # The budget of a diagnosis: in early answers, or else in whole subproblems.

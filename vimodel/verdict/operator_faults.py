@@ -17,8 +17,8 @@ from vimodel_backends.linalg.matrices import (
     to_dense,
 )
 
-from .methods.base import Iterate
-from .stage import Stage
+from ..driver.stage import Stage
+from ..iterate import Iterate
 
 # A Jacobian is wrong if it misses differences at two of these relative steps by this share.
 DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-5, 1e-6), 1e-2

@@ -10,10 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 
 from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free, times
 
-from . import inputs
+from .. import inputs
+from ..errors import ModelError
+from ..reduction.model import Differencing
 from .differences import directional_jacobian, forward_jacobian
-from .errors import ModelError
-from .model import Differencing
 
 
 class Operator:

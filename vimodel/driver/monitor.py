@@ -9,12 +9,13 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector, norm
 
-from .certificate import AIM, Certificate, Judge
-from .methods.base import Iterate, Pass
-from .methods.ergodic import Ergodic, averaged
-from .options import Options
+from ..iterate import Iterate
+from ..methods.base import Pass
+from ..methods.ergodic import Ergodic, averaged
+from ..options import Options
+from ..result import Iteration, Progress, Status
+from ..verdict.certificate import AIM, Certificate, Judge
 from .report import print_iteration
-from .result import Iteration, Progress, Status
 from .stage import Stage
 
 # An answer that is not yet polished gets so many more solves to halve, and so many in all.

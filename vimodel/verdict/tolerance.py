@@ -15,10 +15,10 @@ from vimodel_backends.linalg.matrices import (
     probe,
     times,
 )
+from vimodel_backends.memo import Memo
 
-from .methods.base import Iterate
-from .model import Memo
-from .stage import Stage
+from ..driver.stage import Stage
+from ..iterate import Iterate
 
 # Each entry of the residual may be this share of the terms that make it up.
 DIGITS = 1e-8

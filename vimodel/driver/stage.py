@@ -7,12 +7,12 @@ import numpy as np
 from vimodel_backends.contract import Answer, Backend, Structure, Subproblem
 from vimodel_backends.errors import SubproblemError
 from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm, times
+from vimodel_backends.memo import Memo
 from vimodel_backends.work import Work
 
-from .evaluation import Evaluator
-from .methods.base import Iterate
-from .model import Memo
-from .scaling import Scaling
+from ..iterate import Iterate
+from ..reduction.evaluation import Evaluator
+from ..reduction.scaling import Scaling
 
 # A start that a projected step moves by less than this, relatively, keeps that step's normal.
 AT_THE_ANSWER = 1e-9

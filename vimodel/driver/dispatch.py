@@ -3,7 +3,7 @@
 from vimodel_backends import registry
 from vimodel_backends.contract import Backend, Structure
 
-from .errors import ModelError
+from ..errors import ModelError
 
 
 def choose(structure: Structure, named: Backend | None) -> Backend:

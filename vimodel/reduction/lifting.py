@@ -7,11 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, padded
+from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
 
+from .jacobian_sums import corner_sum
 from .layout import Layout, batched, skew_coupling
-from .model import Differencing, Memo, Model
-from .sums import corner_sum
+from .model import Differencing, Model
 
 # Bounds that cross by no more than this, relatively, are one bound written in two ways.
 ROUNDING = 1e-13

@@ -18,11 +18,11 @@ from vimodel_backends.linalg.matrices import (
     transposed,
 )
 
+from ..iterate import Iterate
 from .evaluation import Evaluator
+from .jacobian_sums import corner_sum
 from .lifting import Lifted
-from .methods.base import Iterate
 from .scaling import Scaling
-from .sums import corner_sum
 
 Elsewhere = Callable[[], Matrix]
 

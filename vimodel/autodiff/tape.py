@@ -22,8 +22,8 @@ from vimodel_backends.linalg.matrices import (
     to_dense,
     with_data,
 )
+from vimodel_backends.memo import Memo
 
-from ..model import Memo
 from .forms import Form, stack
 from .graph import Graph, is_hub
 from .program import AffineMap, Level, Program

@@ -7,12 +7,12 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector, largest
 
-from . import checks, rays
+from ..driver.monitor import Monitor
+from ..driver.stage import Stage
+from ..options import DEFAULT_MAX_ITER, Options
+from ..result import Status
+from . import operator_faults, rays
 from .certificate import Judge, projections_hold
-from .monitor import Monitor
-from .options import DEFAULT_MAX_ITER, Options
-from .result import Status
-from .stage import Stage
 
 # A message names this many culprits, among those with this share of the largest weight.
 NAMED, SIGNIFICANT = 6, 1e-4
@@ -95,7 +95,7 @@ class Diagnosis:
                 "set. It must return the nearest point, and leave points of the set alone."
             )
         for at in (stage.best, stage.start) if stage.lifted.model.has_user_derivatives else ():
-            if (row := checks.wrong_jacobian_row(stage, at)) is not None:
+            if (row := operator_faults.wrong_jacobian_row(stage, at)) is not None:
                 return (
                     "The Jacobian looks wrong: it disagrees with finite differences, most in the "
                     f"row of {stage.lifted.name(row)}. Correct jac, or leave it out."
@@ -104,7 +104,9 @@ class Diagnosis:
 
     def _faulty_operator(self, stage: Stage) -> Verdict | None:
         recent = list(self._monitor.recent)
-        if evidence := checks.decreasing_direction(stage, [stage.best, stage.start, *recent]):
+        if evidence := operator_faults.decreasing_direction(
+            stage, [stage.best, stage.start, *recent]
+        ):
             direction, proof = evidence
             convex = " (or some g is not convex)" if stage.lifted.model.smooth else ""
             return Verdict(

@@ -8,8 +8,8 @@ import numpy as np
 from vimodel_backends.cones import Oracle
 from vimodel_backends.linalg.matrices import largest, norm, probe
 
-from .methods.base import Iterate
-from .stage import Stage
+from ..driver.stage import Stage
+from ..iterate import Iterate
 from .tolerance import DefaultTolerance
 
 # A run aims this far below the default tolerance.

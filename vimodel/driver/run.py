@@ -10,19 +10,19 @@ from vimodel_backends.errors import OutOfTime
 from vimodel_backends.linalg.matrices import is_matrix_free, largest
 from vimodel_backends.work import Work
 
+from ..iterate import Iterate
+from ..options import Options
+from ..reduction.evaluation import Evaluator
+from ..reduction.lifting import Lifted
+from ..reduction.scaling import Scaling
+from ..reduction.units import units_at
+from ..result import Stats, Status
+from ..verdict.diagnosis import Diagnosis, Verdict, contradiction, limit, solved
+from ..verdict.rays import Solve
 from . import dispatch
-from .diagnosis import Diagnosis, Verdict, contradiction, limit, solved
-from .evaluation import Evaluator
-from .lifting import Lifted
-from .methods.base import Iterate
 from .monitor import Monitor
-from .options import Options
-from .rays import Solve
 from .report import describe
-from .result import Stats, Status
-from .scaling import Scaling
 from .stage import Stage
-from .units import units_at
 
 # A run may change its units this often. Being finite, the changes do not affect convergence.
 RESCALINGS = 30

@@ -26,9 +26,9 @@ from vimodel_backends.linalg.matrices import (
 )
 from vimodel_backends.region import Region
 
-from .methods.base import Iterate
-from .model import Differencing, Model, Rows
-from .stage import Stage
+from ..driver.stage import Stage
+from ..iterate import Iterate
+from ..reduction.model import Differencing, Model, Rows
 
 Solve = Callable[[Model, float | None], Iterate]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -96,19 +96,3 @@ class Model:
     name: Callable[[int], str] = str
     projected: Callable[[], "Model"] | None = None
     has_user_derivatives: bool = False
-
-
-class Memo:
-    """Remembers one result for as long as its arguments are the very same objects."""
-
-    def __init__(self) -> None:
-        self._keys: tuple[Any, ...] | None = None
-        self._result: Any = None
-
-    def get(self, compute: Callable[[], Any], *keys: Any) -> Any:
-        """The remembered result, or a new one from ``compute``."""
-        old = self._keys
-        if old is None or any(a is not b for a, b in zip(old, keys, strict=True)):
-            self._keys = self._result = None  # frees the old result first
-            self._result, self._keys = compute(), keys
-        return self._result

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector, is_matrix_free
 from vimodel_backends.work import check_dense
 
-from . import inputs
-from .differences import central_jacobian, forward_jacobian
-from .errors import ModelError
+from .. import inputs
+from ..errors import ModelError
+from ..operators.differences import central_jacobian, forward_jacobian
 
 
 class InequalityRows:

@@ -7,10 +7,10 @@ import numpy as np
 from vimodel_backends.contract import Structure
 from vimodel_backends.linalg.matrices import LowRank, Matrix, is_matrix_free, stored_entries
 
+from ..options import Options
+from ..reduction.lifting import Lifted
+from ..result import Iteration, Result
 from . import dispatch
-from .lifting import Lifted
-from .options import Options
-from .result import Iteration, Result
 
 
 def describe(lifted: Lifted, jacobian: Matrix, options: Options) -> str:

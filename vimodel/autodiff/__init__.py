@@ -1,0 +1,1 @@
+"""The tape: values, gradients and sparse Jacobians, for any modeling language."""

@@ -1,0 +1,1 @@
+"""The order of a solve, with its log and its limits."""

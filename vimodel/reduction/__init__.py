@@ -1,0 +1,1 @@
+"""The flat model, its lifting and its units, in both directions."""
