@@ -99,8 +99,10 @@ def boundary_case(kind, seed=0):
         planted = Planted(inside @ inside.T, -outside @ outside.T, seed)
         return planted, sets.PSDCone(), lambda v: [v >> 0]
     if kind == "exponential cone":
-        planted = Planted(x, force[0] * np.exp(x) / np.exp(x).sum(), seed)
-        return planted, None, lambda v: [cp.log_sum_exp(v) <= np.log(np.exp(x).sum())]
+        ratio = x[0] / x[1]
+        x[2] = x[1] * np.exp(ratio)
+        normal = np.append([1, 1 - ratio, -np.exp(-ratio)], np.zeros(n - 3))
+        return Planted(x, normal, seed), None, lambda v: [cp.ExpCone(v[0], v[1], v[2])]
     assert kind == "power cone"
     x[2] = x[0] ** 0.3 * x[1] ** 0.7
     normal = np.append([-0.3 * x[2] / x[0], -0.7 * x[2] / x[1], 1], np.zeros(n - 3))

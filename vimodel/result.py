@@ -1,8 +1,9 @@
 """What a solve returns."""
 
 import html
+import operator
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
@@ -129,6 +130,17 @@ class Result:
             for label, text in self._table()
         )
         return f"<table>{rows}</table>"
+
+
+def join_runs(first: Result, second: Result, into: Result) -> None:
+    """Give one of two consecutive runs' results the work and the history of both."""
+    solves, seconds = first.subproblem_solves, first.stats.total_seconds
+    into.history = first.history + [
+        replace(row, iteration=row.iteration + solves, seconds=row.seconds + seconds)
+        for row in second.history
+    ]
+    into.subproblem_solves = solves + second.subproblem_solves
+    into.stats = Stats(*map(operator.add, astuple(first.stats), astuple(second.stats)))
 
 
 def warn_unless_solved(result: Result) -> None:

@@ -66,15 +66,16 @@ def _kinds(solver: str) -> frozenset[str]:
     if solver in known:
         return frozenset(known[solver])
     import cvxpy as cp
-    from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+
+    from .cvxpy_internals import solver_cones
 
     if solver not in cp.installed_solvers():
         raise ModelError(f"CVXPY has no solver {solver!r}. It has {cp.installed_solvers()}.")
     names = {"SOC": "second-order", "PSD": "PSD", "SvecPSD": "PSD"}
     names |= {"ExpCone": "exponential", "PowCone3D": "power"}
-    supported = getattr(SOLVER_MAP_CONIC.get(solver), "SUPPORTED_CONSTRAINTS", [])
-    kinds = {names[cone.__name__] for cone in supported if cone.__name__ in names}
-    if solver not in SOLVER_MAP_QP and "second-order" not in kinds:
+    cones, quadratic = solver_cones(solver)
+    kinds = {names[cone] for cone in cones & names.keys()}
+    if not quadratic and "second-order" not in kinds:
         raise ModelError(f"{solver} cannot minimise a quadratic, which a subproblem needs.")
     return frozenset(kinds | {"box"})
 

@@ -9,6 +9,9 @@ from .cones import Cone
 from .linalg.curvature import Curvature
 from .linalg.matrices import Vector
 
+# Stands in for a size of zero. Its products and quotients are still normal numbers.
+TINY = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -73,7 +76,29 @@ class Region:
             levelled[cone.indices] = values[cone.indices].max(axis=1, keepdims=True)
         return levelled
 
+    def balanced(self, units: Vector) -> Vector:
+        """``units``, changed within each cone to the nearest in which it is still that cone."""
+        balanced = units.copy()
+        for cone in self.cones:
+            balanced[cone.indices] = cone.balanced(units[cone.indices])
+        return balanced
+
+    def shared(self, sizes: Vector) -> Vector:
+        """``sizes``, with each entry of a cone raised to its share of the cone's size."""
+        shared = sizes.copy()
+        for cone in self.cones:
+            own = sizes[cone.indices]
+            shared[cone.indices] = np.maximum(own, cone.sharing * cone.balanced(own))
+        return shared
+
+    def units_near(self, vector: Vector) -> Vector:
+        """Balanced units of the size of a vector within the cones, and 1 elsewhere."""
+        units = np.ones(self.size)
+        for cone in self.cones:
+            units[cone.indices] = cone.balanced(np.maximum(np.abs(vector[cone.indices]), TINY))
+        return units
+
     def scaled(self, units: Vector) -> "Region":
-        """The region in coordinates divided by ``units``, which are equal within each cone."""
+        """The region in coordinates divided by ``units``, which are ``balanced``."""
         cones = tuple(cone.scaled(units[cone.indices[:, 0]]) for cone in self.cones)
         return Region(self.lower / units, self.upper / units, cones)

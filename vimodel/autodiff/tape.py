@@ -16,6 +16,7 @@ from vimodel_backends.linalg.matrices import (
     LowRank,
     Matrix,
     Vector,
+    largest,
     prefers_dense,
     row_maxima,
     stored_entries,
@@ -31,6 +32,8 @@ from .program import AffineMap, Level, Program
 # A small model is differentiated in dense arithmetic if its matrices have at most this area.
 LARGEST_DENSE_AREA = 200_000
 NONLINEAR = 2.0
+# Products of finite slopes can overflow once one is this large.
+STEEP = 1e100
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ class Tape:
         self._unknowns = unknowns = graph.unknowns
         maps = [level.arguments for level in program.levels] + [program.outputs]
         degrees, hubs = self._analyse(program, maps)
-        self.affine = bool(row_maxima(_pattern(program.outputs), degrees).max(initial=0) <= 1)
+        self.curved = row_maxima(_pattern(program.outputs), degrees) > 1
+        self.affine = not self.curved.any()
         area = sum(part.offset.size for part in maps) * program.size
         self._dense = low_rank and unknowns <= SMALL_ORDER and area <= LARGEST_DENSE_AREA
         self._hubs = hubs if low_rank and not self._dense else hubs[:0]
@@ -84,10 +88,14 @@ class Tape:
 
     def _accumulate(self, partials: Vector) -> Matrix:
         earlier, used = None, 0
+        steep = STEEP < largest(partials) < np.inf
         for link, chain in zip(self._links, self._chains, strict=False):
             slopes = with_data(chain, partials[used : used + chain.nnz][chain.data])
             used += chain.nnz
-            rows = slopes @ link.derivative(earlier)
+            inner = link.derivative(earlier)
+            if steep:  # so that a flat function of a steep one gives 0, and not 0 · ∞
+                inner = _clipped(inner)
+            rows = slopes @ inner
             join = np.vstack if self._dense else sp.vstack
             earlier = rows if earlier is None else join([earlier, rows])
         if not self._hubs.size:
@@ -135,6 +143,12 @@ class Tape:
         if not through.nnz:
             return _Link(direct.toarray() if self._dense else direct, None)
         return _Link(direct.toarray() if self._dense else direct, through)
+
+
+def _clipped(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return np.nan_to_num(matrix)
+    return with_data(matrix, np.nan_to_num(matrix.data))
 
 
 def _pattern(part: AffineMap) -> Matrix:

@@ -7,7 +7,7 @@ import numpy as np
 
 from vimodel_backends.contract import Structure
 from vimodel_backends.errors import OutOfTime
-from vimodel_backends.linalg.matrices import is_matrix_free, largest
+from vimodel_backends.linalg.matrices import Vector, is_matrix_free, largest
 from vimodel_backends.work import Work
 
 from ..iterate import Iterate
@@ -17,10 +17,14 @@ from ..reduction.lifting import Lifted
 from ..reduction.scaling import Scaling
 from ..reduction.units import units_at
 from ..result import Stats, Status
-from ..verdict.diagnosis import Diagnosis, Verdict, contradiction, limit, solved
-from ..verdict.rays import Solve
+from ..verdict.diagnosis import Verdict, contradiction, limit, solved
+from ..verdict.membership import FALSE_PROJECTION
 from . import dispatch
+from .candidates import best_certificate
+from .inquest import Inquest
+from .inside import starts_inside
 from .monitor import Monitor
+from .ray_search import Solve
 from .report import describe
 from .stage import Stage
 
@@ -44,7 +48,7 @@ class WarmStart:
     def fits(self, lifted: Lifted) -> bool:
         """Whether the problem has the same shape, and still starts at that answer."""
         units, x = self.scaling.units, self.pair.point[: lifted.primal]
-        if units.size != lifted.size or not np.array_equal(lifted.region.level(units), units):
+        if units.size != lifted.size or not np.array_equal(lifted.region.balanced(units), units):
             return False
         return largest(x - lifted.model.start) <= ROUND_TRIP * largest(x)
 
@@ -65,8 +69,10 @@ class Run:
         self.evaluator = Evaluator(lifted, Stats(), work)
         self.backend = dispatch.choose(Structure(lifted.region), options.backend)
         self._options, self._work, self._monitor = options, work, monitor
-        self._diagnosis = Diagnosis(options, monitor, auxiliary)
+        self._auxiliary = auxiliary
+        self._inquest = Inquest(options, monitor, auxiliary)
         self._stage_ends: list[Iterate] = []
+        self._reach: Vector | float = 0.0
 
     def execute(self, warm: WarmStart | None) -> tuple[Verdict, Iterate]:
         """The verdict, and the answer or the best point, in the user's units."""
@@ -80,7 +86,9 @@ class Run:
                 verdict = limit(Status.TIME_LIMIT, self._options)
             certificate = self._monitor.answer
             if certificate is None and hasattr(self, "stage"):
-                certificate = self._monitor.judge.certify(self.stage, self.stage.best)
+                certificate = best_certificate(
+                    self.stage, self.stage.best, self._options.tol, stuck=True
+                )
         except KeyboardInterrupt:
             return limit(Status.INTERRUPTED, self._options), self._best_known()
         if certificate is not None and certificate.excess <= 1:
@@ -95,7 +103,9 @@ class Run:
         if lifted.model.projected and "projection" in self.backend.kinds:
             lifted = Lifted(lifted.model.projected())
             self.evaluator = self.evaluator.fresh(lifted)
-        point, value = self.evaluator.finite_start(warm.pair.point if warm else lifted.start())
+        point = warm.pair.point if warm else lifted.start()
+        inside = starts_inside(lifted, point, self._auxiliary) if self._auxiliary else ()
+        point, value = self.evaluator.finite_start(point, inside)
         jacobian = self.evaluator.jacobian(point)
         if is_matrix_free(jacobian):
             structure = Structure(lifted.region, matrix_free=True)
@@ -113,7 +123,9 @@ class Run:
         return self._enter(scaling, start, warm is not None)
 
     def _enter(self, scaling: Scaling, start: Iterate, warm: bool = False) -> None:
+        self._reach = np.maximum(self._reach, scaling.units)
         self.stage = Stage(self.evaluator, scaling, self.backend, self._work, start, warm)
+        self.stage.reach = self._reach / scaling.units
 
     def _iterate(self) -> Verdict | None:
         """Run the method, stage after stage. None means that the monitor holds an answer."""
@@ -126,21 +138,21 @@ class Run:
             if status not in (None, Status.STALLED) or monitor.answer:
                 break
             slow = status or stage.best.merit > HEALTHY * stage.start.merit
-            if slow and (verdict := self._diagnosis.existence(stage)):
+            if slow and (verdict := self._inquest.existence(stage)):
                 return verdict
             if self._rescale(local=bool(status or stage.failure)):
                 passes = self._options.method.passes(self.stage)
                 status = monitor.begin(self.stage)
         if monitor.answer or status is None:
             return None
-        return self._diagnosis.explain(self.stage, status)
+        return self._inquest.explain(self.stage, status)
 
     def _rescale(self, local: bool) -> bool:
         """Start a new stage at the best point, if the right units there are quite different."""
-        stage, judge = self.stage, self._monitor.judge
-        if not self._options.method.adapts or judge.false_projection:
+        stage = self.stage
+        if not self._options.method.adapts or self._monitor.fault == FALSE_PROJECTION:
             return False
-        certificate = judge.certify(stage, stage.best)
+        certificate = best_certificate(stage, stage.best, self._options.tol)
         if certificate is None or self.evaluator.jacobian(certificate.pair.point) is None:
             return False
         ends = np.array([pair.residual for pair in (*self._stage_ends, certificate.pair)])

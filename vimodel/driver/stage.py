@@ -6,23 +6,26 @@ import numpy as np
 
 from vimodel_backends.contract import Answer, Backend, Structure, Subproblem
 from vimodel_backends.errors import SubproblemError
-from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm, times
-from vimodel_backends.memo import Memo
+from vimodel_backends.linalg.matrices import Vector, is_matrix_free, norm, times
 from vimodel_backends.work import Work
 
 from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
+from ..reduction.scaled import ScaledProblem
 from ..reduction.scaling import Scaling
 
 # A start that a projected step moves by less than this, relatively, keeps that step's normal.
 AT_THE_ANSWER = 1e-9
 
 
-class Stage:
+class Stage(ScaledProblem):
     """Implements ``methods.base.Oracle``. Its vectors are scaled; ``start`` is given unscaled.
 
-    ``failure`` says why the backend last gave no good answer.
+    ``failure`` says why the backend last gave no good answer. ``reach`` is the largest unit
+    that each unknown has had in the run.
     """
+
+    reach: Vector
 
     def __init__(
         self,
@@ -33,10 +36,9 @@ class Stage:
         start: Iterate,
         warm: bool,
     ) -> None:
-        self.evaluator, self.scaling, self.lifted = evaluator, scaling, evaluator.lifted
-        self.region = scaling.region(self.lifted.region)
-        self.affine, self._warm = self.lifted.affine, warm
-        point, value = start.point / scaling.units, start.value * scaling.weights
+        super().__init__(evaluator, scaling, start.point)
+        self.work, self._warm = work, warm
+        point, value = self._first, start.value * scaling.weights
         normal = start.normal * scaling.weights
         if self.region.cones and not normal.any():
             nearby, opposing = self.region.pair(point, -value)
@@ -46,36 +48,10 @@ class Stage:
         self.start = self.best = Iterate(point, value, normal)
         self.solves, self.goal = 0, 0.0
         self.failure: str | None = None
-        self._jacobians = Memo()
-        self.last_jacobian = self._jacobians.get(lambda: self._scaled(start.point), point)
         matrix_free = is_matrix_free(self.last_jacobian)
         structure = Structure(self.region, matrix_free, self.affine, scaling.units, scaling.gain)
         self._solver = backend.start(structure, work)
         self.exact, self.early = self._solver.exact, self._solver.early
-
-    def unscaled(self, at: Iterate) -> Iterate:
-        """An iterate in the user's units."""
-        units, weights = self.scaling.units, self.scaling.weights
-        gap = at.gap / self.scaling.gain
-        return Iterate(at.point * units, at.value / weights, at.normal / weights, gap)
-
-    def value(self, point: Vector) -> Vector | None:
-        """The scaled operator, or None where it is not finite."""
-        value = self.evaluator.value(point * self.scaling.units)
-        return None if value is None else value * self.scaling.weights
-
-    def jacobian(self, point: Vector) -> Matrix:
-        """The scaled Jacobian, or None where it is not finite."""
-        if self.affine:
-            return self.last_jacobian
-        jacobian = self._jacobians.get(lambda: self._scaled(point * self.scaling.units), point)
-        if jacobian is not None:
-            self.last_jacobian = jacobian
-        return jacobian
-
-    def _scaled(self, unscaled_point: Vector) -> Matrix:
-        jacobian = self.evaluator.jacobian(unscaled_point)
-        return None if jacobian is None else self.scaling.jacobian(jacobian, self.affine)
 
     def solve(
         self,
@@ -111,13 +87,6 @@ class Stage:
     def visit(self, answer: Answer) -> Iterate | None:
         value = self.value(answer.point)
         return None if value is None else Iterate(answer.point, value, answer.normal, answer.gap)
-
-    def nearest(self, point: Vector, normal: Vector) -> Iterate | None:
-        point, normal = self.region.pair(point, normal)
-        value = self.value(point)
-        if value is None:
-            return None
-        return Iterate(point, value, self.region.best_normal(point, value, normal))
 
     def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
         if self.affine:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.linalg.matrices import Indices
 
 from ..autodiff.forms import Form, stack, total
@@ -44,15 +45,14 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 
 def rule_for(atom: Any) -> Rule | None:
     """The rule for an atom, if it has one."""
-    names = (base.__name__ for base in type(atom).__mro__)
-    return next((RULES[name] for name in names if name in RULES), None)
+    return next((RULES[name] for name in internals.kinds(atom) if name in RULES), None)
 
 
 def _places(shape: tuple[int, ...]) -> Indices:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def _groups(atom: Any) -> Indices:
+def reduced_entries(atom: Any) -> Indices:
     """For each entry of a reduction, the entries that it reduces, in CVXPY's order."""
     places = _places(atom.args[0].shape)
     if atom.axis is None:
@@ -91,7 +91,7 @@ def _rearrange(t: Operands, atom: Any) -> Form:
     for argument in atom.args:
         numbers.append(t.numbers(first, argument.size).reshape(argument.shape))
         first += argument.size
-    entries = np.asarray(atom.numeric(numbers)).astype(np.intp).ravel() - 1
+    entries = np.asarray(internals.evaluate(atom, numbers)).astype(np.intp).ravel() - 1
     return t.graph.take(stack([t.form(argument) for argument in atom.args]), entries)
 
 
@@ -107,7 +107,7 @@ def _negate(t: Operands, atom: Any) -> Form:
 
 @rule("Sum")
 def _sum(t: Operands, atom: Any) -> Form:
-    return _sums(t.form(atom.args[0]), _groups(atom))
+    return _sums(t.form(atom.args[0]), reduced_entries(atom))
 
 
 @rule("Trace")
@@ -212,47 +212,101 @@ def _kl_div(t: Operands, atom: Any) -> Form:
 
 @rule("huber")
 def _huber(t: Operands, atom: Any) -> Form:
-    form, limit = t.form(atom.args[0]), t.spread(atom.M, atom.shape)
-    above, below = (t.graph.apply("positive", side - limit) for side in (form, -form))
-    clipped = total([form, -above, below])
-    return t.graph.apply("multiply", clipped, form * 2.0 - clipped)
+    return t.graph.apply(
+        "huber", t.form(atom.args[0]), t.spread(internals.huber_limit(atom), atom.shape)
+    )
 
 
-def smoothed_kink(atom: Any) -> Any:
-    """The u in |u|^p or max(u, 0)^p with p > 1, which have derivatives. Otherwise None."""
-    if rule_for(atom) is not _raise or atom.p.parameters() or atom.p.value <= 1:
+def _kinked(node: Any) -> tuple[Any, str] | None:
+    """For |u|, max(u, 0) or −min(u, 0): u, and which of the three it is."""
+    negated = internals.is_kind(node, "NegExpression")
+    atom = node.args[0] if negated else node
+    if not negated and internals.is_kind(atom, "abs"):
+        return atom.args[0], "abs"
+    if not internals.is_kind(atom, "minimum" if negated else "maximum"):
         return None
-    base, name = atom.args[0], type(atom.args[0]).__name__
-    if name == "abs":
-        return base.args[0]
-    others = [argument for argument in base.args if not argument.is_zero()]
-    return others[0] if name == "maximum" and len(others) == 1 else None
+    others = [argument for argument in atom.args if not argument.is_zero()]
+    return (others[0], "neg" if negated else "pos") if len(others) == 1 else None
+
+
+def _smoothed(atom: Any) -> tuple[Any, str] | None:
+    """The u, and the kind of kink, under a power above 1 or a sum of squares. These are smooth."""
+    if rule_for(atom) is _raise:
+        power = internals.exponent(atom)
+        if power.parameters() or power.value <= 1:
+            return None
+        if internals.is_kind(base := atom.args[0], "Pnorm") and internals.exponent(base) > 1:
+            return base.args[0], "norm"
+    elif rule_for(atom) is not _quad_over_lin:
+        return None
+    return _kinked(atom.args[0])
+
+
+def differentiated_arguments(node: Any) -> list[Any]:
+    """The arguments whose forms the rule for a node asks for."""
+    smoothed = _smoothed(node)
+    return internals.arguments(node) if smoothed is None else [smoothed[0], *node.args[1:]]
+
+
+def with_arguments(node: Any, args: list[Any]) -> Any:
+    """A node like this one, with other ``differentiated_arguments``."""
+    if smoothed := _smoothed(node):
+        inner, kind = smoothed
+
+        def swapped(outer: Any) -> Any:
+            return internals.rebuilt(
+                outer, [args[0] if old is inner else old for old in outer.args]
+            )
+
+        kink = -swapped(node.args[0].args[0]) if kind == "neg" else swapped(node.args[0])
+        args = [kink, *args[1:]]
+    return internals.rebuilt(node, args)
+
+
+def _powers(t: Operands, atom: Any, exponent: Form) -> Form:
+    """The entries of an atom's first argument to a power, through any kink that this smooths."""
+    if (smoothed := _smoothed(atom)) is None:
+        return t.graph.apply("power", t.form(atom.args[0]), exponent)
+    inner, kind = smoothed
+    form = t.spread(inner, atom.args[0].shape)
+    if kind == "abs":
+        return _absolute_power(t, form, float(exponent.offset[0]))
+    return t.graph.apply(
+        "root", t.graph.apply("positive", -form if kind == "neg" else form), exponent
+    )
+
+
+def _absolute_power(t: Operands, form: Form, exponent: float) -> Form:
+    if exponent % 2 == 0 or exponent < 1:
+        return _power(t, form, exponent)
+    return _power(t, t.graph.apply("abs", form), exponent, "root")
+
+
+def _norm_to(t: Operands, norm: Any, power: float) -> Form:
+    exponent = internals.exponent(norm)
+    sums = _sums(_absolute_power(t, t.form(norm.args[0]), exponent), reduced_entries(norm))
+    kind = "root" if exponent > 1 and power != exponent else "power"
+    return _power(t, sums, power / exponent, kind)
 
 
 @rule("Power")
 def _raise(t: Operands, atom: Any) -> Form:
-    if (inner := smoothed_kink(atom)) is None:
-        base = t.form(atom.args[0])
-    elif type(atom.args[0]).__name__ == "maximum":
-        base = t.graph.apply("positive", t.spread(inner, atom.shape))
-    else:
-        base = t.form(inner) if atom.p.value == 2 else t.graph.apply("abs", t.form(inner))
-    return t.graph.apply("power", base, t.spread(atom.p, atom.shape))
+    power = internals.exponent(atom)
+    if (smoothed := _smoothed(atom)) and smoothed[1] == "norm":
+        return _norm_to(t, atom.args[0], float(power.value))
+    return _powers(t, atom, t.spread(power, atom.shape))
 
 
 @rule("Pnorm")
 def _norm(t: Operands, atom: Any) -> Form:
-    form, exponent = t.form(atom.args[0]), float(atom.p)
-    if exponent > 1 and exponent != 2:
-        form = t.graph.apply("abs", form)
-    sums = _sums(_power(t, form, exponent), _groups(atom))
-    return _power(t, sums, 1 / exponent, "root" if exponent > 1 else "power")
+    return _norm_to(t, atom, 1.0)
 
 
 @rule("quad_over_lin")
 def _quad_over_lin(t: Operands, atom: Any) -> Form:
-    squares = _sums(_power(t, t.form(atom.args[0]), 2), _groups(atom))
-    return t.graph.apply("divide", squares, t.spread(atom.args[1], (atom.size,)))
+    squares = _powers(t, atom, Form.constant(np.full(atom.args[0].size, 2.0)))
+    sums = _sums(squares, reduced_entries(atom))
+    return t.graph.apply("divide", sums, t.spread(atom.args[1], (atom.size,)))
 
 
 @rule("QuadForm")
@@ -270,7 +324,7 @@ def _quad_form(t: Operands, atom: Any) -> Form:
 @rule("log_sum_exp")
 def _log_sum_exp(t: Operands, atom: Any) -> Form:
     """The value does not depend on the shift that keeps it from overflowing, nor do derivatives."""
-    form, groups = t.form(atom.args[0]), _groups(atom)
+    form, groups = t.form(atom.args[0]), reduced_entries(atom)
     if groups.shape[1] == 1:
         return form.take(groups.ravel())
     shift = _fold(t, "shift", form, groups)
@@ -281,13 +335,14 @@ def _log_sum_exp(t: Operands, atom: Any) -> Form:
 
 @rule("Prod")
 def _product(t: Operands, atom: Any) -> Form:
-    return _fold(t, "multiply", t.form(atom.args[0]), _groups(atom))
+    return _fold(t, "multiply", t.form(atom.args[0]), reduced_entries(atom))
 
 
 @rule("GeoMean")
 def _geometric_mean(t: Operands, atom: Any) -> Form:
-    groups = _groups(atom)[:, getattr(atom, "_keep", slice(None))]
-    weights = Form.constant(np.tile(np.array(atom.w, float), len(groups)))
+    kept, shares = internals.mean_weights(atom)
+    groups = reduced_entries(atom)[:, kept]
+    weights = Form.constant(np.tile(shares, len(groups)))
     powers = t.graph.apply("power", t.form(atom.args[0]).take(groups.ravel()), weights)
     return _fold(t, "multiply", powers, _places(groups.shape))
 

@@ -6,86 +6,94 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Vector
-from vimodel_backends.memo import Memo
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.linalg.matrices import Indices, Vector
 
 from .. import inputs
 from ..autodiff.forms import Form, stack, total
 from ..autodiff.graph import Graph
 from ..autodiff.tape import Tape
 from ..errors import ModelError
-from ..operators.functions import FunctionField, Operator, congruent
-from ..reduction.jacobian_sums import matrix_sum
-from ..reduction.model import Differencing, Model
-from .conic import Conic, Reduction, require_values
+from ..operators import Operator
+from ..reduction.model import Model
+from . import written
+from .cone_forms import Stated
 from .constraints import ConstraintRows
-from .translate import Translator, leaves, quoted, value_of
-from .variables import Block, Variables
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Smooth terms whose gradient by ``variables`` is part of the operator of those."""
-
-    variables: list[Any]
-    terms: list[Any]
-    who: str
+from .curved import CurvedRows
+from .field import Guards, TapeField
+from .restating import Restatement
+from .terms import Cost
+from .translate import Translator
+from .variables import Variables
+from .walking import leaves, quoted, require_values
 
 
 @dataclass
 class Declaration:
-    """What the user wrote. ``conic`` holds the convex terms that enter through epigraphs."""
+    """What the user wrote."""
 
     variables: list[Any]
     operators: list[tuple[Any, Any]] = field(default_factory=list)
     costs: list[Cost] = field(default_factory=list)
-    conic: list[Any] = field(default_factory=list)
     constraints: list[tuple[Any, str]] = field(default_factory=list)
 
     def expressions(self) -> list[Any]:
         """Every expression and constraint in it, with the bounds of its variables."""
         roots = [value for _, value in self.operators if not isinstance(value, Operator)]
-        roots += [term for cost in self.costs for term in cost.terms] + self.conic
+        roots += [term for cost in self.costs for term in cost.smooth + cost.convex]
         roots += [constraint for constraint, _ in self.constraints] + self.variables
         bounds = [side for variable in leaves(roots, cp.Variable) for side in variable.bounds or ()]
         return roots + [side for side in bounds if isinstance(side, cp.Expression)]
 
 
 class Compiled:
-    """The tapes of a declaration's operator and constraints."""
+    """The tapes of a declaration's operator and constraints. See ``Restatement`` for the cones."""
 
-    def __init__(self, declaration: Declaration, dense_limit: float) -> None:
+    def __init__(
+        self, declaration: Declaration, dense_limit: float, apex_cones: frozenset[str] | None = None
+    ) -> None:
         self.dense_limit = dense_limit
         roots = declaration.expressions()
         self.parameters = leaves(roots, cp.Parameter)
         self.own = leaves(declaration.variables + roots, cp.Variable)
-        reduction = Reduction()
+        self._restatement = restatement = Restatement(apex_cones)
         for constraint, where in declaration.constraints:
-            reduction.add_constraint(constraint, _label(where, constraint))
-        epigraphs = [reduction.add_penalty(term) for term in declaration.conic]
-        self._frozen = [(parameter, _entries(parameter)) for parameter in reduction.frozen]
-        added = [conic.constraint for conic in reduction.constraints] + epigraphs
+            restatement.add_constraint(constraint, _label(where, constraint))
+        convex = [
+            restatement.add_term(t, cost.who) for cost in declaration.costs for t in cost.convex
+        ]
+        edges = [edge for cost in declaration.costs for edge in restatement.add_domains(cost)]
+        self.has_apex = restatement.has_apex
+        self._frozen = [(parameter, _entries(parameter)) for parameter in restatement.frozen]
+        added = [item.constraint for item in restatement.affine + restatement.curved] + convex
         everything = leaves(self.own + added, cp.Variable)
         self.variables = variables = Variables(everything)
         self._graph = graph = Graph(variables.size, dense_limit)
         forms = {key: block.form() for key, block in variables.blocks.items()}
-        translator = Translator(graph, forms)
-        implied = [Conic(bound, _label("the bound", bound)) for bound in variables.implied]
-        costs = [*declaration.costs, Cost(everything, epigraphs, "the penalty")]
+        translator = Translator(graph, forms, restatement.clipped)
+        implied = [Stated(bound, _label("the bound", bound)) for bound in variables.implied]
+        costs = [*declaration.costs, Cost(everything, "a cost or the penalty", convex)]
+        functions = [
+            (variables[variable], value)
+            for variable, value in declaration.operators
+            if isinstance(value, Operator)
+        ]
         with np.errstate(all="ignore"):
-            self.constraints = ConstraintRows(translator, reduction.constraints + implied)
-            outputs = self._operator_form(translator, declaration.operators, costs)
-            functions = [
-                (variables[variable], value)
-                for variable, value in declaration.operators
-                if isinstance(value, Operator)
-            ]
-            self.field = _Field(Tape(graph, outputs, low_rank=True), functions, dense_limit)
-        self._data = [node for node in graph.nodes if node.kind == "data"]
-        self._written = any(operator.jac is not None for _, operator in functions)
-        self.flat = np.zeros(variables.size)
+            self._rows = ConstraintRows(translator, restatement.affine + implied)
+            self._curved = (
+                CurvedRows(translator, restatement.curved) if restatement.curved else None
+            )
+            totals = [(cost, _total(translator, cost)) for cost in costs if cost.smooth]
+            tape = Tape(graph, self._operator_form(translator, declaration, totals), low_rank=True)
+            guards = _guards(translator, edges, [] if tape.affine else totals)
+        self.field = TapeField(tape, functions, dense_limit, guards)
+        weights = self._curved and self._curved.weights_node
+        self._data = [node for node in graph.nodes if node.kind == "data" and node is not weights]
+        self._user_jacobian = any(operator.jac is not None for _, operator in functions)
+        claims = [claim for claim in restatement.claims if claim.is_checkable()]
+        self._written = written.WrittenClaims(claims, variables, self._prices) if claims else None
+        self.flat = np.full(variables.size, np.nan)
 
     def is_current(self) -> bool:
         """Whether the parameters that were compiled in still have the same values."""
@@ -95,76 +103,87 @@ class Compiled:
     def model(self) -> Model:
         """The flat model for the current values of the parameters and the variables."""
         require_values(self.parameters)
+        guards, curved = self.field.guards, self._curved
         with np.errstate(all="ignore"):
             values = {node: _entries(node.data) for node in self._data}
-            self.field.tape.load(values)
-            rows = self.constraints.rows(values)
-        start = self.flat.copy()
+            for part in (self.field.tape, guards, curved):
+                if part:
+                    part.load(values)
+            rows, start = self._rows.rows(values), self._start()
+        return Model(
+            self.field,
+            start,
+            self.variables.region,
+            rows,
+            (curved,) if curved and curved.count else (),
+            self.variables.name,
+            has_user_derivatives=self._user_jacobian,
+            written=self._written,
+            domain=guards.domain if guards else None,
+        )
+
+    def save_duals(self, multipliers: Vector) -> None:
+        """Store the dual value of each of the user's constraints."""
+        linear = self._rows.index.size
+        self._rows.index.save_duals(multipliers[:linear])
+        if self._curved:
+            self._curved.index.save_duals(self._curved.spread(multipliers[linear:]))
+
+    def _start(self) -> Vector:
+        """The user's values. New variables keep the last answer, or take what they stand for."""
+        variables, start = self.variables, np.zeros(self.variables.size)
         for variable in self.own:
-            start[self.variables[variable].slice] = 0.0
-            self.variables[variable].read(start)
-        region, name = self.variables.region, self.variables.name
-        return Model(self.field, start, region, rows, name=name, has_user_derivatives=self._written)
+            variables[variable].read(start)
+        own = slice(variables[self.own[-1]].slice.stop)
+        if np.allclose(start[own], self.flat[own], rtol=1e-12, atol=0):
+            return np.append(start[own], self.flat[own.stop :])
+        pairs = [pair for pair in self._restatement.definitions if written.is_checkable(pair[1])]
+        values = written.evaluate([old for _, old in pairs], lambda v: variables[v].value(start))
+        for (variable, _), value in zip(pairs, values, strict=True):
+            if np.isfinite(value).all():
+                variables[variable].write(value, start)
+        return start
+
+    def _prices(self, stated: Stated) -> Indices:
+        if (rows := self._rows.index.rows(stated)) is not None:
+            return rows
+        assert self._curved is not None
+        places = self._curved.spread(self._rows.index.size + np.ones(self._curved.count).cumsum())
+        return places[self._curved.index.rows(stated)].astype(np.intp) - 1
 
     def _operator_form(
-        self, translator: Translator, operators: list[tuple[Any, Any]], costs: list[Cost]
+        self, translator: Translator, declaration: Declaration, costs: list[tuple[Cost, Form]]
     ) -> Form:
         forms, targets = [], [np.zeros(0, np.intp)]
-        for variable, expression in operators:
+        for variable, expression in declaration.operators:
             if not isinstance(expression, Operator):
                 block, place = self.variables[variable], f"the operator of {variable.name()}"
                 _finite(translator.translate(expression, place.__str__), place)
                 form = translator.spread(expression, variable.shape)
                 forms.append(form if block.basis is None else form.times(block.basis.T.tocsr()))
                 targets.append(block.indices())
-        for cost in costs:
-            if cost.terms:
-                terms = [translator.translate(term, cost.who.__str__) for term in cost.terms]
-                targets.append(self.variables.indices(cost.variables))
-                forms.append(self._graph.gradient(_finite(total(terms), cost.who), targets[-1]))
+        for cost, form in costs:
+            targets.append(self.variables.indices(cost.variables))
+            forms.append(self._graph.gradient(form, targets[-1]))
         rows = np.concatenate(targets)
         if np.array_equal(rows, np.arange(self.variables.size)):
             return stack(forms)
         return stack(forms).summed_into(rows, self.variables.size)
 
 
-class _Field:
-    """The operator: a tape, plus a Python function on some of the variables."""
+def _total(translator: Translator, cost: Cost) -> Form:
+    terms = [translator.translate(term, cost.who.__str__) for term in cost.smooth]
+    return _finite(total(terms), cost.who)
 
-    def __init__(
-        self, tape: Tape, functions: list[tuple[Block, Operator]], dense_limit: float
-    ) -> None:
-        self.tape, self._sums = tape, Memo()
-        self._parts = []
-        for block, operator in functions:
-            label = f"The operator of {block.variable.name()}, F"
-            part = FunctionField(operator, block.variable.shape, dense_limit, block.basis, label)
-            self._parts.append((block.slice, part))
-        self.affine = tape.affine and all(part.affine for _, part in self._parts)
 
-    @property
-    def rounding(self) -> float:
-        return max((part.rounding for _, part in self._parts), default=EPS)
-
-    def value(self, x: Vector) -> Vector:
-        value = self.tape.value(x)
-        for own, part in self._parts:
-            value[own] += part.value(x[own])
-        return value
-
-    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
-        taped = self.tape.jacobian(x)
-
-        def summed() -> Matrix:
-            jacobian = taped
-            for own, part in self._parts:
-                selection = sp.eye_array(own.stop - own.start, x.size, k=own.start, format="csr")
-                block = part.jacobian(x[own], differencing.part(own))
-                block = sp.csr_array(block) if isinstance(block, np.ndarray) else block
-                jacobian = matrix_sum(jacobian, congruent(block, selection))
-            return jacobian
-
-        return self._sums.get(summed, taped) if self.affine else summed()
+def _guards(
+    translator: Translator, edges: list[tuple[Any, bool, str]], costs: list[tuple[Cost, Form]]
+) -> Guards | None:
+    forms = [(translator.translate(edge, who.__str__), signed, who) for edge, signed, who in edges]
+    nonnegative = [(form, who) for form, signed, who in forms if signed]
+    finite = [(form, who) for form, signed, who in forms if not signed]
+    finite += [(form, cost.who) for cost, form in costs]
+    return Guards(translator.graph, nonnegative, finite) if nonnegative or finite else None
 
 
 def _label(where: str, constraint: Any) -> Callable[[], str]:
@@ -172,7 +191,7 @@ def _label(where: str, constraint: Any) -> Callable[[], str]:
 
 
 def _entries(expression: Any) -> Vector:
-    entries = inputs.real_array(value_of(expression), "A parameter").ravel()
+    entries = inputs.real_array(internals.stored_value(expression), "A parameter").ravel()
     if np.isnan(entries).any():
         raise ModelError(f"The value of {quoted(expression)} holds a NaN.")
     return entries

@@ -1,14 +1,16 @@
 """Affine cone constraints as rows, and multipliers back as CVXPY's dual values."""
 
 import bisect
+import itertools
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
+from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cones import PSD, Cone, Exponential, Power, SecondOrder
-from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.cvxpy_internals import is_kind
+from vimodel_backends.linalg.matrices import Indices, Vector
 from vimodel_backends.memo import Memo
 
 from ..autodiff.forms import Form, stack
@@ -16,27 +18,68 @@ from ..autodiff.tape import Tape
 from ..errors import ModelError
 from ..inputs import INFINITY, subscript
 from ..reduction.model import Rows
-from .conic import Conic
+from .cone_forms import Stated
 from .translate import Translator
 from .variables import batch_unpacking
+
+
+class RowIndex:
+    """Which rows belong to which constraint. ``widths`` are the dimensions of their cones."""
+
+    def __init__(
+        self, constraints: list[Stated], sizes: list[int], widths: list[int] | None = None
+    ) -> None:
+        self._constraints, self._widths = constraints, widths or [1] * len(sizes)
+        self._firsts = [0, *itertools.accumulate(sizes)]
+        self._positions = {id(stated): position for position, stated in enumerate(constraints)}
+        self.size = self._firsts[-1]
+
+    def rows(self, stated: Stated) -> Indices | None:
+        """The rows of a constraint, or None if it is not one of these."""
+        if (position := self._positions.get(id(stated))) is None:
+            return None
+        return np.arange(self._firsts[position], self._firsts[position + 1])
+
+    def save_duals(self, multipliers: Vector) -> None:
+        """Store each user's constraint's dual value, in CVXPY's shape and sign."""
+        for position, stated in enumerate(self._constraints):
+            owner = stated.owner
+            if owner is None:
+                continue
+            own = multipliers[self._firsts[position] : self._firsts[position + 1]]
+            duals = stated.to_dual(own.reshape(-1, self._widths[position]).copy())
+            if isinstance(owner, cp.PSD):
+                duals = (batch_unpacking(owner.shape) @ own).reshape(owner.shape)
+            elif isinstance(owner, cp.PowCone3D):
+                duals = duals.T
+            elif len(internals.dual_leaves(owner)) == 1:
+                duals = duals.reshape(owner.shape)
+            internals.store_dual(owner, duals if duals.ndim else duals[()])
+
+    def name(self, row: int) -> str:
+        position = bisect.bisect_right(self._firsts, row) - 1
+        stated = self._constraints[position]
+        if stated.owner is None or self._widths[position] > 1 or stated.owner.size == 1:
+            return stated.label()
+        entry = subscript("entry ", row - self._firsts[position], stated.owner.shape)
+        return f"{entry} of {stated.label()}"
 
 
 class ConstraintRows:
     """The slacks of all constraints, stacked. Each cone's entries are consecutive."""
 
-    def __init__(self, translator: Translator, constraints: list[Conic]) -> None:
-        self._constraints, self._firsts = constraints, [0]
-        self._widths: list[int] = []
-        slacks, cones, equal = [], [], []
-        for conic in constraints:
-            slack, cone = _slack(translator, conic, self._firsts[-1])
+    def __init__(self, translator: Translator, constraints: list[Stated]) -> None:
+        slacks, cones, equal, widths, first = [], [], [], [], 0
+        for stated in constraints:
+            slack, cone = _slack(translator, stated, first)
             slacks.append(slack)
             cones += [cone] if cone else []
-            equal.append(isinstance(conic.constraint, Equality | Zero))
-            self._widths.append(cone.indices.shape[1] if cone else 1)
-            self._firsts.append(self._firsts[-1] + slack.size)
-        self._cones = tuple(cones)
-        self._equal = np.repeat(np.array(equal, bool), np.diff(self._firsts))
+            equal.append(is_kind(stated.constraint, "Equality", "Zero"))
+            widths.append(cone.indices.shape[1] if cone else 1)
+            first += slack.size
+        sizes = [slack.size for slack in slacks]
+        self.index, self._cones = RowIndex(constraints, sizes, widths), tuple(cones)
+        self._equal = np.repeat(np.array(equal, bool), np.array(sizes, int))
         self._tape = Tape(translator.graph, -stack(slacks), low_rank=False)
         self._origin = np.zeros(translator.graph.unknowns)
         self._matrices = Memo()
@@ -54,25 +97,9 @@ class ConstraintRows:
             for cone in self._cones:
                 needs_finite[cone.indices] = True
             for row in np.flatnonzero(np.isnan(offset) | (needs_finite & np.isinf(offset)))[:1]:
-                raise ModelError(f"The constant term of {self._name(row)} is not finite.")
-            self._rows = Rows(matrix, offset, self._equal, self._cones, self._name)
+                raise ModelError(f"The constant term of {self.index.name(row)} is not finite.")
+            self._rows = Rows(matrix, offset, self._equal, self._cones, self.index.name)
         return self._rows
-
-    def save_duals(self, multipliers: Vector) -> None:
-        """Store each user's constraint's dual value, in CVXPY's shape and sign."""
-        for position, conic in enumerate(self._constraints):
-            owner = conic.owner
-            if owner is None:
-                continue
-            own = multipliers[self._firsts[position] : self._firsts[position + 1]]
-            duals = conic.to_dual(own.reshape(-1, self._widths[position]).copy())
-            if isinstance(owner, cp.PSD):
-                duals = (batch_unpacking(owner.shape) @ own).reshape(owner.shape)
-            elif isinstance(owner, cp.PowCone3D):
-                duals = duals.T
-            elif len(owner.dual_variables) == 1:
-                duals = duals.reshape(owner.shape)
-            owner.save_dual_value(duals)
 
     def _checked(self, jacobian: Any) -> Any:
         matrix = jacobian.copy()
@@ -80,29 +107,21 @@ class ConstraintRows:
         matrix.eliminate_zeros()
         for entry in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
             row = matrix.indptr.searchsorted(entry, side="right") - 1
-            raise ModelError(f"A coefficient of {self._name(row)} is not finite.")
+            raise ModelError(f"A coefficient of {self.index.name(row)} is not finite.")
         return matrix
 
-    def _name(self, row: int) -> str:
-        position = bisect.bisect_right(self._firsts, row) - 1
-        conic = self._constraints[position]
-        if conic.owner is None or self._widths[position] > 1 or conic.owner.size == 1:
-            return conic.label()
-        entry = subscript("entry ", row - self._firsts[position], conic.owner.shape)
-        return f"{entry} of {conic.label()}"
 
-
-def _slack(translator: Translator, conic: Conic, first: int) -> tuple[Form, Cone | None]:
+def _slack(translator: Translator, stated: Stated, first: int) -> tuple[Form, Cone | None]:
     """What must be zero, nonnegative or in a cone, and that cone on rows from ``first`` on."""
-    constraint = conic.constraint
-    if isinstance(constraint, Inequality | Equality | NonPos | Zero):
-        return -translator.translate(constraint.expr, conic.label), None
-    parts = [translator.translate(argument, conic.label) for argument in constraint.args]
+    constraint = stated.constraint
+    if is_kind(constraint, "Inequality", "Equality", "NonPos", "Zero"):
+        return -translator.translate(constraint.expr, stated.label), None
+    parts = [translator.translate(argument, stated.label) for argument in constraint.args]
     shapes = [argument.shape for argument in constraint.args]
     places = [
         np.arange(part.size).reshape(shape) for part, shape in zip(parts, shapes, strict=True)
     ]
-    if isinstance(constraint, NonNeg):
+    if is_kind(constraint, "NonNeg"):
         return parts[0], None
     if isinstance(constraint, cp.PSD):
         slack = parts[0].times(batch_unpacking(shapes[0]).T.tocsr())
@@ -114,7 +133,9 @@ def _slack(translator: Translator, conic: Conic, first: int) -> tuple[Form, Cone
     elif isinstance(constraint, cp.ExpCone | cp.PowCone3D):
         layout = places[0].ravel(order="F")[:, None] + parts[0].size * np.arange(3)
     else:
-        raise ModelError(f"The set must be convex, but {conic.label()} is not a convex constraint.")
+        raise ModelError(
+            f"The set must be convex, but {stated.label()} is not a convex constraint."
+        )
     slack, rows = stack(parts).take(layout.ravel()), first + np.arange(layout.size)
     if isinstance(constraint, cp.PowCone3D):
         return slack, Power(rows.reshape(-1, 3), np.ravel(constraint.alpha.value, order="F"))

@@ -9,7 +9,7 @@ import numpy as np
 from .. import inputs
 from ..errors import ModelError
 from ..operators import Operator
-from .translate import leaves, quoted
+from .walking import leaves, quoted
 
 
 def variable_list(given: Any, name: str) -> list[Any]:

@@ -2,26 +2,20 @@
 
 import warnings
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Matrix, Vector, all_finite, to_dense
 from vimodel_backends.memo import Memo
 
 from ..errors import ConvergenceWarning, ModelError
 from ..reduction.model import Model
 from ..result import Result
-from ..verdict.operator_faults import LARGEST_EIGENPROBLEM, negative_curvature
-from . import declaring
-from .compiled import Compiled, Cost, Declaration
+from . import convexity, declaring
+from .compiled import Compiled, Declaration
 from .problem import Problem
 from .terms import split_cost
-
-# Convexity is checked at the answer, and at these multiples of it that are feasible.
-SAMPLES = (0.1, 0.5, 2.0)
 
 
 class Player:
@@ -84,9 +78,7 @@ class Game(Problem):
                 "cp.Parameter."
             )
         for player in players:
-            smooth, conic = split_cost(player.cost, player.variables, player.name)
-            declaration.costs.append(Cost(player.variables, smooth, f"the cost of {player.name}"))
-            declaration.conic += conic
+            declaration.costs.append(split_cost(player.cost, player.variables, player.name))
         self._verdicts = Memo()
         self._declare(declaration)
 
@@ -94,24 +86,12 @@ class Game(Problem):
         return super().__getstate__() | {"_verdicts": Memo()}
 
     def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
-        for jacobian in _sampled_jacobians(compiled, model):
-            if who := self._verdicts.get(partial(self._not_convex, compiled, jacobian), jacobian):
-                result.message += (
-                    f" But {who} is not convex in that player's own variables, so this point is "
-                    "only stationary: the player may gain by a larger move."
-                )
-                warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
-                return
-
-    def _not_convex(self, compiled: Compiled, jacobian: Matrix) -> str | None:
-        if not all_finite(jacobian):
-            return None
-        if jacobian.shape[0] <= LARGEST_EIGENPROBLEM:
-            jacobian = to_dense(jacobian)
-        for cost in self._declaration.costs:
-            if negative_curvature(jacobian, compiled.variables.indices(cost.variables)) is not None:
-                return cost.who
-        return None
+        if who := convexity.concave_cost(self._declaration.costs, compiled, model, self._verdicts):
+            result.message += (
+                f" But {who} is not convex in that player's own variables, so this point is "
+                "only stationary: the player may gain by a larger move."
+            )
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
 
 
 class Saddle(Game):
@@ -147,18 +127,3 @@ def _owned_variables(players: list[Player]) -> list[Any]:
                 )
             owners[id(variable)] = player
     return [variable for player in players for variable in player.variables]
-
-
-def _sampled_jacobians(compiled: Compiled, model: Model) -> list[Matrix]:
-    tape, rows = compiled.field.tape, model.rows
-
-    def feasible(x: Vector) -> bool:
-        slack = rows.offset - rows.matrix @ x
-        return not rows.cones and bool(np.where(rows.equal, slack == 0, slack >= 0).all())
-
-    with np.errstate(all="ignore"):
-        jacobians = [tape.jacobian(compiled.flat)]
-        for share in () if tape.affine else SAMPLES:
-            if feasible(point := model.region.project(share * compiled.flat)):
-                jacobians.append(tape.jacobian(point))
-    return jacobians

@@ -3,27 +3,42 @@
 import contextlib
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
 
-import cvxpy as cp
 import numpy as np
 
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.convex import Cvxpy
 from vimodel_backends.errors import TooDense
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
 from ..driver.session import Session
 from ..errors import ModelError
+from ..iterate import Iterate
 from ..operators import Operator
 from ..options import Keywords, Options
 from ..reduction.model import Model
-from ..result import Result, Status, warn_unless_solved
+from ..result import Result, Status, join_runs, warn_unless_solved
 from . import declaring
-from .compiled import Compiled, Cost, Declaration
-from .conic import MissingValue
+from .compiled import Compiled, Declaration
 from .sweep import Client, run_sweep
-from .terms import split_penalty
-from .translate import leaves, quoted
+from .terms import Cost
+from .walking import MissingValue, quoted
+
+# Statuses that a missing derivative can cause.
+DOUBTFUL = (Status.STALLED, Status.NOT_MONOTONE)
+
+
+class Attempt(NamedTuple):
+    """One run, with its lifted pair and the multipliers of the model's constraints."""
+
+    compiled: Compiled
+    model: Model
+    result: Result
+    pair: Iterate
+    multipliers: Vector
 
 
 class Problem:
@@ -54,9 +69,7 @@ class Problem:
             penalty = declaring.scalar_expression(penalty, "The penalty")
             if not penalty.is_convex():
                 raise ModelError(f"The penalty {quoted(penalty)} is not convex by the DCP rules.")
-            smooth, declaration.conic = split_penalty(penalty)
-            if involved := leaves(smooth, cp.Variable):
-                declaration.costs.append(Cost(involved, smooth, "the penalty"))
+            declaration.costs.append(Cost([], "the penalty", convex=[penalty]))
         self._declare(declaration)
 
     def solve(self, **options: Unpack[Keywords]) -> Result:
@@ -72,7 +85,7 @@ class Problem:
     def explain(self, **options: Unpack[Keywords]) -> str:
         """The sizes, the lifting, the backend and why it was chosen. Solves nothing."""
         settings = Options.parse(options)
-        return self._session.explain(self._model(settings), settings)
+        return self._session.explain(self._compile(settings).model(), settings)
 
     def sweep(
         self,
@@ -97,30 +110,52 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": None, "_session": Session()}
 
-    def _model(self, options: Options) -> Model:
+    def _compile(self, options: Options) -> Compiled:
         compiled = self._compiled
         if not (compiled and compiled.dense_limit == options.dense_limit and compiled.is_current()):
             self._compiled = compiled = Compiled(self._declaration, options.dense_limit)
-        return compiled.model()
+        return compiled
 
-    def _solve(self, options: Options) -> Result:
-        model = self._model(options)
-        compiled = self._compiled
-        assert compiled is not None
+    def _attempt(self, compiled: Compiled, session: Session, options: Options) -> Attempt:
+        model = compiled.model()
         blocks = [compiled.variables[variable] for variable in self._declaration.variables]
 
         def shaped(flat: Vector) -> Vector:
             values = [block.value(flat) for block in blocks]
             return values[0] if len(values) == 1 else np.concatenate(values, axis=None)
 
-        result, pair, multipliers = self._session.solve(model, options, shaped)
+        return Attempt(compiled, model, *session.solve(model, options, shaped))
+
+    def _with_cones(self, first: Attempt, options: Options) -> Attempt:
+        """A second attempt, for an answer at which a smooth atom has no derivative."""
+        spent = first.result
+        rest = replace(
+            options,
+            max_iter=options.max_iter - spent.subproblem_solves,
+            time_limit=options.time_limit - spent.stats.total_seconds,
+        )
+        kinds = (options.backend or Cvxpy()).kinds
+        try:
+            compiled = Compiled(self._declaration, options.dense_limit, kinds)
+            second = self._attempt(compiled, Session(), rest)
+        except ModelError:  # the backend takes no such cones
+            return first
+        kept = first if second.result.status in DOUBTFUL else second
+        join_runs(spent, second.result, into=kept.result)
+        return kept
+
+    def _solve(self, options: Options) -> Result:
+        attempt = self._attempt(self._compile(options), self._session, options)
+        if attempt.compiled.has_apex and attempt.result.status in DOUBTFUL:
+            attempt = self._with_cones(attempt, options)
+        compiled, model, result, pair, multipliers = attempt
         compiled.flat = pair.point[: compiled.variables.size]
         for variable in compiled.own:
             block = compiled.variables[variable]
-            variable.save_value(block.value(compiled.flat))
+            internals.store(variable, block.value(compiled.flat))
             result._values[variable.id] = block.value(compiled.flat)
             result._names[variable.id] = variable.name()
-        compiled.constraints.save_duals(multipliers)
+        compiled.save_duals(multipliers)
         for constraint, _ in self._declaration.constraints:
             dual = constraint.dual_value
             result._values[constraint.id] = dual.copy() if hasattr(dual, "copy") else dual

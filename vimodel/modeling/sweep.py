@@ -13,13 +13,14 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 
+from vimodel_backends import cvxpy_internals as internals
+
 from .. import inputs
 from ..errors import ConvergenceWarning, ModelError
 from ..options import Options
 from ..result import Result, Status
 from .compiled import Declaration
-from .conic import require_values
-from .translate import leaves, value_of
+from .walking import leaves, require_values
 
 BAR_WIDTH = 30
 # CVXPY copies a node by changing it for a moment, so two threads must not copy at once.
@@ -103,7 +104,7 @@ class _Study:
     def in_process(self, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve in order, each from the last answer, then put every value back."""
         variables = self._leaves(cp.Variable)
-        duals = [dual for owner in self._constraints() for dual in owner.dual_variables]
+        duals = [dual for owner in self._constraints() for dual in internals.dual_leaves(owner)]
         original = start = _snapshot(variables)
         others = _snapshot(self.parameters + duals)
         try:
@@ -198,12 +199,12 @@ def _as_list(values: Any) -> list[Any]:
 
 
 def _snapshot(leaves: list[Any]) -> list[tuple[Any, Any]]:
-    return [(leaf, value_of(leaf)) for leaf in leaves]
+    return [(leaf, internals.stored_value(leaf)) for leaf in leaves]
 
 
 def _restore(snapshot: list[tuple[Any, Any]]) -> None:
     for leaf, value in snapshot:
-        leaf.save_value(value, sparse_path=leaf.sparse_idx is not None)
+        internals.store(leaf, value, as_stored=True)
 
 
 def _show_progress(done: int, total: int) -> None:

@@ -1,6 +1,6 @@
-"""Walking CVXPY expression trees, without recursion, into a graph."""
+"""From CVXPY expressions to the forms of a graph."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -12,63 +12,22 @@ from vimodel_backends.linalg.matrices import Indices
 from ..autodiff.forms import Form
 from ..autodiff.graph import Graph
 from ..errors import ModelError
-from .atoms import rule_for, smoothed_kink
+from .atoms import differentiated_arguments, rule_for
+from .walking import inputs_of, walk
 
 FIXED, PARAMETRIC, VARYING = range(3)
-# Messages quote this many characters of an expression, and only one with this many nodes.
-QUOTED, QUOTED_NODES = 70, 40
-
-
-def walk(
-    roots: Iterable[Any], children: Callable[[Any], Iterable[Any]] = lambda node: node.args
-) -> Iterator[Any]:
-    """Each distinct node once, after its children."""
-    seen: set[int] = set()
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
-        elif id(node) not in seen:
-            seen.add(id(node))
-            stack.append((node, True))
-            stack.extend((child, False) for child in list(children(node))[::-1])
-
-
-def inputs_of(node: Any) -> list[Any]:
-    """The arguments of a node, and the expressions among its settings, such as an exponent."""
-    settings = [vars(node).get(name) for name in ("p", "M")] if node.args else []
-    return [*node.args, *(value for value in settings if isinstance(value, cp.Expression))]
-
-
-def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
-    """The variables or the parameters of some expressions or constraints, in order."""
-    return [node for node in walk(roots, inputs_of) if isinstance(node, kind)]
-
-
-def value_of(node: Any) -> Any:
-    """The value of an expression. CVXPY keeps that of a leaf with a sparsity pattern apart."""
-    return node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
-
-
-def quoted(node: Any) -> str:
-    """A short text for an expression or a constraint."""
-    count = sum(1 for _ in zip(walk([node]), range(QUOTED_NODES), strict=False))
-    text = " ".join(str(node).split()) if count < QUOTED_NODES else f"{type(node).__name__}(...)"
-    return text if len(text) <= QUOTED else f"{text[: QUOTED // 2]} ... {text[-QUOTED // 2 :]}"
-
-
-def differentiated_arguments(node: Any) -> list[Any]:
-    """The arguments whose forms the rule for a node asks for."""
-    inner = smoothed_kink(node)
-    return node.args if inner is None else [inner]
 
 
 class Translator:
-    """Gives the form of any expression, sharing what it has translated before."""
+    """Gives the form of any expression, sharing what it has translated before.
 
-    def __init__(self, graph: Graph, variables: dict[int, Form]) -> None:
-        self.graph = graph
+    ``clipped`` gives the least value of some nodes, by their ``id``.
+    """
+
+    def __init__(
+        self, graph: Graph, variables: dict[int, Form], clipped: dict[int, Any] | None = None
+    ) -> None:
+        self.graph, self._clipped = graph, clipped or {}
         self._forms = dict(variables)
         self._kinds: dict[int, int] = {}
         self._alive: list[Any] = []  # keeps the ids above from being reused
@@ -92,7 +51,11 @@ class Translator:
         if self._kind(expression) == VARYING:
             for node in walk([expression], untranslated):
                 if id(node) not in self._forms and (rule := rule_for(node)):
-                    self._forms[id(node)] = rule(self, node)
+                    form = rule(self, node)
+                    if (floor := self._clipped.get(id(node))) is not None:
+                        least = Form.constant(np.broadcast_to(floor, node.shape))
+                        form = self.graph.apply("clip", form, least)
+                    self._forms[id(node)] = form
         return self.form(expression)
 
     def form(self, node: Any) -> Form:

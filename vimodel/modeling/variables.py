@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cones import PSD
 from vimodel_backends.cones.psd import unpacking
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
@@ -15,7 +16,6 @@ from vimodel_backends.region import Region
 from .. import inputs
 from ..autodiff.forms import Form
 from ..errors import ModelError
-from .translate import value_of
 
 REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")
 
@@ -51,10 +51,13 @@ class Block:
     def read(self, flat: Vector) -> None:
         """Write the variable's current value, if it has one, into a flat vector."""
         variable = self.variable
-        value = value_of(variable)
+        value = internals.stored_value(variable)
         if value is not None:
-            entries = inputs.finite_array(value, f"{variable.name()}.value").ravel()
-            flat[self.slice] = entries if self.basis is None else self.basis.T @ entries
+            self.write(inputs.finite_array(value, f"{variable.name()}.value"), flat)
+
+    def write(self, value: Vector, flat: Vector) -> None:
+        """Write a value of the variable into a flat vector."""
+        flat[self.slice] = np.ravel(value) if self.basis is None else self.basis.T @ np.ravel(value)
 
     def bounds(self) -> list[Any]:
         """The lower and the upper bound in its attributes: numbers, arrays or expressions."""
@@ -132,9 +135,9 @@ def _basis(variable: Any) -> Matrix:
     if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
         return batch_unpacking(shape) * (-1.0 if attributes["NSD"] else 1.0)
     if attributes["diag"]:
-        places = np.arange(shape[0]) * (shape[0] + 1)
-    elif variable.sparse_idx is not None:
-        places = np.ravel_multi_index(variable.sparse_idx, shape)
+        places = np.flatnonzero(np.broadcast_to(np.eye(shape[-1]), shape))
+    elif internals.sparsity(variable) is not None:
+        places = np.ravel_multi_index(internals.sparsity(variable), shape)
     else:
         return None
     entries = np.ones(places.size), (places, np.arange(places.size))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, prefers_dense
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, prefers_dense, probe
 
 Function = Callable[[Vector], Vector]
 
@@ -15,6 +15,8 @@ Function = Callable[[Vector], Vector]
 # longer step.
 RESOLUTION = 0.7
 LONGER = 1e3
+# Below this size of x, steps are stretched until two in a row give slopes that agree this well.
+SMALL, STRETCHES, SETTLED = 1e-2, 100.0 ** np.arange(9), 1e-4
 # The fourth-order central formula is exact to about 1e-12 at this step.
 CENTRAL_STEP = 2e-4
 
@@ -22,6 +24,27 @@ CENTRAL_STEP = 2e-4
 def _typical_sizes(x: Vector) -> Vector:
     """A size for each entry: its own, unless it is negligible beside the others."""
     return np.maximum(np.abs(x), 1e-2 * min(largest(x), 1.0) or 1.0)
+
+
+def _stretch(
+    function: Function, x: Vector, value: Vector, step: Vector, lower: Vector, upper: Vector
+) -> float:
+    """By how much to lengthen the steps at a small x, where exp(x) − 1 moves in whole roundings."""
+    if not 0 < largest(x) < SMALL:
+        return 1.0
+    step = np.where(upper - x >= x - lower, 1.0, -1.0) * np.abs(step * probe(x.size))
+    best, least, last = 1.0, np.inf, None
+    for stretch in STRETCHES:
+        slope = (function(np.clip(x + stretch * step, lower, upper)) - value) / stretch
+        if (
+            last is not None
+            and (doubt := largest(slope - last[1]) / (largest(slope) or np.nan)) < least
+        ):
+            best, least = last[0], doubt
+        if least <= SETTLED:
+            break
+        last = stretch, slope
+    return best
 
 
 def forward_jacobian(
@@ -42,8 +65,10 @@ def forward_jacobian(
                     break
         return change, step
 
+    lengths = math.sqrt(rounding) * _typical_sizes(x)
+    lengths *= _stretch(function, x, value, lengths, lower, upper)
     rows, entries = [], []
-    for j, length in enumerate(math.sqrt(rounding) * _typical_sizes(x)):
+    for j, length in enumerate(lengths):
         change, step = column(j, length)
         filled = np.flatnonzero(change)
         for _ in range(3):
@@ -68,6 +93,7 @@ def directional_jacobian(
 ) -> Matrix:
     """The Jacobian as a product. Entries blocked by a bound are differenced backwards."""
     value, size = function(x), largest(x) or 1.0
+    size *= _stretch(function, x, value, np.full(x.size, math.sqrt(rounding) * size), lower, upper)
 
     def product(direction: Vector) -> Vector:
         result = np.zeros_like(value)

@@ -69,6 +69,7 @@ class FunctionField:
         self._operator, self._shape, self._basis, self._label = operator, shape, basis, label
         self._size, self._dense_limit = math.prod(shape), dense_limit
         self.affine, self.rounding = isinstance(operator, Affine), EPS
+        self.curved = not self.affine
         if isinstance(operator, Affine):
             if operator.q.size != self._size:
                 raise ModelError(f"M has shape {operator.M.shape}, but x has {self._size} entries.")
@@ -84,6 +85,9 @@ class FunctionField:
                 f"{self._label}(x) has shape {value.shape}, but x has shape {self._shape}."
             )
         return value.ravel() if self._basis is None else self._basis.T @ value.ravel()
+
+    def excuse(self, x: Vector) -> str:
+        return ""
 
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         if self.affine:

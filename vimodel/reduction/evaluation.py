@@ -1,7 +1,8 @@
 """Counted evaluations of the lifted operator, and what to do where they are not finite."""
 
+import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -41,21 +42,27 @@ class Evaluator:
         """Another evaluator that counts towards the same run."""
         return Evaluator(lifted, self.stats, self._work)
 
-    def value(self, point: Vector) -> Vector | None:
-        """F̃(point), or None if it is not finite."""
-        if not np.isfinite(point).all():
-            return None
+    def raw_value(self, point: Vector) -> Vector:
+        """F̃(point), finite or not."""
         started = time.perf_counter()
         value = self.lifted.value(point)
         self.stats.operator_seconds += time.perf_counter() - started
         self.stats.operator_evaluations += 1
+        return value
+
+    def value(self, point: Vector) -> Vector | None:
+        """F̃(point), or None if it is not finite."""
+        if not np.isfinite(point).all():
+            return None
+        value = self.raw_value(point)
         if np.isfinite(value).all():
             return value
         entry = int(np.argmax(~np.isfinite(value)))
         name = self.lifted.name(entry)
         if entry < self.lifted.primal:
             name = f"the operator of {name} (at {name} = {point[entry]:g})"
-        self.trouble = f"{name} is {value[entry]}"
+        excuse = self.lifted.model.operator.excuse(point[: self.lifted.primal])
+        self.trouble = excuse or f"{name} is {value[entry]}"
         return None
 
     def jacobian(self, point: Vector) -> Matrix:
@@ -64,10 +71,13 @@ class Evaluator:
             lambda: self._finite_jacobian(point), self.lifted.affine or point
         )
 
-    def finite_start(self, start: Vector) -> tuple[Vector, Vector]:
-        """The projected start and its value or, if that is not finite, a point where it is."""
+    def finite_start(self, start: Vector, others: Iterable[Vector]) -> tuple[Vector, Vector]:
+        """The projected start and its value or, if that is not finite, a point where it is.
+
+        The ``others`` are tried before any guesses.
+        """
         first_trouble = None
-        for candidate in self._starts(start):
+        for candidate in itertools.chain([start], others, self._guesses(start)):
             point = self.lifted.region.project(candidate)
             value = self.value(point)
             if value is not None and largest(value) > OVERFLOWING:
@@ -82,8 +92,7 @@ class Evaluator:
             "the bounds that it needs."
         )
 
-    def _starts(self, start: Vector) -> Iterator[Vector]:
-        yield start
+    def _guesses(self, start: Vector) -> Iterator[Vector]:
         region = self.lifted.region
         start = region.project(start)
         size = largest(start) or 1.0

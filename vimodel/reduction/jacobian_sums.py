@@ -1,4 +1,4 @@
-"""Adding sparse terms to a Jacobian of any form."""
+"""Adding Jacobians of any form."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,39 +11,36 @@ from vimodel_backends.linalg.matrices import (
     is_matrix_free,
     padded,
     prefers_dense,
-    row_indices,
     stored_entries,
     to_dense,
 )
 
 
 def corner_sum(corner: Matrix, whole: Matrix) -> Matrix:
-    """The square CSR matrix ``whole``, with ``corner`` added to its leading rows and columns."""
+    """The square matrix ``whole``, with ``corner`` added to its leading rows and columns."""
     small, order = corner.shape[0], whole.shape[0]
-    if is_matrix_free(corner):
+    if is_matrix_free(corner) or is_matrix_free(whole):
 
         def product(vector: Vector, transpose: bool) -> Vector:
-            result = (whole.T if transpose else whole) @ vector
-            result[:small] += (corner.rmatvec if transpose else corner.matvec)(vector[:small])
+            result = np.array((whole.T if transpose else whole) @ vector)
+            result[:small] += (corner.T if transpose else corner) @ vector[:small]
             return result
 
         return LinearOperator(
             whole.shape, lambda v: product(v, False), lambda v: product(v, True), dtype=float
         )
-    if prefers_dense(order, stored_entries(corner) + whole.nnz):
-        total = np.zeros(whole.shape)
-        total[:small, :small] = to_dense(corner)
-        np.add.at(total, (row_indices(whole), whole.indices), whole.data)
+    if prefers_dense(order, stored_entries(corner) + stored_entries(whole)):
+        total = np.array(to_dense(whole))
+        total[:small, :small] += to_dense(corner)
         return total
-    if isinstance(corner, LowRank):
-        rank = corner.right.shape[0]
-        base = padded(corner.base, order, order) + whole if corner.base.nnz else whole
-        return LowRank(base, padded(corner.left, order, rank), padded(corner.right, rank, order))
-    return padded(sp.csr_array(corner), order, order) + whole
-
-
-def matrix_sum(first: Matrix, second: Matrix) -> Matrix:
-    """The sum of two Jacobians of the same order. ``second`` is not a ``LowRank``."""
-    if not is_matrix_free(second):
-        return corner_sum(first, sp.csr_array(second))
-    return sp.linalg.aslinearoperator(first) + second
+    parts = corner, whole
+    bases = [sp.csr_array(part.base if isinstance(part, LowRank) else part) for part in parts]
+    base = padded(bases[0], order, order) + bases[1] if bases[0].nnz else bases[1]
+    terms = [part for part in parts if isinstance(part, LowRank)]
+    if not terms:
+        return base
+    lefts = [padded(term.left, order, term.right.shape[0]) for term in terms]
+    rights = [padded(term.right, term.right.shape[0], order) for term in terms]
+    if len(terms) == 1:
+        return LowRank(base, lefts[0], rights[0])
+    return LowRank(base, sp.hstack(lefts, "csr"), sp.vstack(rights, "csr"))

@@ -6,7 +6,14 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, padded
+from vimodel_backends.linalg.matrices import (
+    Mask,
+    Matrix,
+    Vector,
+    is_matrix_free,
+    magnitudes,
+    padded,
+)
 from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
 
@@ -28,6 +35,7 @@ class Lifted:
     layout: Layout
     region: Region
     _jacobians: Memo
+    _magnitudes: Memo
     _limits: Vector
 
     def __init__(self, model: Model, previous: "Lifted | None" = None) -> None:
@@ -36,8 +44,9 @@ class Lifted:
         region, rows = model.region, model.rows
         if previous and previous.layout.fits(region, rows):
             self.layout, self._jacobians = previous.layout, previous._jacobians
+            self._magnitudes = previous._magnitudes
         else:
-            self.layout, self._jacobians = Layout(region, rows), Memo()
+            self.layout, self._jacobians, self._magnitudes = Layout(region, rows), Memo(), Memo()
         self._linear = self.primal + self.layout.lifted.size
         self.size = self._linear + sum(part.count for part in model.smooth)
         self._offset = rows.offset[self.layout.lifted]
@@ -77,6 +86,16 @@ class Lifted:
             return self._jacobians.get(lambda: corner_sum(jacobian, self.layout.coupling), jacobian)
         return corner_sum(jacobian, self.constraint_jacobian(point))
 
+    def known_magnitudes(self) -> Matrix | None:
+        """|F̃′| for the part that is a constant matrix: all of it, or the linear constraints."""
+        known = self.layout.coupling
+        if self.affine and not is_matrix_free(whole := self.jacobian(self.start(), lambda: None)):
+            known = whole
+        if known is None:
+            return None
+        whole = self._magnitudes.get(lambda: magnitudes(known), known)
+        return whole if self.affine else padded(whole, self.size, self.size)
+
     def constraint_value(self, point: Vector) -> Vector:
         """F̃ for F = 0."""
         value, x = np.zeros(self.size), point[: self.primal]
@@ -84,17 +103,18 @@ class Lifted:
             value[: self._linear] = self.layout.coupling @ point[: self._linear]
             value[self.primal : self._linear] += self._offset
         for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
-            value[: self.primal] += point[places] @ part.jacobian(x)
+            value[: self.primal] += part.force(x, point[places])
             value[places] = -part.value(x)
         return value
 
     def constraint_jacobian(self, point: Vector) -> Matrix:
-        """F̃′ for F = 0, as a CSR matrix."""
+        """F̃′ for F = 0."""
         x, size, coupling = point[: self.primal], self.size, self.layout.coupling
         total = sp.csr_array((size, size)) if coupling is None else padded(coupling, size, size)
         for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
             total = total + padded(skew_coupling(part.jacobian(x), places.start), size, size)
-            total = total + padded(part.hessian(x, point[places]), size, size)
+        for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
+            total = corner_sum(part.hessian(x, point[places]), total)
         return total
 
     def multipliers(self, point: Vector, normal: Vector) -> Vector:
@@ -117,7 +137,8 @@ class Lifted:
             return self.model.name(entry)
         if entry < self._linear:
             return self.model.rows.name(int(self.layout.lifted[entry - self.primal]))
-        return f"g(x)[{entry - self._linear}] <= 0"
+        parts = zip(self.model.smooth, self._smooth_places, strict=True)
+        return next(part.name(entry - rows.start) for part, rows in parts if entry < rows.stop)
 
     def bound_name(self, entry: int, side: float) -> str:
         """The name of what holds an entry of x from above (``side`` > 0) or from below."""

@@ -36,8 +36,15 @@ class Field(Protocol):
     def rounding(self) -> float:
         """The machine epsilon of the values seen so far."""
 
+    @property
+    def curved(self) -> Mask | bool:
+        """Which entries may be other than affine."""
+
     def value(self, x: Vector) -> Vector:
         """F(x), as a new array."""
+
+    def excuse(self, x: Vector) -> str:
+        """Why F was not finite at x, if more is known than which entry it was."""
 
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         """F′(x), which nobody modifies afterwards."""
@@ -57,7 +64,26 @@ class SmoothRows(Protocol):
         """g′(x), sparse, with a column for every entry of x."""
 
     def hessian(self, x: Vector, weights: Vector) -> Matrix:
-        """The sparse Hessian of weightsᵀg."""
+        """The Hessian of weightsᵀg, in any form but matrix-free."""
+
+    def force(self, x: Vector, weights: Vector) -> Vector:
+        """g′(x)ᵀ · weights, to which a row with no weight adds nothing even at a pole."""
+
+    def name(self, row: int) -> str:
+        """The name of an inequality."""
+
+
+class Written(Protocol):
+    """What a front end has restated, in the form that the user gave it: ``left ≤ right``."""
+
+    def sides(self, x: Vector) -> tuple[Vector, Vector]:
+        """The left and the right sides."""
+
+    def binding(self, multipliers: Vector) -> Mask:
+        """Which must be equal, given the multipliers of the model's rows and inequalities."""
+
+    def name(self, entry: int) -> str:
+        """The name of a constraint, a cost or a penalty."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +111,8 @@ class Model:
     """Find x in ``region``, satisfying ``rows`` and ``smooth``, at which −F is normal to them.
 
     ``name`` names an entry of x. ``projected`` builds the same model with its balls and simplices
-    as projections instead of rows, where that differs.
+    as projections instead of rows, where that differs. ``domain`` gives the values and the
+    Jacobian of what must be positive for F to be finite, beyond the region.
     """
 
     operator: Field
@@ -96,3 +123,5 @@ class Model:
     name: Callable[[int], str] = str
     projected: Callable[[], "Model"] | None = None
     has_user_derivatives: bool = False
+    written: Written | None = None
+    domain: Callable[[Vector], tuple[Vector, Matrix]] | None = None

@@ -17,7 +17,7 @@ MATERIAL_CHANGE = 16.0
 class Scaling:
     """u = units · z and F̂(z) = gain · units · F(u), which is monotone when F is.
 
-    All factors are powers of two, so going there and back changes no digit.
+    Outside cones all factors are powers of two, so going there and back changes no digit.
     """
 
     units: Vector

@@ -20,6 +20,7 @@ from vimodel_backends.linalg.matrices import (
 
 from ..iterate import Iterate
 from .evaluation import Evaluator
+from .fitting import fitted_factors, unevenness
 from .jacobian_sums import corner_sum
 from .lifting import Lifted
 from .scaling import Scaling
@@ -31,6 +32,9 @@ RUIZ_PASSES = 12
 UNEVEN = 4.0
 # Units are powers of two, so balancing beyond a factor of this is lost anyway.
 BALANCED = 2.0
+# A constant Jacobian shows all of the problem, so the fit replaces its plain factors only if the
+# constants come out more even by this logarithm. Many tiny coefficients would mislead a fit.
+WORTH_A_FIT = 1.0
 # Data this far below its neighbours is taken for rounding noise, not for a scale.
 NOISE = 1e-12
 # A start this small, also beside a Newton step, was only meant to avoid zero.
@@ -77,12 +81,13 @@ def _equilibrate(
     primal = lifted.in_x
     if is_matrix_free(jacobian):
         jacobian, elsewhere = _stand_in(lifted, point, jacobian), None
-    local, flat = _ruiz(lifted, jacobian)
+    local, flat = _ruiz(lifted, jacobian, point, value)
     factors = local
     if elsewhere and not lifted.affine and local[primal].max() > UNEVEN * local[primal].min():
         other = elsewhere()
         agreed = _agreed(
-            local[primal], (local if other is None else _ruiz(lifted, other)[0])[primal]
+            local[primal],
+            (local if other is None else _ruiz(lifted, other, point, value)[0])[primal],
         )
         factors = _with_unit_rows(lifted, jacobian, agreed)
     extent, force = _extent_and_force(lifted, point, value, factors)
@@ -94,34 +99,45 @@ def _equilibrate(
         factors = factors * np.where(primal, 1 / trade, trade)
         extent = force = math.sqrt(extent * force)
     size = _power_of_two(np.array(max(extent, force) or 1.0))
-    return Scaling(_power_of_two(factors) * size, float(size**-2))
+    return Scaling(lifted.region.balanced(_power_of_two(factors) * size), float(size**-2))
 
 
-def _ruiz(lifted: Lifted, jacobian: Matrix) -> tuple[Vector, bool]:
+def _ruiz(lifted: Lifted, jacobian: Matrix, point: Vector, value: Vector) -> tuple[Vector, bool]:
     """Ruiz's factors, one for row i and column i and one per cone, and whether F′ is zero.
 
     They start from unit constraint rows and a unit F′, so the result does not depend on the
-    units of F or of any row.
+    units of F or of any row. If that leaves the constants uneven, they start from a fit.
     """
     primal, region = lifted.in_x, lifted.region
     entries = magnitudes(jacobian)
     mirrored = transposed(entries)
 
     def maxima(weights: Vector) -> Vector:
-        return region.level(np.maximum(row_maxima(entries, weights), row_maxima(mirrored, weights)))
+        return np.maximum(row_maxima(entries, weights), row_maxima(mirrored, weights))
 
-    reach = maxima(primal.astype(float))
+    reach = region.level(maxima(primal.astype(float)))
     slope = _geometric_mean(reach[primal])
     root = math.sqrt(slope or 1.0)
     factors = np.where(primal, 1 / root, root / np.where(reach > 0, reach, 1.0))
-    for step in range(RUIZ_PASSES):
-        unlifted = not step and lifted.size == lifted.primal
-        sizes = factors * (reach / root if unlifted else maxima(factors))
-        sizes[sizes == 0] = 1.0
-        if max(sizes.max(), 1 / sizes.min()) <= BALANCED:
-            break
-        factors /= np.sqrt(sizes)
-    return factors, not slope
+
+    def balanced(factors: Vector) -> Vector:
+        for _ in range(RUIZ_PASSES):
+            sizes = region.level(factors * maxima(factors))
+            sizes[sizes == 0] = 1.0
+            if max(sizes.max(), 1 / sizes.min()) <= BALANCED:
+                break
+            factors = factors / np.sqrt(sizes)
+        return factors
+
+    places = [np.where(point != 0, point, region.lower), region.upper]
+    plain = balanced(factors)
+    spread = unevenness(plain, value, places)
+    margin = WORTH_A_FIT * lifted.affine
+    if spread > margin:
+        fitted = balanced(fitted_factors(region, jacobian, value, places, plain))
+        if unevenness(fitted, value, places) < spread - margin:
+            return fitted, not slope
+    return plain, not slope
 
 
 def _agreed(first: Vector, second: Vector) -> Vector:

@@ -188,7 +188,8 @@ class Inequalities(Set):
         start = assembly.next_start(shape).reshape(shape)
         block = assembly.add_block(shape)
         functions = self.g, self.jac, self.hess
-        assembly.add_smooth(InequalityRows(*functions, start, block, assembly.dense_limit))
+        rows = InequalityRows(*functions, start, block, assembly.dense_limit, assembly.place)
+        assembly.add_smooth(rows)
 
 
 class Projection(Set):

@@ -25,7 +25,9 @@ class InequalityRows:
         start: Vector,
         block: Indices,
         dense_limit: float,
+        place: str,
     ) -> None:
+        self._place = place
         self._g, self._jac, self._hess = g, jac, hess
         self._shape, self._block = start.shape, block
         self.count = inputs.real_array(g(start.copy()), "g(x)").size
@@ -57,6 +59,13 @@ class InequalityRows:
         entries = sp.coo_array((local + local.T) / 2)
         places = self._block[entries.row], self._block[entries.col]
         return sp.csr_array((entries.data, places), shape=(x.size, x.size))
+
+    def force(self, x: Vector, weights: Vector) -> Vector:
+        priced = np.flatnonzero(weights)
+        return weights[priced] @ self.jacobian(x)[priced] if priced.size else np.zeros_like(x)
+
+    def name(self, row: int) -> str:
+        return f"g(x)[{row}] <= 0{self._place}"
 
     def _value(self, own: Vector) -> Vector:
         value = inputs.real_array(self._g(own.reshape(self._shape).copy()), "g(x)").ravel()

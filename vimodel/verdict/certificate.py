@@ -1,94 +1,119 @@
-"""Deciding whether a point is an answer, from the operator and the set alone."""
+"""Whether a point with its multipliers answers a model. Nothing else enters the verdict.
+
+The test is the componentwise backward error of Oettli and Prager (1964): each entry of the
+residual against the terms of that same entry, which no change of units alters.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vimodel_backends.cones import Oracle
-from vimodel_backends.linalg.matrices import largest, norm, probe
+from vimodel_backends.linalg.matrices import Vector, largest
 
-from ..driver.stage import Stage
 from ..iterate import Iterate
-from .tolerance import DefaultTolerance
+from ..reduction.evaluation import Evaluator
+from ..reduction.model import Written
+from . import membership, noise
+from .terms import DIGITS, Terms, slopes
 
-# A run aims this far below the default tolerance.
-AIM = 0.03
-# An interior point goes to a bound whose distance is below its dual times one of these. Zero
-# leaves it inside, where the answer of an operator such as log x lies.
-SNAPS, MORE_SNAPS = (1.0, 0.0), (1e-3, 1e-6, 1e3)
+# So many roundings of an entry's terms cannot be told from zero.
+ROUNDINGS = 50.0
+# The two checks that add up many entries are this much looser.
+LEEWAY = 10.0
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """An exact pair in the user's units. It is an answer if ``excess`` is at most 1.
+    """A pair in the user's units. It is an answer if ``excess`` is at most 1.
 
-    ``polished`` says that it is so far within the tolerance that another step is not worthwhile.
+    ``allowed`` is what each entry of the residual may be. ``fault`` names a failed check that the
+    residual does not show. ``adrift`` marks a point so far out that large terms cancel, and leave
+    the constants of F as the residual.
     """
 
     pair: Iterate
     excess: float
-    polished: bool
+    allowed: Vector
+    fault: str = ""
+    adrift: bool = False
 
 
-class Judge:
-    """Recomputes a candidate's normal from the projection and its value from the operator.
+def certify(
+    evaluator: Evaluator,
+    point: Vector,
+    normal: Vector,
+    tol: float | None = None,
+    thorough: bool = False,
+) -> Certificate | None:
+    """The certificate of a point of the lifted problem, or None if F is not finite there.
 
-    It trusts neither the backend nor a Jacobian that the user wrote.
+    Only the part of ``normal`` in the cones is read. ``thorough`` spends more evaluations, to
+    find the noise of a function whose terms cancel inside it.
     """
-
-    def __init__(self, tol: float | None) -> None:
-        self._tol, self._default = tol, DefaultTolerance()
-        self.false_projection = False
-
-    def is_promising(self, stage: Stage, at: Iterate) -> bool:
-        """A cheap test for whether a point is worth certifying."""
-        if self._tol is None:
-            return self._default.is_near(stage, at)
-        return norm(at.force / stage.scaling.weights) <= self._tol
-
-    def certify(self, stage: Stage, at: Iterate) -> Certificate | None:
-        """The certificate of the best exact pair near ``at``. None if F is finite at none."""
-        best = None
-        for snap in SNAPS + MORE_SNAPS * (stage.affine and not stage.region.cones):
-            if pair := stage.nearest(at.point, snap * at.normal):
-                certificate = self._measure(stage, pair)
-                best = best if best and best.excess <= certificate.excess else certificate
-            if best and (not at.gap or best.excess <= 1):
-                break
-        return best
-
-    def _measure(self, stage: Stage, pair: Iterate) -> Certificate:
-        unscaled, excess, polished = stage.unscaled(pair), 0.0, True
-        if self._tol is not None:
-            excess = unscaled.residual / self._tol
-        elif pair.residual:
-            excess, looks_small = self._default.measure(stage, pair)
-            polished = excess <= AIM and looks_small
-        if excess <= 1 and not projections_hold(stage, pair):
-            self.false_projection, excess = True, math.inf
-        return Certificate(unscaled, excess, polished)
+    lifted = evaluator.lifted
+    region, point = lifted.region, lifted.region.clip(point)
+    if (value := evaluator.value(point)) is None:
+        return None
+    pair = Iterate(point, value, region.best_normal(point, value, normal))
+    if tol is None:
+        terms = Terms(evaluator, pair)
+        found, forces = _entry_by_entry(terms, thorough), terms.entries
+    else:
+        found = Certificate(pair, pair.residual / tol, np.full(point.size, tol))
+        forces = region.shared(np.abs(value) + np.abs(pair.normal))
+    if found.excess > 1:
+        return found
+    fault = membership.fault(lifted, pair, forces)
+    if not fault and tol is None and (entry := noise.underflowed(terms)) is not None:
+        fault = (
+            f"The operator of {lifted.name(entry)} is zero at {point[entry]:g} only by underflow. "
+            "Bound that unknown, or start nearer to a solution."
+        )
+    if not fault and (written := lifted.model.written):
+        fault = _as_written(written, evaluator, pair, tol or 0.0)
+    return replace(found, excess=math.inf, fault=fault) if fault else found
 
 
-def projections_hold(stage: Stage, at: Iterate) -> bool:
-    """Whether users' projections behave as such around a point.
+def _entry_by_entry(terms: Terms, thorough: bool) -> Certificate:
+    """Stationarity, the lifted constraints and complementarity, which are all in F̃ + ν."""
+    pair, rounding = terms.pair, ROUNDINGS * terms.rounding
+    misfit, allowed, unseen = np.abs(pair.force), terms.share * terms.entries, 0 * pair.point
+    if (misfit > allowed)[terms.linear_rows].any():
+        unseen += rounding * terms.borrowed()
+    if thorough and (misfit > allowed + unseen).any():
+        unseen += noise.resolution(terms)
+    allowed += unseen
+    excess = largest(misfit[misfit > 0] / np.maximum(allowed[misfit > 0], math.ulp(0)))
+    if not 0 < excess <= 1:
+        return Certificate(pair, excess, allowed)
+    # Far enough out, any residual is small beside terms that cancel. So the residual must also be
+    # small beside the constants of F. Weighting both by the point gives all entries one unit.
+    weights = np.abs(pair.point)
+    bill, blur = float(misfit @ weights), float((rounding * terms.entries + unseen) @ weights)
+    if bill <= blur or (budget := float(terms.constants() @ weights)) <= blur:
+        return Certificate(pair, excess, allowed)
+    overall = bill / (LEEWAY * terms.share * budget + blur)
+    return Certificate(pair, max(excess, overall), allowed, adrift=bill > budget / 2)
 
-    A projection Π leaves its own results alone, and ⟨v − Π(v), Π(w) − Π(v)⟩ ≤ 0 for all v and w.
-    """
-    for cone in stage.region.cones:
-        if not isinstance(cone, Oracle) or cone.trusted:
-            continue
-        point, normal = at.point[cone.indices], at.normal[cone.indices]
-        size = max(norm(point[0]), norm(normal[0])) or 1.0
-        shifts = [probe(point.size, seed) / math.sqrt(point.size) for seed in range(3)]
-        reaches = [sign * size * reach for reach in (1e-2, 1.0) for sign in (1, -1)]
-        outside = np.vstack([point + normal + r * shift for r in reaches for shift in shifts])
-        outside = np.vstack([point + normal, outside])
-        images = np.vstack([cone.project(row[None]) for row in outside])
-        again = np.vstack([cone.project(row[None]) for row in images[::4]])
-        pushes = outside - images
-        angles = pushes @ images.T - (pushes * images).sum(axis=1, keepdims=True)
-        # The margins admit a projection that is itself computed to about six digits.
-        if not (largest(again - images[::4]) <= 1e-5 * size and angles.max() <= 1e-6 * size**2):
-            return False
-    return True
+
+def _as_written(written: Written, evaluator: Evaluator, pair: Iterate, tol: float) -> str:
+    """The first constraint, cost or penalty that fails in the form that the user gave it."""
+    lifted = evaluator.lifted
+    x = pair.point[: lifted.primal]
+
+    def excesses(point: Vector) -> Vector:
+        return np.subtract(*written.sides(point))
+
+    left, right = written.sides(x)
+    for entry in np.flatnonzero(~(left - right < np.inf))[:1]:
+        return f"The point is outside the domain of {written.name(entry)}."
+    # Only a constraint with a price must be tight.
+    binding = written.binding(lifted.multipliers(pair.point, pair.normal))
+    misfit = np.where(binding, np.abs(left - right), left - right)
+    terms = np.abs(left) + np.abs(right)
+    if (misfit > np.maximum(DIGITS * terms, tol)).any():
+        terms = terms + slopes(excesses, x, left - right, lifted.model.region)
+    for entry in np.flatnonzero(misfit > np.maximum(LEEWAY * DIGITS * terms, tol))[:1]:
+        return f"As it is written, {written.name(entry)} is off by {misfit[entry]:.1e}."
+    return ""

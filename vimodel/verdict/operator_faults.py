@@ -17,8 +17,8 @@ from vimodel_backends.linalg.matrices import (
     to_dense,
 )
 
-from ..driver.stage import Stage
 from ..iterate import Iterate
+from ..reduction.scaled import ScaledProblem
 
 # A Jacobian is wrong if it misses differences at two of these relative steps by this share.
 DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-5, 1e-6), 1e-2
@@ -30,22 +30,22 @@ LARGEST_EIGENPROBLEM = 1500
 KRYLOV_STEPS = 60
 
 
-def wrong_jacobian_row(stage: Stage, at: Iterate) -> int | None:
+def wrong_jacobian_row(problem: ScaledProblem, at: Iterate) -> int | None:
     """The row in which the Jacobian most disagrees with differences of F, if it does."""
-    if stage.affine:
+    if problem.affine:
         return None
     # Away from the bounds, where a right Jacobian may be infinite.
-    size, units = largest(at.point) or 1.0, stage.scaling.units
-    inside = stage.evaluator.beside(at.point * units, 0.01 * size * units) / units
-    at = stage.nearest(inside, np.zeros_like(inside)) or at
-    if (jacobian := stage.jacobian(at.point)) is None:
+    size, units = largest(at.point) or 1.0, problem.scaling.units
+    inside = problem.evaluator.beside(at.point * units, 0.01 * size * units) / units
+    at = problem.nearest(inside, np.zeros_like(inside)) or at
+    if (jacobian := problem.jacobian(at.point)) is None:
         return None
     direction = (np.abs(at.point) + 0.1 * size) * probe(at.point.size)
     for sign in (1, -1):
         slopes = []
         for step in DIFFERENCE_STEPS:
-            point = stage.region.project(at.point + sign * step * direction)
-            if (value := stage.value(point)) is not None:
+            point = problem.region.project(at.point + sign * step * direction)
+            if (value := problem.value(point)) is not None:
                 slopes.append(((value - at.value) / step, jacobian @ (point - at.point) / step))
         for (coarse, _), (measured, claimed) in itertools.pairwise(slopes):
             # Differences are evidence only where two step sizes agree: not at a pole, nor in noise.
@@ -57,21 +57,23 @@ def wrong_jacobian_row(stage: Stage, at: Iterate) -> int | None:
     return None
 
 
-def decreasing_direction(stage: Stage, points: Iterable[Iterate]) -> tuple[Vector, str] | None:
+def decreasing_direction(
+    problem: ScaledProblem, points: Iterable[Iterate]
+) -> tuple[Vector, str] | None:
     """A direction in x along which F decreases, and what shows it: two points, or F′."""
     points = list(points)
     pairs = list(itertools.combinations(points, 2))
-    movable = np.flatnonzero((stage.region.lower < stage.region.upper)[: stage.lifted.primal])
+    movable = np.flatnonzero((problem.region.lower < problem.region.upper)[: problem.lifted.primal])
     for at in points[:2] if movable.size else []:
-        jacobian = stage.jacobian(at.point)
+        jacobian = problem.jacobian(at.point)
         direction = None if jacobian is None else negative_curvature(jacobian, movable)
         if direction is None:
             continue
-        if stage.affine:
+        if problem.affine:
             return direction, "its Jacobian J has a direction d with d'Jd < 0"
         step = 10 * SHORTEST_PAIR * (norm(at.point) or 1.0) * direction
         for shift in (step, -step):
-            if other := stage.nearest(stage.region.project(at.point + shift), 0 * step):
+            if other := problem.nearest(problem.region.project(at.point + shift), 0 * step):
                 pairs.append((at, other))
     for first, second in pairs:
         step, change = second.point - first.point, second.value - first.value

@@ -1,190 +1,94 @@
-"""Checked certificates that a set is empty or that a problem has no solution.
+"""Evidence that a set is empty or that a problem has no solution.
 
-Each comes from a least-squares problem, which is itself a monotone variational inequality that
-always has a solution. Its answer is then checked on its own, so an inexact one proves nothing.
+It must hold at any distance. So whatever could undo it far away has to cancel entry by entry, to
+rounding, and no change of units alters the test.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from vimodel_backends.cones import Oracle
-from vimodel_backends.linalg.matrices import (
-    EPS,
-    LowRank,
-    Mask,
-    Matrix,
-    Vector,
-    is_matrix_free,
-    largest,
-    multiplied_out,
-    norm,
-    scaled,
-    stored_entries,
-)
+from vimodel_backends.linalg.matrices import Matrix, Vector, largest, magnitudes, norm
 from vimodel_backends.region import Region
 
-from ..driver.stage import Stage
-from ..iterate import Iterate
-from ..reduction.model import Differencing, Model, Rows
+from ..reduction.scaled import ScaledProblem
+from .terms import Terms
 
-Solve = Callable[[Model, float | None], Iterate]
-
-# A certificate must exclude every point within this many times the size of the problem's own.
-# The second radius is enough if the certificate also cancels to the given share.
-EXCLUDED_RADIUS, SMALLER_RADIUS, CANCELLED = 1e7, 1e4, 1e-10
-# A violation below this share of the terms could be rounding.
-SMALLEST_VIOLATION = 1e-9
-# A ray of a nonlinear operator is followed this far, in the same measure.
-RAY_LENGTHS = (1e6, 1e15, 1e30)
-# Along a ray on which large terms cancel, F can be trusted up to this many times its slope.
-ROUNDING_HORIZON = 1e12
-# A low-rank term is multiplied out only if it has at most this many entries.
-LARGEST_PRODUCT = 1e7
+# A sum below this share of its terms is zero. Projections on cones, and the gradients of curved
+# constraints, are only known to the second share.
+CANCELLED, ROUGHLY_CANCELLED = 1e-13, 1e-10
+# A contradiction below this share of its terms could be rounding in the data.
+SMALLEST_MARGIN = 1e-9
+# A ray of a nonlinear operator is followed to these lengths. The square of the last is finite.
+LENGTHS = 10.0 ** np.arange(-12, 151, 3)
+# From this length on it must already point outwards.
+FAR = 1e9
 
 
-@dataclass(frozen=True)
-class _Field:
-    affine: bool
-    value: Callable[[Vector], Vector]
-    derivative: Callable[[Vector], Matrix]
-    rounding: float = EPS
+class Ray(NamedTuple):
+    """A direction or, if ``of_constraints``, each constraint's and bound's part in a conflict."""
 
-    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
-        return self.derivative(x)
+    weights: Vector
+    of_constraints: bool = False
 
 
-def farkas_certificate(stage: Stage, solve: Solve) -> Vector | None:
-    """Weights on the constraints that prove them contradictory, or None.
+def escaping(region: Region, slope: Vector) -> Vector:
+    """The part of a linear function's slope along which it is unbounded above on the region."""
+    escape = np.where(np.isinf(np.where(slope > 0, region.upper, region.lower)), slope, 0.0)
+    for cone in region.cones:
+        if not isinstance(cone, Oracle):
+            escape[cone.indices] = cone.project(slope[cone.indices])
+    return escape
 
-    They solve "minimise the squared violation", which is the lifted problem with F = 0 and ξ
-    added to the operator of each multiplier ξ.
+
+def receding(region: Region, direction: Vector) -> Vector:
+    """The nearest direction in which the region is known to go on for ever."""
+    ray = escaping(region, direction)
+    for cone in region.cones:
+        if isinstance(cone, Oracle):
+            ray[cone.indices] = 0.0
+    return ray
+
+
+def is_ray(
+    region: Region, matrix: Matrix, offset: Vector, ray: Vector, curved: Vector | float = 0.0
+) -> bool:
+    """Whether ⟨matrix · u + offset, ray⟩ < 0 at every u of the region, for a ``receding`` ray.
+
+    No u is then an answer. ``curved`` is the size of the slope's terms that a tangent hides.
     """
-    lifted, units, weights = stage.lifted, stage.scaling.units, stage.scaling.weights
-    if lifted.size == lifted.primal:
-        return None
-    dual = ~lifted.in_x
-
-    def jacobian(point: Vector) -> Matrix:
-        coupling = scaled(lifted.constraint_jacobian(point * units), weights, units)
-        return coupling + sp.diags_array(1.0 * dual, format="csr")
-
-    def value(point: Vector) -> Vector:
-        return weights * lifted.constraint_value(point * units) + dual * point
-
-    start = stage.start.point * ~dual
-    if lifted.model.smooth:
-        field = _Field(False, value, jacobian)
-    else:
-        constant = jacobian(start)
-        field = _Field(True, value, lambda _: constant)
-    found = _least_squares(solve, Model(field, start, stage.region, Rows.none(lifted.size)), dual)
-    return farkas_weights(stage, found)
-
-
-def farkas_weights(stage: Stage, at: Iterate) -> Vector | None:
-    """The multipliers of a pair, after the normals of x, if they prove the set empty."""
-    lifted, scaling = stage.lifted, stage.scaling
-    dual = ~lifted.in_x
-    value = scaling.weights * lifted.constraint_value(at.point * scaling.units)
-    normal = at.normal if at.gap else stage.region.best_normal(at.point, value, at.normal)
-    proved = _excludes(Iterate(at.point, value, normal, at.gap), dual)
-    return np.where(dual, at.point, normal) if proved else None
-
-
-def affine_ray(stage: Stage, at: Iterate, solve: Solve) -> Vector | None:
-    """A direction d that stays in the set with ⟨F(u), d⟩ < 0 at every u in it, or None.
-
-    F is the linearisation at ``at``. The ray comes from minimising the distance of F(u) to the
-    dual of the recession cone.
-    """
-    jacobian, region, size = stage.jacobian(at.point), stage.region, stage.region.size
-    if jacobian is None or is_matrix_free(jacobian):
-        return None
-    if any(isinstance(cone, Oracle) for cone in region.cones):
-        return None
-    if isinstance(jacobian, LowRank) and stored_entries(jacobian) ** 2 > LARGEST_PRODUCT:
-        return None
-    matrix = sp.csr_array(multiplied_out(jacobian))
-    whole = sp.block_array([[None, -matrix.T], [matrix, sp.eye_array(size)]], format="csr")
-    offset = np.append(np.zeros(size), at.value - matrix @ at.point)
-    doubled = Region(
-        np.append(region.lower, np.where(np.isfinite(region.lower), 0.0, -np.inf)),
-        np.append(region.upper, np.where(np.isfinite(region.upper), 0.0, np.inf)),
-        region.cones + tuple(cone.moved(cone.indices + size) for cone in region.cones),
-    )
-    field = _Field(True, lambda point: whole @ point + offset, lambda _: whole)
-    ray = np.arange(2 * size) >= size
-    found = _least_squares(
-        solve, Model(field, np.zeros(2 * size), doubled, Rows.none(2 * size)), ray
-    )
-    if not _excludes(replace(found, value=found.value - ray * found.point), ray):
-        return None
-    # Small entries of a nonsingular matrix can mimic a ray; a true one cancels row by row.
-    direction = found.point[ray]
-    direction[np.abs(direction) <= 1e-9 * largest(direction)] = 0.0
-    terms, slope = abs(matrix.T) @ np.abs(direction), -(matrix.T @ direction)
-    leftover = slope + region.best_normal(found.point[~ray], slope, found.normal[~ray])
-    return direction if (np.abs(leftover) <= 1e-6 * region.level(terms)).all() else None
-
-
-def _least_squares(solve: Solve, model: Model, misfit: Mask) -> Iterate:
-    """The answer of a least-squares problem, refined to rounding if a ``misfit`` remains."""
-    found = solve(model, None)
-    if largest(found.point[misfit]) <= SMALLEST_VIOLATION * largest(found.point):
-        return found
-    return solve(replace(model, start=found.point), 10 * EPS * norm(found.point))
-
-
-def _excludes(at: Iterate, part: Mask) -> bool:
-    """Whether the entries ``part`` of a pair, d, separate by a wide margin.
-
-    The margin is −⟨d, value⟩ over those entries, less the gap. The residual of the other entries
-    is the rate at which moving away from the pair could use the margin up.
-    """
-    direction, point = at.point[part], at.point[~part]
-    if not (length := norm(direction)):
+    slope, terms = matrix.T @ ray, magnitudes(matrix).T @ np.abs(ray)
+    blur = CANCELLED * terms + ROUGHLY_CANCELLED * curved
+    for cone in region.cones:
+        blur[cone.indices] = ROUGHLY_CANCELLED * (terms + curved)[cone.indices]
+    if not (np.abs(escaping(region, slope)) <= region.shared(blur)).all():
         return False
-    violation = -float(direction / length @ at.value[part]) - at.gap / length
-    rate = norm(at.force[~part]) / length
-    radius = SMALLER_RADIUS if rate <= CANCELLED else EXCLUDED_RADIUS
-    reach = radius * (norm(point) + violation) * rate
-    return violation > max(SMALLEST_VIOLATION * largest(point), reach)
+    corner = np.where(slope > 0, region.upper, region.lower)
+    corner = np.where(np.isinf(corner) | (np.abs(slope) <= blur), region.clip(0 * slope), corner)
+    size = np.abs(ray) @ np.abs(offset) + terms @ np.abs(corner)
+    return bool(ray @ offset + slope @ corner < -SMALLEST_MARGIN * size)
 
 
-def stays_a_ray(stage: Stage, at: Iterate, direction: Vector) -> bool:
-    """Whether F itself keeps its push along a ray of its linearisation, until rounding hides it."""
-    direction = direction / norm(direction)
-    slope = float(at.value @ direction)
-    for length in np.geomspace(1 + norm(at.point), ROUNDING_HORIZON * abs(slope) + 1, 4):
-        value = stage.value(stage.region.project(at.point + length * direction))
-        if value is None or not value @ direction < slope / 2 < 0:
-            return False
-    return True
-
-
-def drift_ray(stage: Stage, last: Iterate) -> Vector | None:
-    """A direction of the iterates along which F keeps pointing outwards, or None.
+def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
+    """Whether F points outwards along a ray for as far as numbers reach, or rounding hides it.
 
     For a monotone F, a pair (w, ν) puts every solution at least ⟨F(w) + ν, u − w⟩ / ‖F(w) + ν‖
-    away from u. The ray is accepted if that distance grows without bound.
+    away from u. That distance has to grow with the ray.
     """
-    origin = stage.start.point
-    size = 1 + norm(origin)
-    for drift in (last.point - origin, -last.force):
-        if not drift.any():
-            continue
-        direction = np.round(drift / largest(drift), 4)
-        for length in RAY_LENGTHS:
-            far = stage.nearest(
-                stage.region.project(last.point + length * size * direction), 0 * drift
-            )
-            if far is None or not far.residual:
-                break
-            if not far.force @ (origin - far.point) > 1e-3 * length * size * far.residual:
-                break
-        else:
-            return direction
-    return None
+    ray, push = ray / norm(ray), 0.0
+    origin = problem.region.project(problem.lifted.start() / problem.scaling.units)
+    for length in LENGTHS * min(1.0, 1 / largest(problem.scaling.units * ray)):
+        far = problem.nearest(problem.region.project(origin + length * ray), 0 * ray)
+        if far is None:
+            return False
+        terms = Terms(problem.evaluator, problem.unscaled(far)).entries
+        blur = CANCELLED * terms * problem.scaling.weights
+        if push and max(push, abs(float(far.force @ ray)) / 2) <= float(blur @ np.abs(ray)):
+            return True
+        force = np.where(np.abs(far.force) <= blur, 0.0, far.force)
+        outwards = force @ (origin - far.point) > 1e-3 * length * norm(force)
+        if not outwards and length > FAR * (1 + norm(origin)):
+            return False
+        push = -float(force @ ray) if outwards else 0.0
+    return push > 0

@@ -25,6 +25,9 @@ class Cone:
 
     indices: Indices
     kind: ClassVar[str]
+    #: An entry counts as at least this share of its cone's size. It is 1 where symmetry makes the
+    #: entries alike, and otherwise only covers the rounding of the projection.
+    sharing: ClassVar[float] = 1e-5
 
     def project(self, points: Vector) -> Vector:
         """The projection of each row of ``points``."""
@@ -43,8 +46,23 @@ class Cone:
         return self.moved(np.vstack([cone.indices for cone in (self, *others)]))
 
     def scaled(self, units: Vector) -> Self:
-        """The set in coordinates divided by ``units``, one unit per cone: for a cone, itself."""
+        """The set in balanced units, of which each cone's first is given: for a cone, itself."""
         return self
+
+    def unit_rule(self) -> tuple[Indices, Indices, Vector | float] | None:
+        """The changes of units that leave the cone as it is, or None if all entries share one.
+
+        Each column has the unit ``units[first] ** weight · units[second] ** (1 − weight)``.
+        """
+        return None
+
+    def balanced(self, sizes: Vector) -> Vector:
+        """Units near these sizes in which the cone is still itself."""
+        if (rule := self.unit_rule()) is None:
+            return sizes.max(axis=1, keepdims=True)
+        first, second, weight = rule
+        mean = sizes[:, first] ** weight * sizes[:, second] ** (1 - weight)
+        return np.where(first == second, sizes[:, first], mean)
 
     def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
         """Add Ω⁻¹ − I, where Ω is the derivative of the projection at ``points``.
@@ -79,8 +97,15 @@ class DualCone(Cone):
     def kind(self) -> str:  # type: ignore[override]
         return self.primal.kind
 
+    @property
+    def sharing(self) -> float:  # type: ignore[override]
+        return self.primal.sharing
+
     def project(self, points: Vector) -> Vector:
         return points + self.primal.project(-points)
+
+    def unit_rule(self) -> tuple[Indices, Indices, Vector | float] | None:
+        return self.primal.unit_rule()
 
     def dual(self) -> Cone:
         return self.primal.moved(self.indices)
@@ -128,6 +153,8 @@ class Barrier(Protocol):
 @dataclass(frozen=True, eq=False)
 class SymmetricCone(Cone):
     """A self-dual cone whose slack is the point itself."""
+
+    sharing = 1.0
 
     def dual(self) -> Cone:
         return self

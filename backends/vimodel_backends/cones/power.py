@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg.matrices import Vector
+from ..linalg.matrices import Indices, Vector
 from .base import Cone, increasing_root
 
 # The search runs over log(r / (|z| − r)), which resolves both r and |z| − r to full precision.
@@ -19,6 +19,7 @@ class Power(Cone):
 
     exponents: Vector
     kind = "power"
+    sharing = 1.0
 
     def project(self, points: Vector) -> Vector:
         """Hien's reduction (2015) to the projection's own |z|, called r."""
@@ -38,6 +39,9 @@ class Power(Cone):
         limit = np.full(x.shape, LARGEST_LOG_ODDS)
         first, second, height = candidate(increasing_root(excess, -limit, limit))
         return np.stack([first, second, np.sign(z) * height], axis=-1)
+
+    def unit_rule(self) -> tuple[Indices, Indices, Vector]:
+        return np.array([0, 1, 0]), np.array([0, 1, 1]), self.exponents[:, None]
 
     def joined(self, others: Sequence[Self]) -> Self:
         exponents = np.concatenate([cone.exponents for cone in (self, *others)])

@@ -61,6 +61,12 @@ class PSD(SymmetricCone):
         projected = pack(frames * np.maximum(values, 0)[:, None] @ frames.mT)
         return np.where(values[:, :1] >= 0, points, projected)
 
+    def unit_rule(self) -> tuple[Indices, Indices, float]:
+        """A congruence: entry (i, j) has the geometric mean of the units of (i, i) and (j, j)."""
+        rows, columns, _ = triangle(side_of(self.indices.shape[1]))
+        diagonal = np.flatnonzero(rows == columns)
+        return diagonal[rows], diagonal[columns], 0.5
+
     def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
         values, frames = np.linalg.eigh(unpack(points))
         rows, columns, _ = triangle(values.shape[1])

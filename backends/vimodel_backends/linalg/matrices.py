@@ -20,6 +20,8 @@ EPS = float(np.finfo(float).eps)
 # Below this order, or above this fill, dense arithmetic beats sparse bookkeeping.
 SMALL_ORDER = 100
 DENSE_FILL = 0.15
+# Work that is optional multiplies out a low-rank term only if it has at most this many entries.
+LARGEST_PRODUCT = 1e7
 
 
 class LowRank(LinearOperator):
@@ -86,6 +88,14 @@ def stored_entries(matrix: Matrix) -> int:
     return int(matrix.nnz if sp.issparse(matrix) else matrix.size)
 
 
+def multiplied_entries(matrix: Matrix) -> int:
+    """A bound on the entries that multiplying out an explicit matrix adds to it."""
+    if not isinstance(matrix, LowRank):
+        return 0
+    heights = np.bincount(matrix.left.indices, minlength=matrix.right.shape[0])
+    return int(heights @ np.diff(matrix.right.indptr))
+
+
 def multiplied_out(matrix: Matrix) -> Matrix:
     """An explicit matrix as an ndarray or a csr_array."""
     if isinstance(matrix, LowRank):
@@ -99,6 +109,13 @@ def to_dense(matrix: Matrix) -> Vector:
         return matrix.base.toarray() + matrix.left.toarray() @ matrix.right.toarray()
     matrix = multiplied_out(matrix)
     return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    """The diagonal of an explicit matrix."""
+    if isinstance(matrix, LowRank):
+        return matrix.base.diagonal() + (matrix.left * matrix.right.T).sum(axis=1)
+    return matrix.diagonal()
 
 
 def row_indices(matrix: Matrix) -> Indices:

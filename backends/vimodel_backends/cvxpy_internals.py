@@ -1,0 +1,178 @@
+"""All that is assumed of CVXPY beyond its documented interface.
+
+No other module imports from CVXPY's submodules or touches what it keeps private.
+tests/backends/test_cvxpy_internals.py has a test for each assumption.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.reductions import Dcp2Cone
+from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+
+from .linalg.matrices import Mask, Vector
+
+# Attributes of a node that hold its arguments again, or its dual values.
+NOT_SETTINGS = frozenset({"args", "dual_variables", "_expr", "_eta"})
+# An exponent that moves by less than this was a fraction already.
+EXACT = 1e-15
+
+
+@functools.cache
+def _kinds(cls: Any) -> tuple[str, ...]:
+    own = cls.__module__.partition(".")[0] == "cvxpy"
+    return tuple(base.__name__ for base in cls.__mro__) if own else ()
+
+
+def kinds(node: Any) -> tuple[str, ...]:
+    """The names of a node's class and its bases, or none if the class is not CVXPY's own."""
+    return _kinds(node.__class__)
+
+
+def is_kind(node: Any, *names: str) -> bool:
+    """Whether a node is of one of CVXPY's classes with these names."""
+    return any(name in names for name in _kinds(node.__class__))
+
+
+def is_affine_atom(node: Any) -> bool:
+    """Whether it is an atom that is linear in each argument."""
+    return isinstance(node, AffAtom)
+
+
+def arguments(node: Any) -> list[Any]:
+    """The expressions or constraints that a node is a function of."""
+    return node.dont_opt_vars if type(node).__name__ == "PartialProblem" else node.args
+
+
+def settings(node: Any) -> list[Any]:
+    """What a node holds beside its arguments, such as an exponent or a perspective's function."""
+    if not node.args or (isinstance(node, AffAtom) and kinds(node)):
+        return []
+    if is_kind(node, "PartialProblem"):
+        return node.parameters()
+    held = (value for name, value in vars(node).items() if name not in NOT_SETTINGS)
+    return [item for item in _nodes(held) if not any(item is own for own in node.args)]
+
+
+def _nodes(values: Any) -> Iterator[Any]:
+    for value in values:
+        if isinstance(value, cp.Expression | cp.Constraint):
+            yield value
+        elif isinstance(value, list | tuple) and value and not np.isscalar(value[0]):
+            yield from _nodes(value)
+
+
+def inner_problem(node: Any) -> tuple[Any, list[Any]] | None:
+    """The objective and the constraints of ``partial_optimize`` or ``indicator``, else None."""
+    if is_kind(node, "PartialProblem"):
+        return node.args[0].objective.expr, node.args[0].constraints
+    return (cp.Constant(0.0), node.args) if is_kind(node, "indicator") else None
+
+
+def perspective_function(node: Any) -> Any:
+    """The f of a perspective s · f(x / s), whose first argument is s."""
+    return node.f
+
+
+def exponent(node: Any) -> Any:
+    """The exponent of a power, as an expression, or of a norm, as the number that was given."""
+    return node.p if isinstance(node, Power) else float(node.original_p)
+
+
+def huber_limit(node: Any) -> Any:
+    """The M of a Huber function, as an expression."""
+    return node.M
+
+
+def mean_weights(node: Any) -> tuple[Mask, Vector]:
+    """Which entries a geometric mean reads, and their weights, which are not rounded."""
+    weights = np.array(node.p, float)
+    return node._keep, weights / weights.sum()
+
+
+def is_rounded(node: Any) -> bool:
+    """Whether CVXPY's cones for this atom would have other exponents than the atom."""
+    return bool(getattr(node, "approx_error", 0.0) > EXACT)
+
+
+def unrounded(node: Any) -> Any:
+    """The same atom, with exact exponents in its value and power cones in its reduction."""
+    if isinstance(node, Power):
+        return Power(node.args[0], node.p)
+    if isinstance(node, Pnorm):
+        return Pnorm(node.args[0], node.original_p, node.axis, node.keepdims)
+    if isinstance(node, GeoMean):
+        weights = np.zeros(node._keep.size)
+        weights[node._keep] = mean_weights(node)[1]
+        return GeoMean(node.args[0], weights, axis=node.axis, keepdims=node.keepdims)
+    return node
+
+
+def evaluate(node: Any, values: list[Any]) -> Any:
+    """An atom's value for these values of its arguments."""
+    return node.numeric(values)
+
+
+def rebuilt(node: Any, args: list[Any]) -> Any:
+    """A node like this one, of other arguments."""
+    return node.copy(args)
+
+
+def has_cones(node: Any) -> bool:
+    """Whether CVXPY can state this atom with cones."""
+    return type(node) in Dcp2Cone().cone_canon_methods
+
+
+def atom_as_cones(node: Any, args: list[Any]) -> tuple[Any, list[Any]]:
+    """An affine bound on an atom of the affine ``args``, and the constraints that make it one."""
+    return Dcp2Cone().canonicalize_expr(node, args, False)
+
+
+def tree_as_cones(expression: Any) -> tuple[Any, list[Any]]:
+    """``atom_as_cones`` for a whole DCP expression."""
+    return Dcp2Cone().canonicalize_tree(expression, False)
+
+
+def quadrature_as_cones(constraint: Any) -> list[Any]:
+    """The constraints that stand for a relative entropy cone given by quadrature."""
+    first, others = ApproxCone2Cone().canonicalize_tree(constraint)
+    return [first, *others]
+
+
+def stored_value(leaf: Any) -> Any:
+    """The value of an expression. That of a leaf with a sparsity pattern is kept apart."""
+    return leaf.value if sparsity(leaf) is None else leaf.value_sparse
+
+
+def sparsity(leaf: Any) -> Any:
+    """The indices of a leaf's sparsity pattern, or None."""
+    return getattr(leaf, "sparse_idx", None)
+
+
+def store(leaf: Any, value: Any, as_stored: bool = False) -> None:
+    """Set a value with no check. ``as_stored`` says that it came from ``stored_value``."""
+    leaf.save_value(value, sparse_path=as_stored and sparsity(leaf) is not None)
+
+
+def dual_leaves(constraint: Any) -> list[Any]:
+    """The variables that hold a constraint's dual values."""
+    return constraint.dual_variables
+
+
+def store_dual(constraint: Any, value: Any) -> None:
+    """Set a dual value, laid out as CVXPY's solvers return it."""
+    constraint.save_dual_value(value)
+
+
+def solver_cones(solver: str) -> tuple[set[str], bool]:
+    """The names of the cones that a solver takes, and whether it takes quadratic programs."""
+    supported = getattr(SOLVER_MAP_CONIC.get(solver), "SUPPORTED_CONSTRAINTS", [])
+    return {cone.__name__ for cone in supported}, solver in SOLVER_MAP_QP

@@ -1,0 +1,236 @@
+"""Looking for the rays that ``verdict.rays`` accepts as proof.
+
+Each comes from a least-squares problem, which is itself a monotone variational inequality that
+always has a solution. Its answer is purified and then checked, so an inexact one proves nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.cones import Oracle
+from vimodel_backends.linalg.matrices import (
+    EPS,
+    LARGEST_PRODUCT,
+    Mask,
+    Matrix,
+    Vector,
+    all_finite,
+    is_matrix_free,
+    largest,
+    magnitudes,
+    multiplied_entries,
+    multiplied_out,
+    norm,
+    row_maxima,
+    scaled,
+)
+from vimodel_backends.region import Region
+from vimodel_backends.work import Work
+
+from ..iterate import Iterate
+from ..reduction.jacobian_sums import corner_sum
+from ..reduction.model import Differencing, Model, Rows
+from ..verdict import rays
+from ..verdict.rays import Ray
+from .relative_step import relative_step
+from .stage import Stage
+
+Solve = Callable[[Model, float | None], Iterate]
+
+# A ray is worth purifying if it excludes every point within this many times the problem's size.
+EXCLUDED_RADIUS = 1e4
+# Weights below each of these shares of the largest are dropped in turn, before purifying.
+CUTOFFS = (1e-6, 1e-9, 1e-12, 1e-15)
+# Purifying takes at most so many rounds, and also cancels slopes below this share of their terms.
+ROUNDS, NEARLY = 5, 1e-12
+
+
+@dataclass(frozen=True)
+class PlainField:
+    """The operator of a problem that vimodel poses for itself."""
+
+    affine: bool
+    value: Callable[[Vector], Vector]
+    derivative: Callable[[Vector], Matrix]
+    rounding: float = EPS
+    curved: bool = False
+
+    def excuse(self, x: Vector) -> str:
+        return ""
+
+    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
+        return self.derivative(x)
+
+
+class RaySearch:
+    """Its rays are in a stage's units. ``unproved`` is the last that nearly held."""
+
+    def __init__(self, solve: Solve) -> None:
+        self._solve = solve
+        self.unproved: Ray | None = None
+
+    def contradiction(self, stage: Stage) -> Ray | None:
+        """Weights on the constraints that prove them contradictory, or None.
+
+        They solve "minimise the squared violation", which is the lifted problem with F = 0 and ξ
+        added to the operator of each multiplier ξ.
+        """
+        lifted, units, weights = stage.lifted, stage.scaling.units, stage.scaling.weights
+        if lifted.size == lifted.primal:
+            return None
+        dual = ~lifted.in_x
+
+        def jacobian(point: Vector) -> Matrix:
+            identity = sp.diags_array(1.0 * dual, format="csr")
+            return corner_sum(_constraint_jacobian(stage, point), identity)
+
+        def value(point: Vector) -> Vector:
+            return weights * lifted.constraint_value(point * units) + dual * point
+
+        start = stage.start.point * ~dual
+        if lifted.model.smooth:
+            field = PlainField(False, value, jacobian)
+        else:
+            constant = jacobian(start)
+            field = PlainField(True, value, lambda _: constant)
+        model = Model(field, start, stage.region, Rows.none(lifted.size))
+        return self.from_multipliers(stage, _least_squares(self._solve, model, dual))
+
+    def from_multipliers(self, stage: Stage, at: Iterate) -> Ray | None:
+        """The multipliers of a pair, if they prove the set empty."""
+        lifted, scaling = stage.lifted, stage.scaling
+        dual = ~lifted.in_x
+        value = scaling.weights * lifted.constraint_value(at.point * scaling.units)
+        normal = at.normal if at.gap else stage.region.best_normal(at.point, value, at.normal)
+        if not _excludes(Iterate(at.point, value, normal, at.gap), dual):
+            return None
+        # A convex constraint implies its tangent, so a contradiction among tangents is enough.
+        x, weights = at.point * ~dual, at.point * dual
+        tangents = sp.csr_array(multiplied_out(_constraint_jacobian(stage, x)))
+        offset = value * dual - (tangents @ x) * dual
+        curved = 0 * x
+        if lifted.model.smooth:
+            curved = magnitudes(_constraint_jacobian(stage, at.point)) @ np.abs(at.point) * ~dual
+        weights, proved = _purest(stage, tangents, offset, weights, curved)
+        self.unproved = Ray(_parts(stage.region, tangents, weights), of_constraints=True)
+        return self.unproved if proved else None
+
+    def affine_ray(self, stage: Stage) -> Ray | None:
+        """A ray of F's linearisation at the stage's start, or None.
+
+        It comes from minimising the distance of F(u) to the dual of the recession cone.
+        """
+        at, region, size = stage.start, stage.region, stage.region.size
+        jacobian = stage.jacobian(at.point)
+        if jacobian is None or is_matrix_free(jacobian):
+            return None
+        if any(isinstance(cone, Oracle) for cone in region.cones):
+            return None
+        if multiplied_entries(jacobian) > LARGEST_PRODUCT:
+            return None
+        matrix = sp.csr_array(multiplied_out(jacobian))
+        whole = sp.block_array([[None, -matrix.T], [matrix, sp.eye_array(size)]], format="csr")
+        offset = np.append(np.zeros(size), at.value - matrix @ at.point)
+        doubled = Region(
+            np.append(region.lower, np.where(np.isfinite(region.lower), 0.0, -np.inf)),
+            np.append(region.upper, np.where(np.isfinite(region.upper), 0.0, np.inf)),
+            region.cones + tuple(cone.moved(cone.indices + size) for cone in region.cones),
+        )
+        field = PlainField(True, lambda point: whole @ point + offset, lambda _: whole)
+        ray = np.arange(2 * size) >= size
+        model = Model(field, np.zeros(2 * size), doubled, Rows.none(2 * size))
+        found = _least_squares(self._solve, model, ray)
+        if not _excludes(replace(found, value=found.value - ray * found.point), ray):
+            return None
+        direction, proved = _purest(stage, matrix, offset[ray], found.point[ray])
+        if proved and (weights := direction * ~stage.lifted.in_x).any():
+            weights, empty = _purest(stage, matrix, offset[ray], weights)
+            if empty:  # which says more
+                return Ray(_parts(region, matrix, weights), of_constraints=True)
+        if stage.affine and not proved:  # a tangent says nothing about F far away
+            self.unproved = self.unproved or Ray(direction)
+        return Ray(direction) if proved else None
+
+    def curved_ray(self, stage: Stage, last: Iterate) -> Ray | None:
+        """A ray of F itself: along the iterates, along their force, or that of a linearisation."""
+        for drift in (last.point - stage.lifted.start() / stage.scaling.units, -last.force):
+            for units in (1.0, stage.scaling.units) if drift.any() else ():
+                ray = np.round(drift * units / largest(drift * units), 4) / units
+                if rays.keeps_pushing(stage, ray):
+                    return Ray(ray)
+        tangent = None if stage.affine else self.affine_ray(stage)
+        holds = tangent and (tangent.of_constraints or rays.keeps_pushing(stage, tangent.weights))
+        return tangent if holds else None
+
+
+def _purest(
+    stage: Stage, matrix: Matrix, offset: Vector, ray: Vector, curved: Vector | float = 0.0
+) -> tuple[Vector, bool]:
+    """A ray very near this one that passes the check, or else this one, and which it is."""
+    region = stage.region
+    for cutoff in CUTOFFS if all_finite(matrix) else ():
+        trial = rays.receding(region, ray * (region.level(np.abs(ray)) > cutoff * largest(ray)))
+        tight = np.zeros(ray.size, bool)
+        for _ in range(ROUNDS):
+            if rays.is_ray(region, matrix, offset, trial, curved):
+                return trial, True
+            if not trial.any():
+                break
+            trial = _purified(region, matrix, trial, tight, stage.work)
+    return ray, False
+
+
+def _parts(region: Region, tangents: Matrix, weights: Vector) -> Vector:
+    """The largest share of each constraint in the force on an unknown, and that of each bound."""
+    slope, terms = tangents.T @ weights, abs(tangents).T @ np.abs(weights)
+    inverse = np.divide(1.0, terms, out=np.zeros_like(terms), where=terms > 0)
+    shares = np.abs(weights) * row_maxima(abs(tangents), inverse)
+    shares[(shares == 0) & (weights != 0)] = 1.0  # flat here, and violated by itself
+    return shares + (slope - rays.escaping(region, slope)) * inverse / 2
+
+
+def _constraint_jacobian(stage: Stage, point: Vector) -> Matrix:
+    units = stage.scaling.units
+    return scaled(stage.lifted.constraint_jacobian(point * units), stage.scaling.weights, units)
+
+
+def _purified(region: Region, matrix: Matrix, ray: Vector, tight: Mask, work: Work) -> Vector:
+    """The ray after the least relative change that cancels its slope wherever that escapes.
+
+    ``tight`` collects those entries over the rounds.
+    """
+    slope, terms = matrix.T @ ray, abs(matrix).T @ np.abs(ray)
+    escape, plain = rays.escaping(region, slope), np.ones(ray.size, bool)
+    for cone in region.cones:
+        plain[cone.indices] = False
+    unbounded = np.isinf(region.lower) | np.isinf(region.upper)
+    tight |= (escape != 0) | (unbounded & (np.abs(slope) <= NEARLY * terms))
+    misfit = np.where(plain, slope, escape)
+    purer = relative_step(matrix.T.tocsr(), ray, ray != 0, misfit, terms * tight, work)
+    return 0 * ray if purer is None else rays.receding(region, purer)
+
+
+def _least_squares(solve: Solve, model: Model, misfit: Mask) -> Iterate:
+    """The answer of a least-squares problem, refined to rounding if a ``misfit`` remains."""
+    found = solve(model, None)
+    if largest(found.point[misfit]) <= rays.SMALLEST_MARGIN * largest(found.point):
+        return found
+    return solve(replace(model, start=found.point), 10 * EPS * norm(found.point))
+
+
+def _excludes(at: Iterate, part: Mask) -> bool:
+    """Whether the entries ``part`` of a pair, d, separate by a wide margin.
+
+    The margin is −⟨d, value⟩ over those entries, less the gap. The residual of the other entries
+    is the rate at which moving away from the pair could use the margin up.
+    """
+    direction, point = at.point[part], at.point[~part]
+    if not (length := norm(direction)):
+        return False
+    violation = -float(direction / length @ at.value[part]) - at.gap / length
+    rate = norm(at.force[~part]) / length
+    reach = EXCLUDED_RADIUS * (norm(point) + violation) * rate
+    return violation > max(rays.SMALLEST_MARGIN * largest(point), reach)

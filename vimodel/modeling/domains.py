@@ -1,0 +1,107 @@
+"""Where atoms are defined, and where they have no derivative."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.cvxpy_internals import is_kind
+
+from .atoms import differentiated_arguments, reduced_entries, rule_for
+from .walking import walk
+
+FLOORS = {"log": [0.0], "entr": [0.0], "xexp": [0.0], "log1p": [-1.0]}
+FLOORS |= {"rel_entr": [0.0, 0.0], "kl_div": [0.0, 0.0]}
+# The tape's derivatives of a matrix function grow as the fifth power of the side.
+LARGEST_SIDE = 8
+# Affine atoms whose entries are each one entry of their arguments.
+REARRANGING = (
+    *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to"),
+    *("Hstack", "Vstack", "Concatenate", "NegExpression"),
+)
+
+
+def floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
+    """The least value of each argument that has one, by position, as CVXPY means the atom.
+
+    CVXPY defines x³ only for x ≥ 0. Without ``polynomials``, whole powers are defined everywhere.
+    """
+    if is_kind(node, "Power"):
+        if (power := internals.exponent(node).value) is None or power in (0, 1):
+            return {}
+        whole = power > 0 and power == int(power)
+        return {} if whole and (not polynomials or np.log2(power) % 1 == 0) else {0: 0.0}
+    if is_kind(node, "Pnorm"):
+        return {0: 0.0} if internals.exponent(node) < 1 else {}
+    if is_kind(node, "GeoMean"):
+        floor = np.full(node.args[0].shape, -np.inf)
+        floor.flat[reduced_entries(node)[:, internals.mean_weights(node)[0]]] = 0.0
+        return {0: floor}
+    if is_kind(node, "quad_over_lin"):
+        return {1: 0.0}
+    return dict(enumerate(FLOORS.get(type(node).__name__, []) if internals.kinds(node) else []))
+
+
+def open_floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
+    """Those ``floors`` that the signs of the arguments do not already imply."""
+    return {
+        position: floor
+        for position, floor in floors(node, polynomials).items()
+        if not node.args[position].is_nonneg() and not is_fixed(node.args[position])
+    }
+
+
+def matrix_argument(node: Any) -> int | None:
+    """The position of an argument that must be positive semidefinite."""
+    return len(node.args) - 1 if is_kind(node, "log_det", "tr_inv", "MatrixFrac") else None
+
+
+def has_apex(node: Any) -> bool:
+    """Whether a smooth atom is homogeneous, and so has no derivative where all arguments vanish."""
+    if is_kind(node, "quad_over_lin", "rel_entr", "kl_div"):
+        return not any(map(is_fixed, node.args))
+    return is_kind(node, "GeoMean", "Pnorm")
+
+
+def is_kink(node: Any) -> bool:
+    """Whether an atom is not smooth at points where answers usually lie, as a norm is at zero."""
+    if is_kind(node, "Pnorm"):
+        return bool(internals.exponent(node) > 1 and not internals.is_rounded(node))
+    return rule_for(node) is None
+
+
+def is_fixed(expression: Any) -> bool:
+    """Whether it has no variables. To CVXPY, x⁰ is constant too."""
+    return not any(isinstance(node, cp.Variable) for node in walk([expression]))
+
+
+def has_kink(expression: Any) -> bool:
+    """Whether it has a kink in its variables that no power smooths."""
+    nodes = walk([expression], differentiated_arguments)
+    return any(node.args and is_kink(node) and not is_fixed(node) for node in nodes)
+
+
+def has_domain(expression: Any) -> bool:
+    """Whether some atom in it is not defined for all values of its variables."""
+    return any(
+        open_floors(node) or matrix_argument(node) is not None for node in walk([expression])
+    )
+
+
+def is_separable(expression: Any) -> bool:
+    """Whether each entry is affine in one plain unknown, so that a floor on it is a bound."""
+    varying: set[int] = set()
+    for node in walk([expression]):
+        moving = [id(argument) in varying for argument in internals.arguments(node)]
+        if isinstance(node, cp.Variable):
+            if any(node.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+                return False
+        elif not any(moving):
+            continue
+        elif not is_kind(node, *REARRANGING):
+            scaling = is_kind(node, "AddExpression", "multiply") and sum(moving) == 1
+            if not (scaling or (is_kind(node, "DivExpression") and not moving[1])):
+                return False
+        varying.add(id(node))
+    return True
