@@ -65,7 +65,7 @@ def compare(
         accuracy = f"{error(entry.outcome.answer):.0e}" if error else ""
         ratio = f"{entry.median / entries[0].median:.2f}"
         rows.append([entry.name, f"{entry.median:.3g}", ratio, accuracy, entry.outcome.remark])
-    print_table(title, ["solver", "seconds", "÷ vimodel", "error", "remark"], rows)
+    print_table(title, ["solver", "seconds", "ratio", "error", "remark"], rows)
 
 
 def print_table(title: str, heading: list[str], rows: list[list[Any]]) -> None:

@@ -10,7 +10,16 @@ from harness import Entry, Outcome, print_table, race
 from problems import Cubic
 
 RESULTS = Path(__file__).with_name("results")
-COLUMNS = ["method", "seconds", "iterations", "‖F‖", "linear solves", "F", "J", "inner iterations"]
+COLUMNS = [
+    "method",
+    "seconds",
+    "iterations",
+    "residual",
+    "linear solves",
+    "F",
+    "J",
+    "inner iterations",
+]
 
 
 def table(n: int, repeats: int) -> None:

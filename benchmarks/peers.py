@@ -41,7 +41,7 @@ def system_peer(name: str, solver: str, **arrays: np.ndarray) -> Entry:
             np.savez(problem, **arrays)
             script = Path(__file__).with_name("system_peer.py")
             command = [SYSTEM_PYTHON, script, solver, problem, answer]
-            done = subprocess.run(command, env=environment, capture_output=True, text=True)
+            done = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
             if done.returncode:
                 raise Skipped(done.stderr.strip().rpartition("\n")[2])
             with np.load(answer) as saved:
@@ -117,7 +117,10 @@ def obstacle(repeats: int) -> None:
         system_peer("PETSc vinewtonssls", "petsc:vinewtonssls", **arrays),
     ]
     compare(
-        "Obstacle, 256²", entries, lambda x: problems.box_residual(x, M @ x + q, lower), repeats
+        "Obstacle, 256 x 256",
+        entries,
+        lambda x: problems.box_residual(x, M @ x + q, lower),
+        repeats,
     )
 
 

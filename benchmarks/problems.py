@@ -115,7 +115,9 @@ class QP:
 def maros_meszaros() -> list[QP]:
     """The convex quadratic programs of Maros and Mészáros that the data folder holds."""
     folder, programs = DATA / "maros_meszaros", []
-    for name, objective in json.loads((folder / "objectives.json").read_text()).items():
+    for name, objective in json.loads(
+        (folder / "objectives.json").read_text(encoding="utf-8")
+    ).items():
         data = scipy.io.loadmat(folder / f"{name}.mat")
         P, A = (sp.csr_array(data[key], dtype=float) for key in "PA")
         q, low, high = (data[key].astype(float).ravel() for key in "qlu")

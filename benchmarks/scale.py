@@ -25,7 +25,7 @@ def peak_memory() -> float:
 
     ``getrusage`` will not do: a child process inherits its parent's figure.
     """
-    return int(re.search(r"VmHWM:\s*(\d+)", STATUS.read_text())[1]) / 2**20
+    return int(re.search(r"VmHWM:\s*(\d+)", STATUS.read_text(encoding="utf-8"))[1]) / 2**20
 
 
 def measure(side: int, solve: bool) -> tuple[float, float, float, str]:
@@ -59,7 +59,7 @@ def growth() -> None:
             rows.append(
                 [name, f"{side**2:,}", f"{seconds:.3g}", f"{added:.2f}", f"{peak:.2f}", remark]
             )
-        ratios = [f"× {large / small:.1f}" for small, large in zip(*figures, strict=True)]
+        ratios = [f"x {large / small:.1f}" for small, large in zip(*figures, strict=True)]
         rows.append([name, "growth", *ratios, "", ""])
     heading = ["", "unknowns", "seconds", "GiB added", "GiB peak", "remark"]
     print_table("Obstacle, to a million unknowns", heading, rows)

@@ -28,6 +28,8 @@ print(problem.explain())
 results = {}
 print(f"\n{'backend':10}{'solves':>7}{'inner':>7}{'seconds':>9}{'error':>9}")
 for backend in ("interior", "clarabel", "ecos", "osqp", "scs", "tseng"):
+    if backend not in vi.backends.available():  # ECOS is optional on some platforms
+        continue
     x.value = None
     result = results[backend] = problem.solve(backend=backend)
     error, stats = np.abs(x.value - planted).max(), result.stats
@@ -36,7 +38,7 @@ for backend in ("interior", "clarabel", "ecos", "osqp", "scs", "tseng"):
     print(f"{backend:10}{counts}{stats.total_seconds:9.3f}{error:9.0e}")
 
 # %% [markdown]
-# The four convex solvers return the same exact answers, so their curves coincide. `interior`
+# The convex solvers return the same exact answers, so their curves coincide. `interior`
 # counts each barrier step as a solve: it takes more of them, and each is much cheaper.
 
 # %%

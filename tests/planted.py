@@ -12,6 +12,14 @@ from problems import DATA
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason=f"no public test data in {DATA}")
 
 
+needs_ecos = pytest.mark.skipif("ecos" not in vi.backends.available(), reason="needs ECOS")
+
+
+def marked(names):
+    """Backend names as test parameters, with ECOS skipped where it is absent."""
+    return [pytest.param(name, marks=needs_ecos) if name == "ecos" else name for name in names]
+
+
 def monotone_matrix(rng, n, modulus=0.2):
     root, skew = rng.normal(size=(2, n, n)) / np.sqrt(n)
     return root @ root.T / 2 + skew - skew.T + modulus * np.eye(n)

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 import vimodel as vi
-from planted import boundary_case, solve_model
+from planted import boundary_case, marked, solve_model
 from scripts import ROOT, run
 
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
@@ -23,26 +23,32 @@ def test_python_blocks_run(page, tmp_path):
 
 
 def test_shell_blocks_are_run_by_ci():
-    commands = (ROOT / ".ci" / "run").read_text().splitlines()
+    commands = (ROOT / ".ci" / "run").read_text(encoding="utf-8").splitlines()
     for page in PAGES:
         # The one TOML block is installed by test_packaging.py.
-        assert set(re.findall(r"```(\w+)", page.read_text())) <= {"python", "sh", "toml"}
+        assert set(re.findall(r"```(\w+)", page.read_text(encoding="utf-8"))) <= {
+            "python",
+            "sh",
+            "toml",
+        }
         for line in "".join(blocks(page, "sh")).splitlines():
             assert line.split("#")[0].strip() in commands
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r'(?:\]\(|src=")([^)#"]+)#?([^)"]*)', page.read_text()):
+    for target, anchor in re.findall(
+        r'(?:\]\(|src=")([^)#"]+)#?([^)"]*)', page.read_text(encoding="utf-8")
+    ):
         path = page.parent / target
         assert path.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for module in (vi, vi.sets, vi.methods, vi.backends, vi.plot):
         assert [name for name in module.__all__ if not re.search(rf"\b{name}\b", text)] == []
 
@@ -62,12 +68,14 @@ def test_the_demo_solves_twice():
 
 
 def backend_table():
-    lines = (ROOT / "docs" / "backends.md").read_text().split("\n\n")[2].splitlines()
+    lines = (
+        (ROOT / "docs" / "backends.md").read_text(encoding="utf-8").split("\n\n")[2].splitlines()
+    )
     heading, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     return {row[0]: dict(zip(heading[1:], row[1:], strict=True)) for row in rows}
 
 
-@pytest.mark.parametrize("backend", backend_table()["box"])
+@pytest.mark.parametrize("backend", marked(backend_table()["box"]))
 @pytest.mark.parametrize("kind", backend_table())
 def test_the_table_of_sets_against_backends(kind, backend):
     row, (planted, over, constraints) = backend_table()[kind], boundary_case(kind, seed=7)
@@ -77,7 +85,11 @@ def test_the_table_of_sets_against_backends(kind, backend):
             with pytest.raises(vi.ModelError) as caught:
                 solve(argument, backend=backend, callback=pytest.fail)
             listed = str(caught.value).split("These can: ")[1].rstrip(".").split(", ")
-            assert set(listed) == {name for name, cell in row.items() if cell == "yes"}
+            assert (
+                set(listed)
+                == {name for name, cell in row.items() if cell == "yes"}
+                & vi.backends.available().keys()
+            )
         else:
             result = solve(argument, backend=backend)
             assert result.backend == (row["auto"] if backend == "auto" else backend)

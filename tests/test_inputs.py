@@ -202,7 +202,7 @@ def F(x):
         ),
         (lambda: vi.solve(F, np.ones(10**5), sets.Orthant(), backend="interior"), "dense_limit"),
         (lambda: vi.solve(F, np.ones(99), sets.Inequalities(F), dense_limit=99), "dense_limit"),
-        (lambda: vi.solve(vi.Affine(aslinearoperator(M)), Q, backend="ecos"), "matrix-free"),
+        (lambda: vi.solve(vi.Affine(aslinearoperator(M)), Q, backend="scs"), "matrix-free"),
     ],
 )
 def test_bad_input_names_the_culprit(call, culprit):
@@ -236,4 +236,6 @@ def test_numpy_users_never_load_cvxpy():
         "import sys, vimodel as vi; vi.solve(lambda x: x + 1, [1.0], vi.sets.Simplex());"
         "print({'cvxpy', 'matplotlib'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], encoding="utf-8").strip() == "set()"
+    )

@@ -28,7 +28,7 @@ vi.Problm({x: x})
 def test_a_type_checker_finds_misspelt_names_and_nothing_else(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", tmp_path / "program.py"]
-    output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    output = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8").stdout
     errors = [line for line in output.splitlines() if ": error:" in line]
     assert len(errors) == 3, output
     assert "max_itr" in errors[0] and "tol" in errors[1] and "Problm" in errors[2]

@@ -20,12 +20,14 @@ def install(requirement, target):
 def run(code, site):
     environment = os.environ | {"PYTHONPATH": str(site)}
     return subprocess.check_output(
-        [sys.executable, "-c", code], cwd=site, env=environment, text=True
+        [sys.executable, "-c", code], cwd=site, env=environment, encoding="utf-8"
     )
 
 
 def first_block(page, language):
-    return re.search(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+    return re.search(
+        rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )[1]
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
@@ -57,9 +59,9 @@ def test_the_first_example_runs_from_an_installed_copy(route, tmp_path):
 def test_a_plug_in_in_its_own_distribution_is_found_by_name(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     (source / "my_package").mkdir(parents=True)
-    code = (ROOT / "examples" / "plugin_backend.py").read_text()
+    code = (ROOT / "examples" / "plugin_backend.py").read_text(encoding="utf-8")
     code = code.replace("ProjectedGradient", "Counting").replace('"gradient"', '"counting"')
-    (source / "my_package" / "__init__.py").write_text(code)
+    (source / "my_package" / "__init__.py").write_text(code, encoding="utf-8")
     (source / "pyproject.toml").write_text(
         '[build-system]\nrequires = ["hatchling"]\nbuild-backend = "hatchling.build"\n'
         '[project]\nname = "my-package"\nversion = "1"\n' + first_block("docs/backends.md", "toml")

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import tntp
+from scripts import run
 
 # Two parallel links from zone 1 to node 3, and a faster way through zone 2 that is forbidden.
 NET = """<NUMBER OF LINKS> 4
@@ -40,3 +41,38 @@ def test_a_small_network_by_hand(tmp_path, encoding):
 def test_a_broken_file_is_named(tmp_path, change, complaint):
     with pytest.raises(ValueError, match=complaint):
         read(tmp_path, **change)
+
+
+@pytest.mark.parametrize(
+    ("net", "trips"),
+    [
+        ("City_Net.tntp", "City_Trips.tntp"),
+        ("a_net_network_2016_01.tntp", "a_net_trips_2016_01.tntp"),
+    ],
+)
+def test_the_collections_file_names(tmp_path, net, trips):
+    (tmp_path / net).write_text(NET)
+    with pytest.raises(ValueError, match="give its path"):
+        tntp.read_network(tmp_path / net)
+    for name, given in (("demand.txt", tmp_path / "demand.txt"), (trips, None)):
+        (tmp_path / name).write_text(TRIPS)
+        assert tntp.read_network(tmp_path / net, given).trips.sum() == 5
+
+
+def test_large_node_numbers_closed_links_and_weights(tmp_path):
+    far = 2**31
+    links = ["1 2 1 1 1 0 50", "1 0 2 1 2 0 0", "0 0 0 0.15 4 0 0", "9 0 inf 0.15 4 0 0"]
+    (tmp_path / "a_net.tntp").write_text("".join(f"70 {far} {link} ;\n" for link in links))
+    (tmp_path / "a_trips.tntp").write_text(f"Origin 70\n {far} : 4; 5 : 0;")
+    for weights, expected in (((0, 0), [3, 1]), ((0.1, 1), [2, 2])):
+        flows, _ = tntp.equilibrium(tntp.read_network(tmp_path / "a_net.tntp", None, *weights))
+        np.testing.assert_allclose(flows, [*expected, 0, 0], atol=1e-7)
+    output = run(
+        tmp_path, tntp.__file__, "a_net.tntp", "--toll-weight", "0.1", "--distance-weight", "1"
+    )
+    assert f"70 {far}        2.0000" in output
+
+
+def test_a_trip_with_no_open_route_is_named(tmp_path):
+    with pytest.raises(ValueError, match="from node 1 to node 2"):
+        tntp.equilibrium(read(tmp_path, NET.replace("1 2 1 0 0.1", "1 2 1 0 inf")))

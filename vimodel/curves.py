@@ -37,7 +37,8 @@ def compare(
         spacing = max(1, len(rows) // 20)
         ax.semilogy(steps, residuals, style, label=label, fillstyle="none", markevery=spacing)
     ax.set(xlabel=AXIS_LABELS[against], ylabel="residual ‖F + ν‖")
-    ax.xaxis.get_major_locator().set_params(integer=against == "iteration")
+    if type(locator := ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
+        locator.set_params(integer=against == "iteration")
     ax.legend()
     return ax
 

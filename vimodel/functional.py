@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 from vimodel_backends.linalg.matrices import Vector
 
-from . import inputs
+from . import inputs, labels
 from .driver.session import Session
 from .errors import ModelError
 from .operators.functions import FunctionField, Operator
@@ -44,6 +44,7 @@ def solve(
 
     def assemble(project: bool) -> Assembly:
         assembly = Assembly(start, project, settings.dense_limit)
+        assembly.add_labels(labels.of_array(x0, "x0"))
         over._add_to(assembly, start.shape)
         return assembly
 
@@ -63,7 +64,9 @@ def solve(
 
     def model(assembly: Assembly, alternative: Callable[[], Model] | None) -> Model:
         region = assembly.region()
-        field = FunctionField(operator, start.shape, settings.dense_limit, basis)
+        field = FunctionField(
+            operator, start.shape, settings.dense_limit, basis, "F", assembly.labels
+        )
         flat = start.ravel() if basis is None else basis.T @ start.ravel()
         smooth = tuple(assembly.smooth)
         written = operator.jac is not None or bool(smooth)

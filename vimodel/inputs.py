@@ -15,6 +15,7 @@ from .errors import ModelError
 # Bounds of this magnitude are infinite, as in the MPS and AMPL conventions. The margin admits
 # a 1e20 that was stored in single precision or printed with few digits.
 INFINITY = 0.999e20
+INEQUALITY_ADVICE = "For lhs >= rhs or lhs == rhs, write lhs - rhs."
 
 
 def subscript(name: str, position: int, shape: tuple[int, ...], order: Any = "C") -> str:
@@ -25,16 +26,22 @@ def subscript(name: str, position: int, shape: tuple[int, ...], order: Any = "C"
 
 
 def real_array(data: Any, name: str) -> Vector:
-    """A float64 copy of anything array-like. Its values are not checked."""
+    """A float64 copy of anything array-like. Its values are not checked. Masked ones become NaN."""
     if data is None:
         raise ModelError(f"{name} is None, but must be an array of numbers.")
     try:
-        array = np.asarray(data.toarray() if sp.issparse(data) else data)
+        array = np.asarray(data.toarray() if sp.issparse(data) else _unmasked(data))
         if array.dtype.kind in "cSU":
             raise TypeError(f"its type is {array.dtype}")
         return np.array(array, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise ModelError(f"{name} must be an array of real numbers: {error}") from error
+
+
+def _unmasked(data: Any) -> Any:
+    if isinstance(data, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in data):
+        return [_unmasked(item) for item in data]
+    return np.where(data.mask, np.nan, data.data) if np.ma.is_masked(data) else data
 
 
 def finite_array(data: Any, name: str) -> Vector:
@@ -59,7 +66,8 @@ def _refuse(bad: Any, array: Vector, name: str) -> None:
     if bad.any():
         position = int(np.argmax(bad))
         where = subscript(name, position, array.shape)
-        raise ModelError(f"{where} is {array.flat[position]}, but must be a number.")
+        masked = " or masked" if np.isnan(array.flat[position]) else ""
+        raise ModelError(f"{where} is {array.flat[position]}{masked}, but must be a number.")
 
 
 def as_matrix(data: Any, name: str) -> Matrix:

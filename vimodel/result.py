@@ -1,8 +1,11 @@
 """What a solve returns."""
 
+import contextlib
+import copy
 import html
 import operator
 import warnings
+import weakref
 from dataclasses import astuple, dataclass, field, replace
 from enum import StrEnum
 from typing import Any
@@ -89,6 +92,27 @@ class Result:
     _path: list[Vector] = field(default_factory=list)
     _values: dict[int, Any] = field(default_factory=dict)
     _names: dict[int, str] = field(default_factory=dict)
+    _keys: list[weakref.ref[Any]] = field(default_factory=list)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_keys": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_keys": []} | state)
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> "Result":
+        """A copy that answers to the model's own keys, and to their copies in the same call."""
+        twin = memo[id(self)] = copy.copy(self)
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo), _keys=list(self._keys))
+        for key in [ref() for ref in self._keys if ref() is not None]:
+            with contextlib.suppress(RecursionError):  # then nobody else can copy it either
+                other = copy.deepcopy(key, memo)
+                twin._keep(other, twin[key])
+        return twin
+
+    def _keep(self, key: Any, value: Any) -> None:
+        self._values[key.id] = value
+        self._keys.append(weakref.ref(key))
 
     @property
     def success(self) -> bool:

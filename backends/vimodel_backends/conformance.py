@@ -49,13 +49,15 @@ def check_conformance(backend: Backend, step_sizes: Iterable[float] = STEP_SIZES
             faults = {
                 "it changed its input": not np.array_equal(copies, [point, value, anchor]),
                 "it gave up": not answer.accurate or answer.gap != 0,
-                "the σ̂ rule fails": not (
+                "the sigma_hat rule fails": not (
                     np.linalg.norm(error) <= SIGMA_HAT * np.linalg.norm(z - point)
                 ),
                 "the point or its normal is wrong": not _is_pair(region, z, normal),
             }
             for fault in (text for text, found in faults.items() if found):
-                raise AssertionError(f"{backend.name} on {label}, {form}, λ={step_size:g}: {fault}")
+                raise AssertionError(
+                    f"{backend.name} on {label}, {form}, step_size={step_size:g}: {fault}"
+                )
             checked += 1
     return checked
 
@@ -70,7 +72,7 @@ def _saddle_matrix(rng: np.random.Generator) -> Vector:
 
 def _regions() -> Iterator[tuple[str, Region]]:
     free, triples = np.full(SIZE, np.inf), np.arange(SIZE).reshape(-1, 3)
-    yield "Rⁿ", Region(-free, free)
+    yield "R^n", Region(-free, free)
     yield "an orthant", Region(np.zeros(SIZE), free)
     lower = np.resize([0.0, -np.inf, -0.5, 0.3, -np.inf], SIZE)
     yield "a box", Region(lower, np.resize([np.inf, 0.2, 0.5, 0.3, np.inf], SIZE))

@@ -1,8 +1,7 @@
 """The CVXPY backend: each subproblem goes to a convex solver, then to an exact finish."""
 
+import importlib.util
 import math
-import threading
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -28,7 +27,10 @@ CONTROLS = {
     "OSQP": (("eps_abs", "eps_rel"), (1e-6, 1e-9), "time_limit"),
     "SCS": (("eps_abs", "eps_rel"), (1e-6, 1e-9), "time_limit_secs"),
 }
-_FILTER_LOCK = threading.Lock()
+NO_ECOS = (
+    "ECOS is not installed. Install vimodel's extra 'ecos', or run pip install ecos, which needs a "
+    "C compiler on this platform"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,20 @@ class Cvxpy(Backend):
     def kinds(self) -> frozenset[str]:  # type: ignore[override]
         return _kinds(self.solver.upper()) if self.solver else CONES
 
+    def refusal(self, structure: Structure) -> str | None:
+        return NO_ECOS if self.name == "ecos" and not has_ecos() else super().refusal(structure)
+
     def start(self, structure: Structure, work: Work) -> Solver:
         check_cone_blocks(structure.region, work)
         return _ConvexSolver(self, structure, work)
+
+
+def has_ecos() -> bool:
+    """Whether ECOS is installed. It is the one built-in solver that may be missing."""
+    try:
+        return importlib.util.find_spec("ecos") is not None
+    except (ImportError, ValueError):
+        return False
 
 
 def _kinds(solver: str) -> frozenset[str]:
@@ -144,6 +157,8 @@ class _ConvexSolver(Solver):
     def _run(self, program: "GapProgram", options: dict[str, Any]) -> str:
         import cvxpy as cp
 
+        from . import cvxpy_internals
+
         seconds = self._work.seconds_left()
         clock = CONTROLS.get(self._solver, ((), (), None))[2]
         if clock and seconds < math.inf:
@@ -151,26 +166,9 @@ class _ConvexSolver(Solver):
         if self._solver == "CLARABEL":  # its last point is still a good guess when it stalls
             options = {"accept_unknown": True} | options
         problem = program.problem
-        data, chain, inverse = problem.get_problem_data(self._solver, solver_opts=options)
-        for variable in problem.variables():
-            variable.save_value(None)
         try:
-            raw = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
-            if _was_interrupted(self._solver, raw):
-                raise KeyboardInterrupt
-            # Accuracy is judged by the σ̂ rule, not by CVXPY. Warning filters are global.
-            with _FILTER_LOCK, warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.unpack_results(raw, chain, inverse)
+            cvxpy_internals.solve(problem, self._solver, options)
         except cp.SolverError as error:
             return str(error)
         self._work.inner_iterations += int(problem.solver_stats.num_iters or 0)
         return str(problem.status)
-
-
-def _was_interrupted(solver: str, raw: Any) -> bool:
-    """Whether the solver caught a Ctrl-C itself, which CVXPY would report as a failure."""
-    if solver == "OSQP":
-        return bool(raw.info.status == "interrupted")
-    key, code = {"ECOS": ("exitFlag", -4), "SCS": ("status_val", -5)}.get(solver, ("", 0))
-    return bool(key and raw["info"][key] == code)

@@ -4,13 +4,15 @@ No other module imports from CVXPY's submodules or touches what it keeps private
 tests/backends/test_cvxpy_internals.py has a test for each assumption.
 """
 
+import contextlib
 import functools
-from collections.abc import Iterator
+import threading
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
@@ -24,16 +26,20 @@ from .linalg.matrices import Mask, Vector
 NOT_SETTINGS = frozenset({"args", "dual_variables", "_expr", "_eta"})
 # An exponent that moves by less than this was a fraction already.
 EXACT = 1e-15
+# CVXPY compiles with global state, and copies a node by changing it for a moment. Two threads that
+# do either at once can crash the process.
+LOCK = threading.RLock()
 
 
 @functools.cache
 def _kinds(cls: Any) -> tuple[str, ...]:
-    own = cls.__module__.partition(".")[0] == "cvxpy"
-    return tuple(base.__name__ for base in cls.__mro__) if own else ()
+    own = [base for base in cls.__mro__ if base.__module__.partition(".")[0] == "cvxpy"]
+    redefined = any("numeric" in vars(base) for base in cls.__mro__ if base not in own)
+    return () if redefined else tuple(base.__name__ for base in own)
 
 
 def kinds(node: Any) -> tuple[str, ...]:
-    """The names of a node's class and its bases, or none if the class is not CVXPY's own."""
+    """The names of CVXPY's classes that a node is of, or none if its value is defined elsewhere."""
     return _kinds(node.__class__)
 
 
@@ -44,17 +50,19 @@ def is_kind(node: Any, *names: str) -> bool:
 
 def is_affine_atom(node: Any) -> bool:
     """Whether it is an atom that is linear in each argument."""
-    return isinstance(node, AffAtom)
+    return is_kind(node, "AffAtom")
 
 
 def arguments(node: Any) -> list[Any]:
     """The expressions or constraints that a node is a function of."""
-    return node.dont_opt_vars if type(node).__name__ == "PartialProblem" else node.args
+    if type(node).__name__ == "PartialProblem":
+        return node.dont_opt_vars
+    return getattr(node, "args", [])
 
 
 def settings(node: Any) -> list[Any]:
     """What a node holds beside its arguments, such as an exponent or a perspective's function."""
-    if not node.args or (isinstance(node, AffAtom) and kinds(node)):
+    if not getattr(node, "args", None) or is_affine_atom(node):
         return []
     if is_kind(node, "PartialProblem"):
         return node.parameters()
@@ -136,6 +144,12 @@ def atom_as_cones(node: Any, args: list[Any]) -> tuple[Any, list[Any]]:
     return Dcp2Cone().canonicalize_expr(node, args, False)
 
 
+def forget_compiled(node: Any) -> None:
+    """Drop what compiling left on a node. In a copy it has the original's ids, and is fatal."""
+    for name in [name for name in vars(node) if name.endswith("canonical_form")]:
+        delattr(node, name)
+
+
 def tree_as_cones(expression: Any) -> tuple[Any, list[Any]]:
     """``atom_as_cones`` for a whole DCP expression."""
     return Dcp2Cone().canonicalize_tree(expression, False)
@@ -162,6 +176,30 @@ def store(leaf: Any, value: Any, as_stored: bool = False) -> None:
     leaf.save_value(value, sparse_path=as_stored and sparsity(leaf) is not None)
 
 
+@contextlib.contextmanager
+def on_read(parameter: Any, action: Callable[[Any], None]) -> Iterator[None]:
+    """Call ``action`` whenever the parameter's value is read, directly or by an expression."""
+    original: Any = type(parameter)
+
+    def read(self: Any, name: str) -> Any:
+        if name in ("value", "value_sparse"):
+            action(self)
+        return original.__getattribute__(self, name)
+
+    parameter.__class__ = type(original.__name__, (original,), {"__getattribute__": read})
+    try:
+        yield
+    finally:
+        parameter.__class__ = original
+
+
+def parts(node: Any) -> list[Any]:
+    """Every expression or constraint that a node refers to, for copying."""
+    held = vars(node).values()
+    inner = inner_problem(node)
+    return [*_nodes(held), *(_nodes(inner) if inner else ())]
+
+
 def dual_leaves(constraint: Any) -> list[Any]:
     """The variables that hold a constraint's dual values."""
     return constraint.dual_variables
@@ -176,3 +214,27 @@ def solver_cones(solver: str) -> tuple[set[str], bool]:
     """The names of the cones that a solver takes, and whether it takes quadratic programs."""
     supported = getattr(SOLVER_MAP_CONIC.get(solver), "SUPPORTED_CONSTRAINTS", [])
     return {cone.__name__ for cone in supported}, solver in SOLVER_MAP_QP
+
+
+def solve(problem: Any, solver: str, options: dict[str, Any]) -> None:
+    """``problem.solve``, but safe in threads, silent on accuracy, and open to Ctrl-C."""
+    options = dict(options)
+    verbose = options.pop("verbose", False)
+    with LOCK:
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
+    for variable in problem.variables():
+        variable.save_value(None)
+    raw = chain.solve_via_data(problem, data, False, verbose, options)
+    if _was_interrupted(solver, raw):
+        raise KeyboardInterrupt
+    with LOCK, warnings.catch_warnings():  # the filters are global too
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.unpack_results(raw, chain, inverse)
+
+
+def _was_interrupted(solver: str, raw: Any) -> bool:
+    """Whether the solver caught a Ctrl-C itself, which CVXPY would report as a failure."""
+    if solver == "OSQP":
+        return bool(raw.info.status == "interrupted")
+    key, code = {"ECOS": ("exitFlag", -4), "SCS": ("status_val", -5)}.get(solver, ("", 0))
+    return bool(key and raw["info"][key] == code)

@@ -4,7 +4,7 @@ import functools
 import warnings
 
 from .contract import Backend
-from .convex import Cvxpy
+from .convex import Cvxpy, has_ecos
 from .errors import ModelError
 from .interior import Interior
 from .linear import Linear
@@ -22,6 +22,7 @@ _BUILT_IN = {
         Tseng(),
     )
 }
+_has_ecos = functools.cache(has_ecos)
 _registered: dict[str, Backend] = {}
 
 
@@ -35,13 +36,16 @@ def register(backend: Backend) -> None:
 
 
 def available() -> dict[str, Backend]:
-    """Every backend that has a name."""
-    return _installed() | _registered | _BUILT_IN
+    """Every backend that has a name and is installed."""
+    present = {
+        name: backend for name, backend in _BUILT_IN.items() if name != "ecos" or _has_ecos()
+    }
+    return _installed() | _registered | present
 
 
 def find(name: str) -> Backend:
     """The backend with this name. The name of any solver that CVXPY has counts too."""
-    backends = available()
+    backends = available() | _BUILT_IN
     if backend := backends.get(name) or backends.get(name.lower()):
         return backend
     import cvxpy as cp
@@ -49,7 +53,7 @@ def find(name: str) -> Backend:
     if name.upper() in cp.installed_solvers():
         return Cvxpy(name.upper())
     raise ModelError(
-        f"Unknown backend {name!r}. Choose from auto, {', '.join(backends)}, "
+        f"Unknown backend {name!r}. Choose from auto, {', '.join(available())}, "
         "or another solver that CVXPY has."
     )
 

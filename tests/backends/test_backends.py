@@ -133,7 +133,7 @@ def test_the_cvxpy_program_is_built_once(monkeypatch, affine):
 
 def test_the_cvxpy_backend_recompiles_for_a_large_changing_jacobian():
     solution = np.maximum(np.random.default_rng(0).normal(size=90), 0)
-    result = Planted(solution, -1.0 * (solution == 0)).solve(vi.sets.Orthant(), backend="ecos")
+    result = Planted(solution, -1.0 * (solution == 0)).solve(vi.sets.Orthant(), backend="clarabel")
     np.testing.assert_allclose(result.x, solution, atol=1e-7)
 
 
@@ -147,6 +147,6 @@ def test_any_other_solver_of_cvxpy_runs_by_name():
 def test_a_failing_inner_solver_is_reported_and_not_replaced(monkeypatch):
     monkeypatch.setattr(gap_program.GapProgram, "solution", lambda self, unit: None)
     planted, over, _ = boundary_case("box")
-    result = unsolved("stalled", planted.solve, over, backend=Cvxpy("ECOS"))
-    assert "ECOS gave no point" in result.message
+    result = unsolved("stalled", planted.solve, over, backend=Cvxpy("SCS"))
+    assert "SCS gave no point" in result.message
     assert result.stats.factorisations == 0

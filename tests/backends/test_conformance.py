@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 
+from planted import marked
 from vimodel.backends import Answer, Cvxpy, Interior, Linear, Solver, Tseng, check_conformance
 
 BACKENDS = {
@@ -18,7 +19,7 @@ BACKENDS = {
 }
 
 
-@pytest.mark.parametrize("name", BACKENDS)
+@pytest.mark.parametrize("name", marked(BACKENDS))
 def test_every_backend_conforms(name):
     backend, cases = BACKENDS[name]
     assert check_conformance(backend) == cases
@@ -41,7 +42,7 @@ def test_dropping_the_skew_part_is_caught():
         jacobian = subproblem.jacobian
         return solve(replace(subproblem, jacobian=(jacobian + jacobian.T) / 2))
 
-    with pytest.raises(AssertionError, match="σ̂ rule"):
+    with pytest.raises(AssertionError, match="sigma_hat rule"):
         check_conformance(spoilt(symmetrise), [1.0])
 
 

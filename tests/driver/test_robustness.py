@@ -24,7 +24,9 @@ def test_maros_meszaros():
 
 @needs_data
 def test_linear_complementarity_problems():
-    for name, lcp in json.loads((DATA / "lcp" / "problems.json").read_text()).items():
+    for name, lcp in json.loads(
+        (DATA / "lcp" / "problems.json").read_text(encoding="utf-8")
+    ).items():
         operator = vi.Affine(lcp["M"], lcp["q"])
         with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
             result = vi.solve(operator, np.zeros(len(lcp["q"])), sets.Orthant())

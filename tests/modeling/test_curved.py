@@ -11,7 +11,7 @@ from scipy.special import expit, lambertw
 
 import vimodel as vi
 from curved import ATOMS, FORMS, curved_case
-from planted import unsolved
+from planted import marked, unsolved
 
 
 def survey(seeds):
@@ -51,7 +51,9 @@ def test_a_long_sum_needs_little_memory(atom):
     assert peak < 150e6
 
 
-@pytest.mark.parametrize("backend", ["interior", "clarabel", "ecos", "osqp", "scs", "tseng"])
+@pytest.mark.parametrize(
+    "backend", marked(["interior", "clarabel", "ecos", "osqp", "scs", "tseng"])
+)
 def test_every_backend_serves_a_smooth_constraint_with_its_exact_exponent(backend):
     x = cp.Variable(nonneg=True)
     vi.Problem({x: x}, [x**0.4999 >= 3]).solve(backend=backend)

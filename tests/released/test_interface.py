@@ -107,7 +107,8 @@ def test_methods_by_name(method):
 
 
 def test_backends_by_name():
-    names = {"linear", "interior", "cvxpy", "clarabel", "ecos", "osqp", "scs", "tseng"}
+    names = {"linear", "interior", "cvxpy", "clarabel", "osqp", "scs", "tseng"}
+    assert backends.Cvxpy("ECOS").name == "ecos"
     assert names <= backends.available().keys()
     for solver in ("auto", "lu", "gmres", "minres", "lsqr"):
         assert vi.solve(F, [0, 0], backend=backends.Linear(solver)).backend == "linear"

@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+import vimodel as vi
 from scripts import ROOT, run
 
 RELEASES = ["8907657"]
@@ -34,5 +35,7 @@ def test_released_programs_run(release, tmp_path):
         today = ROOT / name
         # test_docs.py runs those that are the same today.
         same = today.exists() and code == code_of(name, today.read_text(encoding="utf-8"))
+        if '"ecos"' in code and "ecos" not in vi.backends.available():
+            continue
         if code and not same and re.search(r"\.md$|/\d|demo", name):
             run(tmp_path, name.rpartition("/")[2])

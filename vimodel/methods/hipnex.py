@@ -35,7 +35,7 @@ class Hipnex(Method):
     def __post_init__(self) -> None:
         check_settings(self.lipschitz, self.sigma_hat)
         if self.lipschitz is None and not self.adaptive:
-            raise ModelError("adaptive=False needs lipschitz, the Lipschitz constant of F′.")
+            raise ModelError("adaptive=False needs lipschitz, the Lipschitz constant of F'.")
         positive_number(self.sigma, "sigma")
         if self.theta is not None:
             positive_number(self.theta, "theta")

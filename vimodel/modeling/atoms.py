@@ -1,5 +1,6 @@
 """The rule that turns each CVXPY atom into forms. Entries are in row-major order."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -125,7 +126,7 @@ def _cumulate(t: Operands, atom: Any) -> Form:
     reach = 1
     while reach < lines.shape[-1]:
         late, early = lines[..., reach:].ravel(), lines[..., :-reach].ravel()
-        if type(atom).__name__ == "cumsum":
+        if internals.is_kind(atom, "cumsum"):
             joined = form.take(late) + form.take(early)
         else:
             joined = t.graph.apply("multiply", form.take(late), form.take(early))
@@ -195,7 +196,7 @@ def _divide(t: Operands, atom: Any) -> Form:
     *("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh"),
 )
 def _elementwise(t: Operands, atom: Any) -> Form:
-    return t.graph.apply(type(atom).__name__, *t.broadcast(atom))
+    return t.graph.apply(internals.kinds(atom)[0], *t.broadcast(atom))
 
 
 @rule("xexp")
@@ -217,63 +218,63 @@ def _huber(t: Operands, atom: Any) -> Form:
     )
 
 
-def _kinked(node: Any) -> tuple[Any, str] | None:
-    """For |u|, max(u, 0) or −min(u, 0): u, and which of the three it is."""
-    negated = internals.is_kind(node, "NegExpression")
-    atom = node.args[0] if negated else node
-    if not negated and internals.is_kind(atom, "abs"):
-        return atom.args[0], "abs"
-    if not internals.is_kind(atom, "minimum" if negated else "maximum"):
+def _kink(node: Any) -> tuple[list[Any], float] | None:
+    """For |u|, ±max(u, 0) or ±min(u, 0): the nodes down to u, and the side of u that counts."""
+    path = [node, node.args[0]] if internals.is_kind(node, "NegExpression") else [node]
+    if internals.is_kind(path[-1], "abs"):
+        return [*path, path[-1].args[0]], 0.0
+    if not internals.is_kind(path[-1], "maximum", "minimum"):
         return None
-    others = [argument for argument in atom.args if not argument.is_zero()]
-    return (others[0], "neg" if negated else "pos") if len(others) == 1 else None
+    others = [argument for argument in path[-1].args if not argument.is_zero()]
+    side = 1.0 if internals.is_kind(path[-1], "maximum") else -1.0
+    return ([*path, others[0]], side) if len(others) == 1 else None
 
 
-def _smoothed(atom: Any) -> tuple[Any, str] | None:
-    """The u, and the kind of kink, under a power above 1 or a sum of squares. These are smooth."""
-    if rule_for(atom) is _raise:
+def _smoothed(atom: Any) -> list[Any]:
+    """The nodes from an atom's first argument down through the norm and the kink that it smooths.
+
+    A power above 1 smooths both, and a sum of squares smooths a kink.
+    """
+    rule, path, even = rule_for(atom), [], True
+    if rule is not _raise and rule is not _quad_over_lin:
+        return []
+    base = atom.args[0]
+    if rule is _raise:
         power = internals.exponent(atom)
         if power.parameters() or power.value <= 1:
-            return None
-        if internals.is_kind(base := atom.args[0], "Pnorm") and internals.exponent(base) > 1:
-            return base.args[0], "norm"
-    elif rule_for(atom) is not _quad_over_lin:
-        return None
-    return _kinked(atom.args[0])
+            return []
+        if internals.is_kind(base, "Pnorm") and internals.exponent(base) > 1:
+            path, base = [base], base.args[0]
+        else:
+            even = power.value % 2 == 0
+    kink = _kink(base)
+    if kink and (even or base.is_nonneg()):
+        return path + kink[0]
+    return [*path, base] if path else []
 
 
 def differentiated_arguments(node: Any) -> list[Any]:
     """The arguments whose forms the rule for a node asks for."""
-    smoothed = _smoothed(node)
-    return internals.arguments(node) if smoothed is None else [smoothed[0], *node.args[1:]]
+    path = _smoothed(node)
+    return [path[-1], *node.args[1:]] if path else internals.arguments(node)
 
 
 def with_arguments(node: Any, args: list[Any]) -> Any:
     """A node like this one, with other ``differentiated_arguments``."""
-    if smoothed := _smoothed(node):
-        inner, kind = smoothed
-
-        def swapped(outer: Any) -> Any:
-            return internals.rebuilt(
-                outer, [args[0] if old is inner else old for old in outer.args]
-            )
-
-        kink = -swapped(node.args[0].args[0]) if kind == "neg" else swapped(node.args[0])
-        args = [kink, *args[1:]]
-    return internals.rebuilt(node, args)
+    first = args[0]
+    for inner, outer in itertools.pairwise(_smoothed(node)[::-1]):
+        first = internals.rebuilt(outer, [first if old is inner else old for old in outer.args])
+    return internals.rebuilt(node, [first, *args[1:]])
 
 
-def _powers(t: Operands, atom: Any, exponent: Form) -> Form:
-    """The entries of an atom's first argument to a power, through any kink that this smooths."""
-    if (smoothed := _smoothed(atom)) is None:
-        return t.graph.apply("power", t.form(atom.args[0]), exponent)
-    inner, kind = smoothed
-    form = t.spread(inner, atom.args[0].shape)
-    if kind == "abs":
-        return _absolute_power(t, form, float(exponent.offset[0]))
-    return t.graph.apply(
-        "root", t.graph.apply("positive", -form if kind == "neg" else form), exponent
-    )
+def _magnitude_power(t: Operands, base: Any, exponent: float, smoothed: bool) -> Form:
+    """|base| to a power, through a kink in the base if that is ``smoothed``."""
+    if not smoothed or (kink := _kink(base)) is None:
+        return _absolute_power(t, t.form(base), exponent)
+    form = t.spread(kink[0][-1], base.shape)
+    if not kink[1]:
+        return _absolute_power(t, form, exponent)
+    return _power(t, t.graph.apply("positive", form * kink[1]), exponent, "root")
 
 
 def _absolute_power(t: Operands, form: Form, exponent: float) -> Form:
@@ -284,17 +285,19 @@ def _absolute_power(t: Operands, form: Form, exponent: float) -> Form:
 
 def _norm_to(t: Operands, norm: Any, power: float) -> Form:
     exponent = internals.exponent(norm)
-    sums = _sums(_absolute_power(t, t.form(norm.args[0]), exponent), reduced_entries(norm))
+    sums = _sums(_magnitude_power(t, norm.args[0], exponent, power > 1), reduced_entries(norm))
     kind = "root" if exponent > 1 and power != exponent else "power"
     return _power(t, sums, power / exponent, kind)
 
 
 @rule("Power")
 def _raise(t: Operands, atom: Any) -> Form:
-    power = internals.exponent(atom)
-    if (smoothed := _smoothed(atom)) and smoothed[1] == "norm":
-        return _norm_to(t, atom.args[0], float(power.value))
-    return _powers(t, atom, t.spread(power, atom.shape))
+    base, power = atom.args[0], internals.exponent(atom)
+    if not _smoothed(atom):
+        return t.graph.apply("power", t.form(base), t.spread(power, atom.shape))
+    if internals.is_kind(base, "Pnorm"):
+        return _norm_to(t, base, float(power.value))
+    return _magnitude_power(t, base, float(power.value), smoothed=True)
 
 
 @rule("Pnorm")
@@ -304,8 +307,7 @@ def _norm(t: Operands, atom: Any) -> Form:
 
 @rule("quad_over_lin")
 def _quad_over_lin(t: Operands, atom: Any) -> Form:
-    squares = _powers(t, atom, Form.constant(np.full(atom.args[0].size, 2.0)))
-    sums = _sums(squares, reduced_entries(atom))
+    sums = _sums(_magnitude_power(t, atom.args[0], 2.0, smoothed=True), reduced_entries(atom))
     return t.graph.apply("divide", sums, t.spread(atom.args[1], (atom.size,)))
 
 

@@ -134,10 +134,13 @@ def _slack(translator: Translator, stated: Stated, first: int) -> tuple[Form, Co
         layout = places[0].ravel(order="F")[:, None] + parts[0].size * np.arange(3)
     else:
         raise ModelError(
-            f"The set must be convex, but {stated.label()} is not a convex constraint."
+            f"The set must be convex, but {stated.label()} is a {type(constraint).__name__}."
         )
     slack, rows = stack(parts).take(layout.ravel()), first + np.arange(layout.size)
     if isinstance(constraint, cp.PowCone3D):
-        return slack, Power(rows.reshape(-1, 3), np.ravel(constraint.alpha.value, order="F"))
+        exponents = np.ravel(constraint.alpha.value, order="F")
+        if not ((exponents > 0) & (exponents < 1)).all():
+            raise ModelError(f"The exponent of {stated.label()} must lie between 0 and 1.")
+        return slack, Power(rows.reshape(-1, 3), exponents)
     kind = SecondOrder if isinstance(constraint, cp.SOC) else Exponential
     return slack, kind(rows.reshape(layout.shape))

@@ -9,7 +9,7 @@ import numpy as np
 from .. import inputs
 from ..errors import ModelError
 from ..operators import Operator
-from .walking import leaves, quoted
+from .walking import leaves, quoted, vetted
 
 
 def variable_list(given: Any, name: str) -> list[Any]:
@@ -34,7 +34,8 @@ def constraint_list(given: Any, name: str) -> list[tuple[Any, str]]:
             raise ModelError(
                 f"{name}[{position}] must be a CVXPY constraint, not {type(constraint).__name__}."
             )
-        constraints.setdefault(id(constraint), (constraint, f"{name}[{position}]"))
+        where = f"{name}[{position}]"
+        constraints.setdefault(id(constraint), (vetted(constraint, where), where))
     return list(constraints.values())
 
 
@@ -68,8 +69,14 @@ def strangers(roots: list[Any], known: list[Any]) -> str:
 
 
 def _expression(given: Any, name: str) -> Any:
-    if isinstance(given, list | tuple) and any(isinstance(item, cp.Expression) for item in given):
+    if isinstance(given, cp.Constraint):
+        raise ModelError(
+            f"{name} is the constraint {quoted(given)}, but must be an expression. "
+            f"{inputs.INEQUALITY_ADVICE}"
+        )
+    symbolic = cp.Expression | cp.Constraint
+    if isinstance(given, list | tuple) and any(isinstance(item, symbolic) for item in given):
         return cp.hstack([cp.vec(_expression(item, name), order="C") for item in given])
     if isinstance(given, cp.Expression):
-        return given
+        return vetted(given, name[0].lower() + name[1:])
     return cp.Constant(inputs.finite_array(given, name))

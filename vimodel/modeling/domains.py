@@ -40,7 +40,9 @@ def floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
         return {0: floor}
     if is_kind(node, "quad_over_lin"):
         return {1: 0.0}
-    return dict(enumerate(FLOORS.get(type(node).__name__, []) if internals.kinds(node) else []))
+    return dict(
+        enumerate(next((FLOORS[name] for name in internals.kinds(node) if name in FLOORS), []))
+    )
 
 
 def open_floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
@@ -73,7 +75,14 @@ def is_kink(node: Any) -> bool:
 
 def is_fixed(expression: Any) -> bool:
     """Whether it has no variables. To CVXPY, x⁰ is constant too."""
-    return not any(isinstance(node, cp.Variable) for node in walk([expression]))
+    seen, queue = {id(expression)}, [expression]
+    for node in queue:  # by breadth, since a variable is usually near the top of a deep expression
+        if isinstance(node, cp.Variable):
+            return False
+        fresh = [part for part in internals.arguments(node) if id(part) not in seen]
+        seen.update(map(id, fresh))
+        queue += fresh
+    return True
 
 
 def has_kink(expression: Any) -> bool:

@@ -1,6 +1,7 @@
 """``vi.Problem``: a variational inequality declared with CVXPY."""
 
 import contextlib
+import copy
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -105,7 +106,13 @@ class Problem:
         self._compiled: Compiled | None = None
         # Compiling now reports mistakes early. These two may be put right before the solve.
         with contextlib.suppress(MissingValue, TooDense):
-            self._compiled = Compiled(declaration, DEFAULT_DENSE_LIMIT)
+            self._compiled = _compiled(declaration, DEFAULT_DENSE_LIMIT)
+
+    def _forget(self) -> None:
+        """Drop the last answer, so that the next solve starts from the variables' values alone."""
+        self._session = Session()
+        if self._compiled:
+            self._compiled.flat = np.full_like(self._compiled.flat, np.nan)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": None, "_session": Session()}
@@ -113,7 +120,7 @@ class Problem:
     def _compile(self, options: Options) -> Compiled:
         compiled = self._compiled
         if not (compiled and compiled.dense_limit == options.dense_limit and compiled.is_current()):
-            self._compiled = compiled = Compiled(self._declaration, options.dense_limit)
+            self._compiled = compiled = _compiled(self._declaration, options.dense_limit)
         return compiled
 
     def _attempt(self, compiled: Compiled, session: Session, options: Options) -> Attempt:
@@ -136,7 +143,7 @@ class Problem:
         )
         kinds = (options.backend or Cvxpy()).kinds
         try:
-            compiled = Compiled(self._declaration, options.dense_limit, kinds)
+            compiled = _compiled(self._declaration, options.dense_limit, kinds)
             second = self._attempt(compiled, Session(), rest)
         except ModelError:  # the backend takes no such cones
             return first
@@ -153,15 +160,22 @@ class Problem:
         for variable in compiled.own:
             block = compiled.variables[variable]
             internals.store(variable, block.value(compiled.flat))
-            result._values[variable.id] = block.value(compiled.flat)
+            result._keep(variable, block.value(compiled.flat))
             result._names[variable.id] = variable.name()
         compiled.save_duals(multipliers)
         for constraint, _ in self._declaration.constraints:
             dual = constraint.dual_value
-            result._values[constraint.id] = dual.copy() if hasattr(dual, "copy") else dual
+            result._keep(constraint, copy.deepcopy(dual))
         if result.status is Status.SOLVED:
             self._review(result, compiled, model)
         return result
 
     def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
         """Add any caveat to a solved result."""
+
+
+def _compiled(
+    declaration: Declaration, dense_limit: float, apex_cones: frozenset[str] | None = None
+) -> Compiled:
+    with internals.LOCK:
+        return Compiled(declaration, dense_limit, apex_cones)

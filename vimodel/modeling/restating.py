@@ -50,8 +50,6 @@ class Restatement:
     def add_constraint(self, constraint: Any, label: Label, owned: bool = True) -> None:
         """Add a constraint. One that is ``owned`` gets its dual value."""
         owner = constraint if owned else None
-        if not internals.kinds(constraint):
-            raise ModelError(f"The class {type(constraint).__name__} of {label()} is not known.")
         if all(map(cone_forms.is_affine, constraint.args)):
             return self._add_affine(Stated(constraint, label, owner))
         if not constraint.is_dcp():
@@ -143,6 +141,8 @@ class Restatement:
     def _as_cones(self, node: Any, args: list[Any], label: Label) -> Any:
         self._inexact.add(id(node))
         self._freeze(node)
+        for part in walk(internals.settings(node)):  # CVXPY compiles a perspective's function
+            internals.forget_compiled(part)
         powers = "power" in (self._apex_cones or ())
         if is_kind(node, "log_det"):
             bound, *constraints = cone_forms.log_det_bound(args[0])

@@ -1,9 +1,7 @@
 """Solving one model for many values of its parameters, in process or on an executor."""
 
-import copy
 import math
 import sys
-import threading
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor, as_completed
@@ -15,16 +13,16 @@ import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
 
-from .. import inputs
+from .. import inputs, labels
 from ..errors import ConvergenceWarning, ModelError
+from ..operators import Operator
 from ..options import Options
 from ..result import Result, Status
 from .compiled import Declaration
-from .walking import leaves, require_values
+from .remote import Parcel, StaleRead, on_a_copy, watched
+from .walking import leaves, require_values, walk
 
 BAR_WIDTH = 30
-# CVXPY copies a node by changing it for a moment, so two threads must not copy at once.
-_COPY_LOCK = threading.Lock()
 
 
 class Solvable(Protocol):
@@ -33,6 +31,7 @@ class Solvable(Protocol):
     _declaration: Declaration
 
     def _solve(self, options: Options) -> Result: ...
+    def _forget(self) -> None: ...
 
 
 class Client(Protocol):
@@ -78,40 +77,52 @@ def run_sweep(
     return ordered
 
 
-@dataclass
 class _Study:
-    problem: Solvable
-    parameters: list[Any]
-    options: Options
+    """A problem with its leaves listed once, in an order that every copy of it shares."""
+
+    def __init__(self, problem: Solvable, swept: list[Any], options: Options) -> None:
+        self.problem, self.swept, self.options = problem, swept, options
+        declaration = problem._declaration
+        self.roots = declaration.variables + declaration.expressions()
+        self.variables = leaves(self.roots, cp.Variable)
+        self.parameters = leaves(self.roots, cp.Parameter)
+        self.derived = [item for item in self.parameters if isinstance(item, cp.CallbackParam)]
+        self.constraints = [constraint for constraint, _ in declaration.constraints]
+        self.keys = self.variables + self.constraints
 
     def scenarios(self, values: Mapping[Any, Any]) -> list[tuple[Any, ...]]:
         """The values of each scenario, after checking the parameters and the lengths."""
-        if not self.parameters:
+        if not self.swept:
             raise ModelError("sweep needs a dict such as {price: [1.0, 1.1]}.")
-        known = {id(item): item for item in self._leaves(cp.Parameter)}
-        for parameter in self.parameters:
-            if known.pop(id(parameter), None) is None:
+        # A callback or a function may read a parameter that no expression holds.
+        hidden = self.derived or self._functions()
+        known = {id(item): item for item in self.parameters}
+        for parameter in self.swept:
+            stranger = known.pop(id(parameter), None) is None
+            if stranger and not (hidden and isinstance(parameter, cp.Parameter)):
                 raise ModelError(f"{parameter} is not a parameter of this problem.")
+            if isinstance(parameter, cp.CallbackParam):
+                raise ModelError(f"{parameter} is computed by a callback, and cannot be swept.")
             if not isinstance(values[parameter], Iterable):
                 raise ModelError(f"The values for {parameter} must be a list, one per scenario.")
-        require_values(list(known.values()))
-        columns = [_as_list(values[parameter]) for parameter in self.parameters]
+        require_values([p for p in known.values() if not isinstance(p, cp.CallbackParam)])
+        _check_labels({parameter.name(): values[parameter] for parameter in self.swept})
+        columns = [_as_list(values[parameter]) for parameter in self.swept]
         if len(set(map(len, columns))) > 1:
-            lengths = {p.name(): len(c) for p, c in zip(self.parameters, columns, strict=True)}
+            lengths = {p.name(): len(c) for p, c in zip(self.swept, columns, strict=True)}
             raise ModelError(f"The lists of values must be equally long, but have {lengths}.")
         return list(zip(*columns, strict=True))
 
     def in_process(self, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve in order, each from the last answer, then put every value back."""
-        variables = self._leaves(cp.Variable)
-        duals = [dual for owner in self._constraints() for dual in internals.dual_leaves(owner)]
-        original = start = _snapshot(variables)
-        others = _snapshot(self.parameters + duals)
+        duals = [dual for owner in self.constraints for dual in internals.dual_leaves(owner)]
+        original = start = _snapshot(self.variables)
+        others = _snapshot(self.swept + duals)
         try:
             for position, scenario in enumerate(scenarios):
-                result = self.solve(scenario)
+                result = self.solve(self.swept, scenario)
                 if result.success:
-                    start = _snapshot(variables)
+                    start = _snapshot(self.variables)
                 else:
                     _restore(start)
                 yield position, result
@@ -120,44 +131,62 @@ class _Study:
 
     def on(self, executor: Any, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve each scenario on a copy of the model, and report them as they finish."""
-        futures = {
-            executor.submit(_solve_copy, _Task(self, scenario)): position
-            for position, scenario in enumerate(scenarios)
-        }
-        try:
-            for future in as_completed(futures):
-                try:
-                    result, values = future.result()
-                except Exception as error:  # a lost worker, or a model that cannot be pickled
-                    yield futures[future], self._failed(error)
-                else:
-                    yield futures[future], self.labelled(result, values)
-        finally:
-            for future in futures:
-                future.cancel()
+        parcel = Parcel(list(walk(self.roots, internals.parts)), self).copied()
+        completed = [self._completed(scenario) for scenario in scenarios]
+        futures = {}
+        with watched(self.swept + self.derived):
+            parcel.content.try_functions()
+            try:
+                for position, values in enumerate(completed):
+                    if isinstance(values, Result):
+                        yield position, values
+                    else:
+                        futures[executor.submit(_solve_copy, _Task(parcel, values))] = position
+                for future in as_completed(futures):
+                    try:
+                        result, values = future.result()
+                    except StaleRead:
+                        raise
+                    except Exception as error:  # a lost worker, or a model that cannot be pickled
+                        yield futures[future], self._failed(error)
+                    else:
+                        yield futures[future], self.labelled(result, values)
+            finally:
+                for future in futures:
+                    future.cancel()
 
-    def solve(self, scenario: tuple[Any, ...]) -> Result:
+    def solve(self, parameters: list[Any], values: tuple[Any, ...]) -> Result:
         """One scenario's result, whatever it raises."""
         try:
-            for parameter, value in zip(self.parameters, scenario, strict=True):
-                array = inputs.real_array(value, f"The value for {parameter.name()}")
-                fits = inputs.same_layout(array.shape, parameter.shape)
-                try:
-                    parameter.value = array.reshape(parameter.shape) if fits else array
-                except ValueError as error:
-                    raise ModelError(f"{parameter.name()} cannot be {value}: {error}") from error
+            _assign(parameters, values)
             return self.problem._solve(self.options)
+        except StaleRead:
+            raise
         except Exception as error:
             return self._failed(error)
 
-    def keys(self) -> list[Any]:
-        """What a result can be indexed by, in an order that every copy of the model shares."""
-        return self._leaves(cp.Variable) + self._constraints()
+    def try_functions(self) -> None:
+        """Call each Python function once, here, where a read of the original model is seen."""
+        for variable, operator in self._functions():
+            for function in filter(None, (operator.fun, operator.jac)):
+                try:
+                    with on_a_copy(), np.errstate(all="ignore"):
+                        function(
+                            np.ones(variable.shape)
+                            if variable.value is None
+                            else variable.value.copy()
+                        )
+                except StaleRead:
+                    raise
+                except Exception:  # each scenario will report it
+                    continue
 
     def labelled(self, result: Result, values: list[Any]) -> Result:
         """A result with these values for this model's own variables and constraints."""
-        result._values = {key.id: value for key, value in zip(self.keys(), values, strict=True)}
-        result._names = {variable.id: variable.name() for variable in self._leaves(cp.Variable)}
+        result._values, result._keys = {}, []
+        for key, value in zip(self.keys, values, strict=True):
+            result._keep(key, value)
+        result._names = {variable.id: variable.name() for variable in self.variables}
         return result
 
     def blank(self, status: Status, message: str) -> Result:
@@ -166,32 +195,69 @@ class _Study:
         shape = variables[0].shape if len(variables) == 1 else sum(v.size for v in variables)
         backend = self.options.backend.name if self.options.backend else "auto"
         result = Result(np.full(shape, math.nan), status, message, math.nan, backend)
-        return self.labelled(result, [np.full(key.shape, math.nan) for key in self.keys()])
+        return self.labelled(result, [np.full(key.shape, math.nan) for key in self.keys])
+
+    def _completed(self, scenario: tuple[Any, ...]) -> tuple[Any, ...] | Result:
+        """A scenario with the values of the derived parameters, which only the original has."""
+        if not self.derived:
+            return scenario
+        original = _snapshot(self.swept)
+        try:
+            _assign(self.swept, scenario)
+            return (*scenario, *(np.copy(parameter.value) for parameter in self.derived))
+        except Exception as error:
+            return self._failed(error)
+        finally:
+            _restore(original)
 
     def _failed(self, error: Exception) -> Result:
         return self.blank(Status.STALLED, f"This scenario raised {type(error).__name__}: {error}")
 
-    def _leaves(self, kind: type) -> list[Any]:
-        declaration = self.problem._declaration
-        return leaves(declaration.variables + declaration.expressions(), kind)
-
-    def _constraints(self) -> list[Any]:
-        return [constraint for constraint, _ in self.problem._declaration.constraints]
+    def _functions(self) -> list[tuple[Any, Operator]]:
+        operators = self.problem._declaration.operators
+        return [pair for pair in operators if isinstance(pair[1], Operator)]
 
 
 @dataclass
 class _Task:
-    study: _Study
-    scenario: tuple[Any, ...]
+    parcel: Parcel
+    values: tuple[Any, ...]
 
 
 def _solve_copy(task: _Task) -> tuple[Result, list[Any]]:
-    # The copy keeps threads apart, and in another process gives every node an id of that process.
-    with _COPY_LOCK:
-        study = copy.copy(task.study)
-        study.problem, study.parameters = copy.deepcopy((study.problem, study.parameters))
-    result = study.solve(task.scenario)
-    return result, [result[key] for key in study.keys()]  # noqa: SIM118
+    study = task.parcel.unpacked()
+    start = _snapshot(study.variables)
+    try:
+        with on_a_copy():
+            result = study.solve(study.swept + study.derived, task.values)
+    finally:  # so that no answer depends on which worker had which scenario before
+        _restore(start)
+        study.problem._forget()
+    return result, [result[key] for key in study.keys]
+
+
+def _assign(parameters: list[Any], values: tuple[Any, ...]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        array = inputs.real_array(value, f"The value for {parameter.name()}")
+        fits = inputs.same_layout(array.shape, parameter.shape)
+        try:
+            parameter.value = array.reshape(parameter.shape) if fits else array
+        except ValueError as error:
+            raise ModelError(f"{parameter.name()} cannot be {value}: {error}") from error
+
+
+def _check_labels(values: dict[str, Any]) -> None:
+    """Scenarios must come in one order, and so must the entries of one parameter."""
+    scenarios = []
+    for name, given in values.items():
+        rows, columns = labels.of_matrix(given, f"the values for {name}")
+        scenarios += rows or columns
+        first: list[labels.Labels] = []
+        for position, item in enumerate(given if isinstance(given, list | tuple) else ()):
+            entries = labels.of_array(item, f"value {position} for {name}")
+            labels.agreeing(entries, first)
+            first = first or entries
+    labels.agreeing(scenarios)
 
 
 def _as_list(values: Any) -> list[Any]:

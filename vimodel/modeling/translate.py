@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.linalg.matrices import Indices
 
 from ..autodiff.forms import Form
@@ -40,6 +41,10 @@ class Translator:
         def untranslated(node: Any) -> list[Any]:
             if id(node) in self._forms:
                 return []
+            if not internals.kinds(node):
+                raise ModelError(
+                    f"The atom {type(node).__name__} in {place()} is not one that is known."
+                )
             if rule_for(node) is None:
                 raise ModelError(
                     f"The atom {type(node).__name__} in {place()} has no derivative. State it as "

@@ -3,12 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import cvxpy as cp
+
 from vimodel_backends import cvxpy_internals as internals
 
 from ..errors import ModelError
 
 # Messages quote this many characters of an expression, and only one with this many nodes.
 QUOTED, QUOTED_NODES = 70, 40
+# CVXPY can recurse through this many levels with room to spare.
+DEEP = 50
 
 
 class MissingValue(ModelError):
@@ -39,6 +43,25 @@ def inputs_of(node: Any) -> list[Any]:
 def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
     """The variables or the parameters of some expressions or constraints, in order."""
     return [node for node in walk(roots, inputs_of) if isinstance(node, kind)]
+
+
+def vetted(root: Any, place: str) -> Any:
+    """An expression or a constraint of the user's, once it is known that every node can be read.
+
+    CVXPY finds curvatures by recursion and then remembers them, so a deep tree is asked from below.
+    """
+    depths: dict[int, int] = {}
+    for node in walk([root]):
+        args = internals.arguments(node)
+        depths[id(node)] = 1 + max((depths[id(part)] for part in args), default=0)
+        known = isinstance(node, cp.Variable | cp.Parameter | cp.Constant | cp.Constraint)
+        if not (known or args or internals.inner_problem(node)):
+            raise ModelError(f"The {type(node).__name__} in {place} is not a node that is known.")
+    for node in walk([root]) if depths[id(root)] > DEEP else ():
+        if isinstance(node, cp.Expression):
+            node.is_constant(), node.is_nonneg(), node.is_nonpos()
+            node.is_convex(), node.is_concave(), node.is_affine()
+    return root
 
 
 def quoted(node: Any) -> str:

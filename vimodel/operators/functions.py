@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free, times
 
-from .. import inputs
+from .. import inputs, labels
 from ..errors import ModelError
 from ..reduction.model import Differencing
 from .differences import directional_jacobian, forward_jacobian
@@ -26,6 +26,7 @@ class Operator:
     def __init__(self, fun: Callable[..., Any], jac: Callable[..., Any] | None = None) -> None:
         self.fun = inputs.function(fun, "F")
         self.jac = None if jac is None else inputs.function(jac, "jac")
+        self._labels: list[labels.Labels] = []
 
     def __call__(self, x: Any) -> Any:
         return self.fun(x)
@@ -44,6 +45,7 @@ class Affine(Operator):
             raise ModelError(f"q has {offset.size} entries, but M has {rows} rows.")
         self.q = np.broadcast_to(offset.ravel(), rows)
         super().__init__(self._value, self._jacobian)
+        self._labels = labels.agreeing(sum(labels.of_matrix(M, "M"), []) + labels.of_array(q, "q"))
 
     def _value(self, x: Any) -> Vector:
         return (times(self.M, np.ravel(x)) + self.q).reshape(np.shape(x))
@@ -56,6 +58,7 @@ class FunctionField:
     """An ``Operator`` on flat vectors. It hands out copies, and copies and checks what it gets.
 
     ``basis`` maps the flat vector to the row-major entries of the argument, where these differ.
+    ``known`` are the labels that other inputs give those entries.
     """
 
     def __init__(
@@ -65,7 +68,10 @@ class FunctionField:
         dense_limit: float,
         basis: Matrix = None,
         label: str = "F",
+        known: list[labels.Labels] | None = None,
     ) -> None:
+        self._known = list(known or [])
+        self._known += labels.agreeing(getattr(operator, "_labels", []), self._known)
         self._operator, self._shape, self._basis, self._label = operator, shape, basis, label
         self._size, self._dense_limit = math.prod(shape), dense_limit
         self.affine, self.rounding = isinstance(operator, Affine), EPS
@@ -79,7 +85,10 @@ class FunctionField:
         given = self._operator.fun(self._argument(x))
         if getattr(given, "dtype", None) == np.float32:
             self.rounding = float(np.finfo(np.float32).eps)
-        value = inputs.real_array(given, f"{self._label}(x)")
+        name = f"{self._label}(x)"
+        if type(given) is not np.ndarray or given.dtype == bool:
+            self._vet(given, name)
+        value = inputs.real_array(given, name)
         if not inputs.same_layout(value.shape, self._shape):
             raise ModelError(
                 f"{self._label}(x) has shape {value.shape}, but x has shape {self._shape}."
@@ -101,7 +110,9 @@ class FunctionField:
             fits = 8.0 * x.size**2 <= self._dense_limit
             differences = forward_jacobian if fits else directional_jacobian
             return differences(counted, x, differencing.lower, differencing.upper, self.rounding)
-        matrix = inputs.as_matrix(self._operator.jac(self._argument(x)), "jac(x)")
+        given = self._operator.jac(self._argument(x))
+        self._agree(sum(labels.of_matrix(given, "jac(x)"), []))
+        matrix = inputs.as_matrix(given, "jac(x)")
         if matrix.shape == 2 * self._shape and len(self._shape) > 1:
             matrix = matrix.reshape(self._size, self._size)
         if matrix.shape != (self._size, self._size):
@@ -110,6 +121,23 @@ class FunctionField:
                 f"so it must have shape {(self._size, self._size)}."
             )
         return self._reduced(self._guarded(matrix))
+
+    def _vet(self, given: Any, name: str) -> None:
+        """Advise on the usual mistakes in what a function returns."""
+        listed = isinstance(given, list | tuple) and len(given) > 0
+        if listed and len(given) == 2 and np.shape(given[1]) in _jacobian_shapes(self._size):
+            raise ModelError(
+                f"{name} returns a pair, like (F, J). Return only F, and pass J's function as jac."
+            )
+        if np.asarray(given[0] if listed else given).dtype == bool:
+            raise ModelError(f"{name} returns True or False. {inputs.INEQUALITY_ADVICE}")
+        self._agree(labels.of_array(given, name))
+
+    def _agree(self, new: list[labels.Labels]) -> None:
+        names = {item.name for item in self._known}
+        self._known += [
+            item for item in labels.agreeing(new, self._known) if item.name not in names
+        ]
 
     def _argument(self, x: Vector) -> Vector:
         return (x.copy() if self._basis is None else self._basis @ x).reshape(self._shape)
@@ -126,6 +154,10 @@ class FunctionField:
 
     def _reduced(self, matrix: Matrix) -> Matrix:
         return matrix if self._basis is None else congruent(matrix, self._basis)
+
+
+def _jacobian_shapes(size: int) -> list[tuple[int, ...]]:
+    return [(size, size)] if size > 1 else [(), (1,), (1, 1)]
 
 
 def congruent(matrix: Matrix, basis: Matrix) -> Matrix:

@@ -15,6 +15,7 @@ from vimodel_backends.linalg.matrices import (
     is_matrix_free,
     largest,
     probe,
+    row_of,
 )
 from vimodel_backends.memo import Memo
 from vimodel_backends.work import Work
@@ -142,8 +143,11 @@ class Evaluator:
             broken = ~np.isfinite(jacobian @ probe(point.size))
             if is_matrix_free(jacobian) and not broken.any():
                 return jacobian
-        row = self.lifted.name(int(np.argmax(broken)))
-        self.trouble = f"the Jacobian is not finite in the row of {row}"
+        row = int(np.argmax(broken))
+        self.trouble = f"the Jacobian is not finite in the row of {self.lifted.name(row)}"
+        if not is_matrix_free(jacobian):
+            column = int(np.argmax(~np.isfinite(row_of(jacobian, row))))
+            self.trouble += f" and the column of {self.lifted.name(column)}"
         return None
 
     def _spend(self) -> None:

@@ -12,6 +12,7 @@ from vimodel_backends.cones import Cone, Oracle
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.region import Region
 
+from .. import labels
 from ..reduction.model import Rows, SmoothRows
 
 
@@ -24,6 +25,7 @@ class Assembly:
         self.size = 0
         self.projectable = False
         self.smooth: list[SmoothRows] = []
+        self.labels: list[labels.Labels] = []
         self._used = 0
         self._bounds: list[tuple[Vector, Vector]] = []
         self._bases: list[Matrix | int] = []
@@ -39,6 +41,15 @@ class Assembly:
     def next_start(self, shape: tuple[int, ...]) -> Vector:
         """The entries of x0 that the next block covers."""
         return self._start[self._used : self._used + math.prod(shape)]
+
+    def add_labels(self, new: list[labels.Labels]) -> None:
+        """Take the labels that a set gives the next block."""
+        self.labels += self.label_check()(new)
+
+    def label_check(self) -> Callable[[list[labels.Labels]], list[labels.Labels]]:
+        """Checks the labels of what a function on the next block returns."""
+        first = self._used
+        return lambda new: labels.agreeing(labels.shifted(new, first), self.labels)
 
     def add_block(
         self, shape: tuple[int, ...], lower: Any = -np.inf, upper: Any = np.inf, basis: Any = None

@@ -12,7 +12,7 @@ from vimodel_backends.cones import PSD, SecondOrder
 from vimodel_backends.cones.psd import unpacking
 from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm
 
-from .. import inputs
+from .. import inputs, labels
 from ..errors import ModelError
 from .blocks import Assembly
 from .inequalities import InequalityRows
@@ -34,6 +34,9 @@ class Box(Set):
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower = inputs.bound_array(lower, "lower", -np.inf)
         self.upper = inputs.bound_array(upper, "upper", np.inf)
+        self._labels = labels.agreeing(
+            labels.of_array(lower, "lower") + labels.of_array(upper, "upper")
+        )
         if self.lower.size == self.upper.size:
             self._bounds(self.lower.shape)
         elif 1 in (self.lower.size, self.upper.size):
@@ -52,6 +55,7 @@ class Box(Set):
         return lower, upper
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        assembly.add_labels(self._labels)
         assembly.add_block(shape, *self._bounds(shape))
 
 
@@ -93,9 +97,11 @@ class Ball(Set):
 
     def __init__(self, center: Any = 0, radius: float = 1) -> None:
         self.center = inputs.finite_array(center, "center")
+        self._labels = labels.of_array(center, "center")
         self.radius = _size(radius, "radius")
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        assembly.add_labels(self._labels)
         center = inputs.spread(self.center, shape, "center")
         if not self.radius:
             assembly.add_block(shape, center, center)
@@ -130,8 +136,11 @@ class Polyhedron(Set):
             for kind, matrix, offset in (("ub", A_ub, b_ub), ("eq", A_eq, b_eq))
             if matrix is not None or offset is not None
         }
+        columns = labels.of_matrix(A_ub, "A_ub")[1] + labels.of_matrix(A_eq, "A_eq")[1]
+        self._labels = labels.agreeing(self._box._labels + columns)
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        assembly.add_labels(self._labels)
         block = assembly.add_block(shape, *self._box._bounds(shape))
         for kind, (matrix, offset) in self._rows.items():
             if not offset.size:
@@ -186,8 +195,8 @@ class Inequalities(Set):
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         start = assembly.next_start(shape).reshape(shape)
+        functions = self.g, self.jac, self.hess, assembly.label_check()
         block = assembly.add_block(shape)
-        functions = self.g, self.jac, self.hess
         rows = InequalityRows(*functions, start, block, assembly.dense_limit, assembly.place)
         assembly.add_smooth(rows)
 
@@ -199,8 +208,12 @@ class Projection(Set):
         self.project = inputs.function(project, "project")
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
+        agree = assembly.label_check()
+
         def project(x: Vector) -> Vector:
-            result = inputs.real_array(self.project(x.reshape(shape).copy()), "project(x)")
+            given = self.project(x.reshape(shape).copy())
+            agree(labels.of_array(given, "project(x)"))
+            result = inputs.real_array(given, "project(x)")
             if not inputs.same_layout(result.shape, shape):
                 raise ModelError(f"project(x) has shape {result.shape}, but x has shape {shape}.")
             return result.ravel()
@@ -245,6 +258,7 @@ def _size(value: Any, name: str) -> float:
 def _checked_rows(matrix: Any, offset: Any, kind: str) -> tuple[Matrix, Vector]:
     if matrix is None or offset is None:
         raise ModelError(f"A_{kind} and b_{kind} must be given together.")
+    labels.agreeing(labels.of_matrix(matrix, f"A_{kind}")[0] + labels.of_array(offset, f"b_{kind}"))
     matrix = inputs.finite_matrix(matrix, f"A_{kind}")
     if is_matrix_free(matrix):
         raise ModelError(f"A_{kind} must be an array or a sparse matrix, not a LinearOperator.")

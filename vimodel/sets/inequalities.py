@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector, is_matrix_free
 from vimodel_backends.work import check_dense
 
-from .. import inputs
+from .. import inputs, labels
 from ..errors import ModelError
 from ..operators.differences import central_jacobian, forward_jacobian
 
@@ -22,6 +22,7 @@ class InequalityRows:
         g: Callable[..., Any],
         jac: Callable[..., Any] | None,
         hess: Callable[..., Any] | None,
+        agree: Callable[[list[labels.Labels]], object],
         start: Vector,
         block: Indices,
         dense_limit: float,
@@ -30,7 +31,9 @@ class InequalityRows:
         self._place = place
         self._g, self._jac, self._hess = g, jac, hess
         self._shape, self._block = start.shape, block
-        self.count = inputs.real_array(g(start.copy()), "g(x)").size
+        first = g(start.copy())
+        self.count = inputs.real_array(first, "g(x)").size
+        self._agree, self._row_labels = agree, labels.of_array(first, "g(x)")
         if jac is None:
             check_dense(self.count * block.size, dense_limit, "g without jac", "Pass a sparse jac")
         if hess is None:
@@ -77,6 +80,9 @@ class InequalityRows:
         if self._jac is None:
             return central_jacobian(self._value, own)
         given = self._jac(own.reshape(self._shape).copy())
+        rows, columns = labels.of_matrix(given, "the jac(x) of g")
+        labels.agreeing(rows, self._row_labels)
+        self._agree(columns)
         return self._checked(given, "The jac(x) of g", (self.count, own.size))
 
     def _checked(self, given: Any, name: str, shape: tuple[int, int]) -> Matrix:

@@ -118,6 +118,13 @@ def diagonal(matrix: Matrix) -> Vector:
     return matrix.diagonal()
 
 
+def row_of(matrix: Matrix, row: int) -> Vector:
+    """One row of an explicit matrix, which entries in other rows do not spoil."""
+    if isinstance(matrix, LowRank):
+        return to_dense(matrix.base[[row]] + matrix.left[[row]] @ matrix.right)[0]
+    return to_dense(matrix[[row]])[0]
+
+
 def row_indices(matrix: Matrix) -> Indices:
     """The row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
