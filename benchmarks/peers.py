@@ -124,6 +124,20 @@ def obstacle(repeats: int) -> None:
     )
 
 
+def beckmann(network: tntp.Network) -> Outcome:
+    """The equivalent convex program, in the thousands of vehicles that Clarabel needs."""
+    small = tntp.Network(**vars(network) | {"trips": network.trips / 1e3})
+    flow, totals, conservation = tntp.flow_model(small)
+    capacity, power = network.capacity / 1e3, network.power[0] + 1
+    load = cp.Variable(capacity.size)
+    delay = (network.free_time * network.b * capacity / power) @ load**power
+    objective = cp.Minimize(network.free_time * capacity @ load + delay)
+    program = cp.Problem(objective, [conservation, totals @ flow == cp.multiply(capacity, load)])
+    program.solve("CLARABEL")
+    remark = f"{program.status}, {program.solver_stats.num_iters} iterations"
+    return Outcome(1e3 * totals @ flow.value, remark)
+
+
 def traffic(name: str, repeats: int) -> None:
     network = tntp.read_network(require_data("tntp") / f"{name}_net.tntp")
     published = problems.published_flows(name)
@@ -132,25 +146,10 @@ def traffic(name: str, repeats: int) -> None:
         flows, result = tntp.equilibrium(network)
         return Outcome(flows, ours(result).remark)
 
-    def beckmann() -> Outcome:
-        # In thousands of vehicles, which Clarabel needs in order to converge.
-        small = tntp.Network(**vars(network) | {"trips": network.trips / 1e3})
-        flow, totals, conservation = tntp.flow_model(small)
-        capacity, power = network.capacity / 1e3, network.power[0] + 1
-        load = cp.Variable(capacity.size)
-        delay = (network.free_time * network.b * capacity / power) @ load**power
-        objective = cp.Minimize(network.free_time * capacity @ load + delay)
-        program = cp.Problem(
-            objective, [conservation, totals @ flow == cp.multiply(capacity, load)]
-        )
-        program.solve("CLARABEL")
-        remark = f"{program.status}, {program.solver_stats.num_iters} iterations"
-        return Outcome(1e3 * totals @ flow.value, remark)
-
     def error(flows: np.ndarray) -> float:
         return np.max(np.abs(flows - published) / np.maximum(published, 1))
 
-    entries = [Entry("vimodel", vimodel), Entry("CVXPY with Clarabel", beckmann)]
+    entries = [Entry("vimodel", vimodel), Entry("CVXPY with Clarabel", lambda: beckmann(network))]
     compare(f"Traffic, {name}", entries, error, repeats)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import LinearOperator
 
 # Public test problems: the folders tntp, maros_meszaros and lcp. See docs/benchmarks.md.
@@ -130,3 +131,9 @@ def maros_meszaros() -> list[QP]:
 def published_flows(name: str) -> np.ndarray:
     """The best known equilibrium link flows of a TNTP network."""
     return np.loadtxt(DATA / "tntp" / f"{name}_flow.tntp", skiprows=1, usecols=2)
+
+
+def excess_time(network: object, flows: np.ndarray, times: np.ndarray) -> float:
+    """The share of all travel time that the shortest routes would save. All nodes are open."""
+    graph = sp.csr_array((times, (network.tail, network.head)), shape=network.trips.shape)
+    return abs(1 - (network.trips * dijkstra(graph)).sum() / (flows @ times))

@@ -8,9 +8,9 @@ from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
+import backends
 import paper
 import peers
-import recompile
 import scale
 from harness import Skipped
 
@@ -26,7 +26,7 @@ def main() -> None:
         "maros": lambda: peers.maros_meszaros(given.repeats),
         "resolve": lambda: peers.resolve(given.repeats),
         "import": lambda: peers.import_time(given.repeats),
-        "recompile": lambda: recompile.table(given.repeats),
+        "backends": lambda: backends.table(given.repeats, given.limit),
         "scale": scale.growth,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -35,6 +35,7 @@ def main() -> None:
     parser.add_argument(
         "--n", type=int, nargs="+", default=[1000], help="sizes of the paper's table"
     )
+    parser.add_argument("--limit", type=float, default=2.0, help="seconds for a named backend")
     given = parser.parse_args()
     if unknown := set(given.names) - set(benchmarks):
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")

@@ -1,7 +1,7 @@
-"""The conformance suite: random nonsymmetric subproblems, judged without the backends' own code."""
+"""The conformance suite: random subproblems, judged without the backends' own code."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,13 +9,23 @@ from scipy.sparse.linalg import LinearOperator
 
 from .cones import PSD, Cone, Exponential, Oracle, Power, SecondOrder
 from .contract import Backend, Structure, Subproblem
-from .linalg.matrices import Vector
+from .convex import Cvxpy
+from .errors import ModelError
+from .linalg.matrices import LowRank, Matrix, Vector
 from .region import Region
 from .work import Work
 
 STEP_SIZES = (1e-3, 1.0, 1e3, 1e6)
 SIGMA_HAT = 0.15
 SIZE = 12
+MULTIPLIERS = 3
+FORMS: dict[str, Callable[[Vector], Matrix]] = {
+    "dense": np.array,
+    "sparse": sp.csr_array,
+    "matrix-free": lambda m: LinearOperator(m.shape, m.__matmul__, m.T.__matmul__, dtype=float),
+}
+# Symmetric Jacobians, and one whose skew part is tiny. At a large λ that part still matters.
+SKEWS = {"symmetric": 0.0, "low-rank": 0.0, "nearly symmetric": 3e-7}
 # Slack for rounding in the membership and normality tests, relative to the vectors' sizes.
 ROUNDING = 1e-9
 
@@ -27,23 +37,34 @@ def check_conformance(backend: Backend, step_sizes: Iterable[float] = STEP_SIZES
     ``AssertionError`` at the first that does not, and returns the number of answers checked.
     """
     checked, step_sizes = 0, tuple(step_sizes)
-    forms = {
-        "dense": np.array,
-        "sparse": sp.csr_array,
-        "matrix-free": lambda m: LinearOperator(m.shape, m.__matmul__, m.T.__matmul__, dtype=float),
-    }
-    for seed, ((label, region), form) in enumerate(itertools.product(_regions(), forms)):
-        structure = Structure(region, matrix_free=form == "matrix-free")
+    cases = list(itertools.product(_regions(), FORMS))
+    cases += itertools.product(itertools.islice(_regions(), 4), SKEWS)
+    if isinstance(backend, Cvxpy):  # which has a program for them
+        cases += itertools.product(_lifted_regions(), SKEWS)
+    for seed, ((label, region), form) in enumerate(cases):
+        multipliers = MULTIPLIERS * label.startswith("lifted")
+        structure = Structure(region, form == "matrix-free", multipliers=multipliers)
         if backend.refusal(structure) is not None:
             continue
         solver, rng = backend.start(structure, Work()), np.random.default_rng(seed)
         for step_size in step_sizes:
-            matrix = _saddle_matrix(rng)
+            if form in FORMS:
+                given = FORMS[form](matrix := _saddle_matrix(rng))
+            else:
+                matrix, given = _symmetric_matrix(
+                    rng, form, multipliers, isinstance(backend, Cvxpy)
+                )
             point = region.project(rng.normal(size=SIZE))
             value, anchor = rng.normal(size=(2, SIZE))
-            data = point, value, forms[form](matrix), np.zeros(SIZE), anchor
+            data = point, value, given, np.zeros(SIZE), anchor
             copies = [vector.copy() for vector in (point, value, anchor)]
-            answer = solver.solve(Subproblem(*data, step_size, SIGMA_HAT))
+            try:
+                with np.errstate(all="ignore"):  # as in a run
+                    answer = solver.solve(Subproblem(*data, step_size, SIGMA_HAT))
+            except ModelError:
+                if form != "nearly symmetric":  # which a method for symmetric ones may refuse
+                    raise
+                break
             z, normal = answer.point, answer.normal
             error = step_size * (value + matrix @ (z - point) + normal) + z - anchor
             faults = {
@@ -68,6 +89,42 @@ def _saddle_matrix(rng: np.random.Generator) -> Vector:
     first, second, coupling = rng.normal(size=(3, half, half))
     blocks = [[first @ first.T, 3 * coupling], [-3 * coupling.T, second @ second.T]]
     return np.block(blocks) / half + 0.1 * np.eye(SIZE)
+
+
+def _symmetric_matrix(
+    rng: np.random.Generator, form: str, multipliers: int, factors: bool = True
+) -> tuple[Vector, Matrix]:
+    """[[H, Aᵀ], [−A, 0]] for a symmetric H, as an array and as it is given to a backend."""
+    primal = SIZE - multipliers
+    totals, skew = rng.normal(size=(2, primal)) / 2, rng.normal(size=(primal, primal))
+    rows = 2 * np.eye(multipliers, primal) + rng.normal(size=(multipliers, primal)) / 4
+    totals, coupling = (
+        np.pad(totals, ((0, 0), (0, multipliers))),
+        np.pad(rows, ((primal, 0), (0, multipliers))),
+    )
+    base = (
+        coupling.T
+        - coupling
+        + np.pad(np.eye(primal) + SKEWS[form] * (skew - skew.T), (0, multipliers))
+    )
+    matrix = base + totals.T @ totals
+    if form == "low-rank" and factors:
+        return matrix, LowRank(*map(sp.csr_array, (base, totals.T, totals)))
+    return matrix, sp.csr_array(matrix)
+
+
+def _lifted_regions() -> Iterator[tuple[str, Region]]:
+    """Sets whose last entries are multipliers."""
+    free, triples = np.full(SIZE, np.inf), np.arange(SIZE).reshape(-1, 3)
+    lower = np.array([*-free[:3], 0, 0, -1, -np.inf, 0.3, -np.inf, 0, 0, -np.inf])
+    yield "lifted polyhedra", Region(lower, np.array([*free[:4], 1, 1, 2, 0.3, *free[8:]]))
+    for cones in (
+        (SecondOrder(triples[1::2]),),
+        (PSD(triples[1::2]),),
+        (Exponential(triples[1:2]), Exponential(triples[3:]).dual()),
+        (Power(triples[3:], np.array([0.3])).dual(),),
+    ):
+        yield f"lifted {cones[0].kind} sets", Region(-free, free, cones)
 
 
 def _regions() -> Iterator[tuple[str, Region]]:

@@ -19,6 +19,7 @@ class Structure:
 
     ``units`` relates the backend's coordinates to the user's: u = units · z, and the backend's
     operator is ``gain · units · F``. Only a backend that takes data from the user needs them.
+    The last ``multipliers`` unknowns are those of a lifting.
     """
 
     region: Region
@@ -26,6 +27,7 @@ class Structure:
     affine: bool = False
     units: Vector | None = None
     gain: float = 1.0
+    multipliers: int = 0
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ class Subproblem:
 class Answer:
     """A point z of the region and a vector ν with ⟨ν, w − z⟩ ≤ ``gap`` for every w in it.
 
-    The gap is zero except in an early answer, where ``shorten(t)`` withdraws the answer and gives
+    The gap is zero except where the method relaxes the subproblem. In an early answer,
+    ``shorten(t)`` withdraws the answer and gives
     the one a fraction t of the way to it. ``accurate`` is False for an exact pair whose error is
     more than was allowed.
     """

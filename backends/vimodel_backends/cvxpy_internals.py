@@ -9,10 +9,12 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
@@ -216,20 +218,56 @@ def solver_cones(solver: str) -> tuple[set[str], bool]:
     return {cone.__name__ for cone in supported}, solver in SOLVER_MAP_QP
 
 
-def solve(problem: Any, solver: str, options: dict[str, Any]) -> None:
-    """``problem.solve``, but safe in threads, silent on accuracy, and open to Ctrl-C."""
-    options = dict(options)
-    verbose = options.pop("verbose", False)
+def solve(
+    problem: Any,
+    solver: str,
+    options: Callable[[], dict[str, Any]],
+    memory: dict[str, Any],
+    unit: float = 1.0,
+) -> None:
+    """``problem.solve``, but safe in threads, silent on accuracy, and open to Ctrl-C.
+
+    ``options`` is asked again once the problem is compiled. OSQP and SCS start from zero, with the
+    duals that the last problem left in ``memory``, converted from that problem's ``unit``.
+    """
     with LOCK:
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
-    for variable in problem.variables():
-        variable.save_value(None)
-    raw = chain.solve_via_data(problem, data, False, verbose, options)
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options()))
+    settings, warm = dict(options()), _recentred(solver, data, memory, memory.get("unit", 1) / unit)
+    verbose, memory["unit"] = settings.pop("verbose", False), unit
+    settings.pop("warm_start", None)
+    raw = chain.solver.solve_via_data(data, warm, verbose, settings, memory)
     if _was_interrupted(solver, raw):
         raise KeyboardInterrupt
+    if solver == "SCS":  # CVXPY keeps only an accurate answer
+        memory[solver] = raw
     with LOCK, warnings.catch_warnings():  # the filters are global too
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         problem.unpack_results(raw, chain, inverse)
+
+
+def _recentred(solver: str, data: dict[str, Any], memory: dict[str, Any], ratio: float) -> bool:
+    """Turn CVXPY's record of the last solve into a start for this one, and say if it is one."""
+    last = memory.pop(solver, None)
+    if (
+        last
+        and solver == "SCS"
+        and last["y"].size == data["b"].size
+        and np.isfinite(last["y"]).all()
+    ):
+        memory[solver] = {"x": np.zeros(data["c"].size), "y": ratio * last["y"], "s": data["b"]}
+    elif last and solver == "OSQP" and np.isfinite(duals := np.array(last[2].y, float)).all():
+        patterns = [[sp.csc_array(part[name]) for name in "PAF"] for part in (data, last[1])]
+        if all(map(_same_pattern, *patterns)):  # it updates the values in place
+            solved = SimpleNamespace(status_val=1)
+            start = SimpleNamespace(x=np.zeros(data["q"].size), y=ratio * duals, info=solved)
+            memory[solver] = *last[:2], start
+    return solver in memory
+
+
+def _same_pattern(first: Any, second: Any) -> bool:
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(
+        first.indices, second.indices
+    )
 
 
 def _was_interrupted(solver: str, raw: Any) -> bool:

@@ -4,20 +4,12 @@ import numpy as np
 
 from .contract import Answer, Subproblem
 from .errors import SubproblemError
-from .linalg.matrices import Vector, norm
+from .linalg.matrices import Vector, largest, norm
 from .linalg.system import NewtonSystem
 from .region import Region
-from .work import Work, check_dense
 
 # A solve is refined to this share of the accuracy asked, since that is cheaper than another one.
 SURPLUS = 1e-4
-
-
-def check_cone_blocks(region: Region, work: Work) -> None:
-    """Refuse PSD cones whose dense blocks in the Newton matrix would be too large."""
-    cones = [cone.indices for cone in region.cones if cone.kind == "PSD"]
-    entries = sum(indices.size * indices.shape[1] for indices in cones)
-    check_dense(entries, work.dense_limit, "A PSD cone this large", "Use backend='tseng'")
 
 
 def finish(
@@ -34,6 +26,7 @@ def finish(
     guessed active set. The iteration can cycle, so unless ``patient`` it stops once its guesses
     no longer settle. It returns its best pair.
     """
+    scale = max(largest(outside), 1e-300)
     best, least = None, np.inf
     unsettled = np.inf
     point = region.project(outside)
@@ -50,7 +43,9 @@ def finish(
         curvature = region.projection_curvature(outside)
         held = curvature.diagonal == np.inf
         try:
-            system.factor(subproblem.jacobian, 1 / subproblem.step_size, curvature)
+            # Degenerate cones leave flat directions, which Levenberg and Marquardt's term damps.
+            shift = max(1 / subproblem.step_size, error / scale * bool(region.cones))
+            system.factor(subproblem.jacobian, shift, curvature)
             moved = point - system.solve(
                 value + outside - point, SURPLUS * subproblem.accuracy, subproblem.accuracy / 2
             )

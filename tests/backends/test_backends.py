@@ -5,10 +5,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 
 import vimodel as vi
-from planted import Planted, boundary_case, monotone_matrix, unsolved
+from planted import monotone_matrix
 from problems import Cubic, box_residual, dense_lcp, obstacle
-from vimodel.backends import Cvxpy, Linear, Region, Structure, Subproblem, Tseng, Work
-from vimodel_backends import gap_program
+from vimodel.backends import Linear, Region, Structure, Subproblem, Tseng, Work
 
 
 @pytest.mark.parametrize("solver", ["gmres", "minres", "lsqr"])
@@ -113,40 +112,3 @@ def test_a_large_ball_needs_no_dense_matrix():
     operator = vi.Affine(sp.eye_array(target.size), -target)
     result = vi.solve(operator, 0 * target, vi.sets.Ball(0, 2), dense_limit=1e7)
     np.testing.assert_allclose(result.x, 2 * target / np.linalg.norm(target), atol=1e-9)
-
-
-@pytest.mark.parametrize("affine", [True, False])
-def test_the_cvxpy_program_is_built_once(monkeypatch, affine):
-    built, build = [], gap_program.GapProgram.__init__
-    monkeypatch.setattr(gap_program.GapProgram, "__init__", lambda *a: built.append(1) or build(*a))
-    if affine:
-        M, q, _ = dense_lcp(100)
-        method = vi.methods.Hipnex(1e-3, adaptive=False)
-        over = vi.sets.Orthant()
-        result = vi.solve(vi.Affine(M, q), np.zeros(100), over, backend="cvxpy", method=method)
-    else:
-        planted, over, _ = boundary_case("box")
-        result = planted.solve(over, backend="cvxpy")
-    assert result.subproblem_solves > 1
-    assert len(built) == 1
-
-
-def test_the_cvxpy_backend_recompiles_for_a_large_changing_jacobian():
-    solution = np.maximum(np.random.default_rng(0).normal(size=90), 0)
-    result = Planted(solution, -1.0 * (solution == 0)).solve(vi.sets.Orthant(), backend="clarabel")
-    np.testing.assert_allclose(result.x, solution, atol=1e-7)
-
-
-def test_any_other_solver_of_cvxpy_runs_by_name():
-    planted, over, _ = boundary_case("box")
-    result = planted.solve(over, backend="highs")
-    assert result.backend == "highs"
-    np.testing.assert_allclose(result.x, planted.solution, atol=1e-6)
-
-
-def test_a_failing_inner_solver_is_reported_and_not_replaced(monkeypatch):
-    monkeypatch.setattr(gap_program.GapProgram, "solution", lambda self, unit: None)
-    planted, over, _ = boundary_case("box")
-    result = unsolved("stalled", planted.solve, over, backend=Cvxpy("SCS"))
-    assert "SCS gave no point" in result.message
-    assert result.stats.factorisations == 0

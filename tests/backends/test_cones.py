@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from vimodel_backends.cones import PSD, Exponential, Power, SecondOrder
-from vimodel_backends.cones.psd import pack, unpack
+from vimodel_backends.linalg.congruence import pack, unpack
 from vimodel_backends.linalg.curvature import Curvature
 
 TRIPLES = np.arange(120).reshape(-1, 3)

@@ -6,16 +6,16 @@ from planted import marked
 from vimodel.backends import Answer, Cvxpy, Interior, Linear, Solver, Tseng, check_conformance
 
 BACKENDS = {
-    "lu": (Linear("lu"), 8),
-    "gmres": (Linear("gmres"), 12),
-    "minres": (Linear("minres"), 12),
-    "lsqr": (Linear("lsqr"), 12),
-    "interior": (Interior(), 40),
-    "clarabel": (Cvxpy(), 56),
-    "ecos": (Cvxpy("ECOS"), 40),
-    "osqp": (Cvxpy("OSQP"), 24),
-    "scs": (Cvxpy("SCS"), 56),
-    "tseng": (Tseng(), 96),
+    "lu": (Linear("lu"), 20),
+    "gmres": (Linear("gmres"), 24),
+    "minres": (Linear("minres"), 20),
+    "lsqr": (Linear("lsqr"), 24),
+    "interior": (Interior(), 104),
+    "clarabel": (Cvxpy(), 164),
+    "ecos": (Cvxpy("ECOS"), 124),
+    "osqp": (Cvxpy("OSQP"), 72),
+    "scs": (Cvxpy("SCS"), 164),
+    "tseng": (Tseng(), 144),
 }
 
 
@@ -44,6 +44,18 @@ def test_dropping_the_skew_part_is_caught():
 
     with pytest.raises(AssertionError, match="sigma_hat rule"):
         check_conformance(spoilt(symmetrise), [1.0])
+
+
+def test_treating_a_nearly_symmetric_jacobian_as_symmetric_is_caught():
+    def symmetrise(solve, subproblem):
+        jacobian = subproblem.jacobian
+        nearly = abs(jacobian - jacobian.T).max() < 1e-5
+        return solve(
+            replace(subproblem, jacobian=(jacobian + jacobian.T) / 2) if nearly else subproblem
+        )
+
+    with pytest.raises(AssertionError, match="nearly symmetric.*sigma_hat rule"):
+        check_conformance(spoilt(symmetrise))
 
 
 def test_a_false_normal_is_caught():

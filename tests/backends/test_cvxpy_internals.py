@@ -151,7 +151,7 @@ def test_solvers_declare_their_cones():
 def test_a_solve_in_steps_sets_values_and_duals(solver):
     y = cp.Variable(value=7.0)
     floor = y >= 1
-    internals.solve(cp.Problem(cp.Minimize(y**2), [floor]), solver, {"verbose": False})
+    internals.solve(cp.Problem(cp.Minimize(y**2), [floor]), solver, lambda: {"verbose": False}, {})
     assert [y.value, floor.dual_value] == pytest.approx([1, 2], abs=1e-3)
 
 

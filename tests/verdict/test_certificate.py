@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit
 
 import vimodel as vi
@@ -19,7 +20,7 @@ from vimodel.reduction.model import Model
 from vimodel.result import Stats
 from vimodel.sets.blocks import Assembly
 from vimodel.verdict.certificate import certify
-from vimodel_backends.cones.psd import pack
+from vimodel_backends.linalg.congruence import pack
 from vimodel_backends.work import Work
 
 KINDS = ["free", "box", "polyhedron", "curved", "second-order", "PSD"]
@@ -222,3 +223,34 @@ def test_curved_sets_that_do_not_meet(apart, unit):
     x = cp.Variable(2)
     message = unsolved("infeasible", vi.Problem({x: x}, apart(x / unit)).solve).message
     assert "constraints[0]" in message and "constraints[1]" in message
+
+
+@pytest.mark.parametrize(
+    ("backend", "over"),
+    [("linear", None), ("tseng", None), (vi.backends.Linear("gmres"), None), ("free", None)]
+    + [(name, sets.Orthant()) for name in ("interior", "tseng", "clarabel", "osqp")],
+)
+def test_an_answer_that_fades_away(backend, over):
+    n = 700
+    matrix = sp.diags_array([-1.0, 4.25, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    matrix, backend = (aslinearoperator(matrix), "auto") if backend == "free" else (matrix, backend)
+    result = vi.solve(vi.Affine(matrix, -np.eye(n)[0]), np.zeros(n), over, backend=backend)
+    np.testing.assert_allclose(result.x, 0.25 ** np.arange(1, n + 1), rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("backend", ["auto", "tseng"])
+def test_the_last_resort_lends_nothing_across_a_change_of_units(backend):
+    matrix, answer = (
+        np.array([[1, -1e-15, 0], [0, 1, 0.5], [0, -0.5, 1]]),
+        np.array([1e-6, 1e9, 3e8]),
+    )
+    with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
+        result = vi.solve(vi.Affine(matrix, -matrix @ answer), [1, 0, 0], backend=backend)
+    assert not result.success or np.allclose(result.x, answer, rtol=1e-6, atol=0)
+
+
+def test_an_unknown_without_a_cost_excuses_nothing_by_drifting():
+    x, idle = cp.Variable(2), cp.Variable(value=1e13)
+    x.value = np.array([0.5, 0.5])
+    problem = vi.Problem({x: np.array([3, 4])}, [cp.norm(x) <= 1, cp.norm(x) <= idle])
+    unsolved("iteration_limit", problem.solve, max_iter=0)

@@ -41,6 +41,8 @@ WIDE_GAP = 1e-5
 NEGLIGIBLE = 1e-7
 # An entry whose residual is this many times too large may have no terms but noise.
 NOISY = 1e4
+# The tail of an answer that fades away is cut off at this share of its largest entry.
+FAINT = 1e-13
 # Noise is followed through so many entries, and a point refined so many times.
 SPREADS, REFINEMENTS = 20, 4
 
@@ -59,39 +61,58 @@ def is_promising(stage: Stage, at: Iterate, tol: float | None) -> bool:
     return vanishing or error <= PROMISING * share * terms
 
 
-def best_certificate(
-    stage: Stage, at: Iterate, tol: float | None, stuck: bool = False
-) -> Certificate | None:
-    """The certificate of the best exact pair near ``at``. None if F is finite at none.
-
-    In a run that is ``stuck``, it is worth looking for noise inside the user's function.
-    """
+def best_certificate(stage: Stage, at: Iterate, tol: float | None) -> Certificate | None:
+    """The certificate of the best exact pair near ``at``. None if F is finite at none."""
     best, units, weights = None, stage.scaling.units, stage.scaling.weights
 
-    def judged(point: Vector, normal: Vector, thorough: bool = False) -> Certificate | None:
+    def judged(point: Vector, normal: Vector) -> Certificate | None:
         nonlocal best
-        found = certify(stage.evaluator, point * units, normal / weights, tol, thorough)
+        found = certify(stage.evaluator, point * units, normal / weights, tol)
         if found and (best is None or _rank(stage, found) < _rank(stage, best)):
             best = found
         return found
 
+    in_cones = bool(at.gap and stage.region.cones)  # then a projection is seldom near enough
     for snap in SNAPS + MORE_SNAPS * (stage.affine and not stage.region.cones):
         found = judged(*stage.region.pair(at.point, snap * at.normal))
-        if found and found.excess > 1 and tol is None:
+        if found and found.excess > 1 and tol is None and not in_cones:
             for pruned in _pruned(stage, found):
                 if (other := judged(*pruned)) and other.excess <= 1:
                     break
-            if stuck and best and best.excess > 1 and _may_be_noise(stage, found):
-                judged(found.pair.point / units, found.pair.normal * weights, thorough=True)
-        if best and (not at.gap or best.excess <= 1):
+        if best and (not at.gap or best.excess <= 1 or in_cones):
             break
     return best
 
 
-def _may_be_noise(stage: Stage, found: Certificate) -> bool:
-    misfit = np.abs(found.pair.force)
-    worst = largest((misfit * stage.scaling.weights / stage.reach)[misfit > found.allowed])
-    return not stage.affine and 0 < worst <= NEGLIGIBLE
+def last_resort(stage: Stage, at: Iterate, exact: Certificate) -> Certificate:
+    """The thorough certificate if it passes, or else the ``exact`` one.
+
+    In cones it is that of the iterate itself or, if only its gap is too wide, that of the iterate
+    with the clearest contacts closed.
+    """
+    region, normal = stage.region, exact.pair.normal
+    inside = bool(at.gap and region.cones)
+    point = at.point * stage.scaling.units if inside else exact.pair.point
+    resort = certify(stage.evaluator, point, normal, thorough=True)
+    if not region.cones and resort and resort.excess > 1:  # islands of noise have no one to lend
+        scaled = point / stage.scaling.units
+        point = np.where(abs(scaled) <= FAINT * largest(scaled), 0.0, point)
+        resort = certify(stage.evaluator, point, normal, thorough=True)
+    if inside and resort and resort.excess > 1 and (abs(resort.pair.force) <= resort.allowed).all():
+        corner = np.where(at.normal < 0, region.lower, region.upper)
+        for cone in region.cones:
+            corner[cone.indices] = 0.0
+        touching = region.level(abs(at.point - corner)) <= NEGLIGIBLE * region.level(abs(at.normal))
+        point = np.where(touching, corner, at.point) * stage.scaling.units
+        resort = certify(stage.evaluator, point, normal, thorough=True)
+    return resort if resort and resort.excess <= 1 else exact
+
+
+def final_certificate(stage: Stage, tol: float | None) -> Certificate | None:
+    """The certificate of a stage's best point, when the run can go no further."""
+    found = best_certificate(stage, stage.best, tol)
+    failed = found and found.excess > 1 and tol is None
+    return last_resort(stage, stage.best, found) if found and failed else found
 
 
 def _rank(stage: Stage, found: Certificate) -> tuple[float, float]:

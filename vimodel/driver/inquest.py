@@ -7,7 +7,7 @@ from ..result import Status
 from ..verdict import diagnosis, operator_faults
 from ..verdict.diagnosis import Verdict
 from ..verdict.membership import FALSE_PROJECTION, projections_hold
-from .candidates import best_certificate
+from .candidates import final_certificate
 from .monitor import Monitor
 from .ray_search import RaySearch, Solve
 from .stage import Stage
@@ -52,7 +52,7 @@ class Inquest:
         return Verdict(status, fault or self._stall(stage))
 
     def _faulty_function(self, stage: Stage) -> str:
-        suspected = self._monitor.fault == FALSE_PROJECTION
+        suspected = self._monitor.answers.fault == FALSE_PROJECTION
         if suspected or not projections_hold(stage.region, stage.best):
             return FALSE_PROJECTION
         for at in (stage.best, stage.start) if stage.lifted.model.has_user_derivatives else ():
@@ -73,13 +73,13 @@ class Inquest:
         return diagnosis.unbounded(stage.lifted, ray, ", provided that F is monotone")
 
     def _stall(self, stage: Stage) -> str:
-        found = best_certificate(stage, stage.best, None, stuck=True)
+        found = final_certificate(stage, None)
         if self._options.tol is not None and found and found.excess <= 1:
             return (
                 f"The residual stopped at {found.pair.residual:.1e}, where the point is right to "
                 f"about eight digits or more. Raise tol={self._options.tol:g}, or leave it out."
             )
-        if fault := (found and found.fault) or self._monitor.fault:
+        if fault := (found and found.fault) or self._monitor.answers.fault:
             return fault
         if self._search and (ray := self._search.unproved) is not None:
             return diagnosis.suspicion(stage.lifted, ray)

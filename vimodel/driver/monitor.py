@@ -7,32 +7,25 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import EPS, Vector, largest, norm
+from vimodel_backends.linalg.matrices import Vector, norm
 
 from ..iterate import Iterate
 from ..methods.base import Pass
 from ..methods.ergodic import Ergodic, averaged
 from ..options import Options
 from ..result import Iteration, Progress, Status
-from ..verdict.certificate import ROUNDINGS, Certificate
 from ..verdict.membership import FALSE_PROJECTION
-from ..verdict.terms import DIGITS
-from .candidates import PROMISING, best_certificate, is_promising, refined
+from .answers import Answers
+from .candidates import is_promising
 from .report import print_iteration
 from .stage import Stage
 
-# A run aims this far below the default tolerance.
-AIM = 0.03
-# An answer that is not yet polished gets so many more solves to halve, and so many in all.
-EXTRA_SOLVES, MOST_EXTRA_SOLVES = 2, 10
 # So many solves without halving the residual are a setback, and so many more a stall.
 SETBACK_SOLVES, STALL_SOLVES = 20, 200
 # The iterates of problems up to this size are kept, for plots.
 PATH_SIZE = 2
 # Left to go beyond these, a run towards a solution at infinity would end where F rounds to zero.
 UNDERFLOW, FARTHEST = 1e-200, 1e100
-# Points whose residual is this share of the largest allowance are refined, when so many were seen.
-CONVERGED, REFINE_AFTER = 1e-4, (2, 5, 10, 20, 40, 80)
 # A run that is adrift ends once it has gone this much further.
 ADRIFT = 10.0
 # A residual that has fallen this far and is still no answer was measured in the wrong units.
@@ -40,7 +33,7 @@ OUTGROWN = 1e-14
 
 
 class Monitor:
-    """Follows one run through all of its stages. ``fault`` is the certificate's last objection."""
+    """Follows one run through all of its stages."""
 
     def __init__(
         self, options: Options, started: float, shaped: Callable[[Vector], Vector]
@@ -50,11 +43,9 @@ class Monitor:
         self.path: list[Vector] = []
         self.recent: deque[Iterate] = deque(maxlen=6)
         self.ergodic: Ergodic | None = None
-        self.answer: Certificate | None = None
-        self.fault = ""
+        self.answers = Answers(options.tol)
         self.solves = 0
-        self._adrift_at, self._converged = math.inf, 0
-        self._polish_until = self._polish_limit = 0
+        self._adrift_at = math.inf
 
     def begin(self, stage: Stage) -> Status | None:
         """Look at the first point of a stage."""
@@ -64,6 +55,7 @@ class Monitor:
         stage.goal = (self._options.tol or 0.0) * stage.scaling.weights.min() / 2
         if not self.history:
             self._log(stage, Pass(stage.start, stage.start.point, math.nan, "start"))
+            self.answers.first_residual = self.history[0].residual
         return self._examine(stage, stage.start) or self._limit()
 
     def follow(self, stage: Stage, passes: Iterator[Pass]) -> Status | None:
@@ -89,7 +81,7 @@ class Monitor:
             outgrown = not stage.affine and stage.best.merit < OUTGROWN * self._reference
             if step.setback or (adaptive and (outgrown or waited >= SETBACK_SOLVES)):
                 self._setback_at, self._reference = self.solves, stage.best.merit
-                return Status.SOLVED if self.answer else None
+                return Status.SOLVED if self.answers.held else None
         return Status.STALLED
 
     def _examine(self, stage: Stage, at: Iterate) -> Status | None:
@@ -99,51 +91,17 @@ class Monitor:
         stuck = at.merit > stage.best.merit / 2 and not at.gap and at is not stage.start
         if at.merit < stage.best.merit:
             stage.best = at
-        own, tol = stage.unscaled(at), self._options.tol
+        own = stage.unscaled(at)
         size = norm(own.point[: stage.lifted.primal])
         astray = 0 < own.residual < UNDERFLOW or size > FARTHEST
-        worthwhile = astray or is_promising(stage, at, tol)
-        if worthwhile and (found := best_certificate(stage, at, tol, stuck)):
-            stage.goal = 0.8 * AIM * at.residual / (min(found.excess, PROMISING) or 1.0)
-            self.fault = found.fault
-            if found.excess > 1 and not self.answer and self._refinement_is_due(stage, found):
-                found = refined(stage, found) or found
-            if found.excess <= 1:
-                self._keep(found)
-            elif found.adrift:  # still further out, rounding would hide the residual
-                astray = astray or size > ADRIFT * self._adrift_at
-                self._adrift_at = min(self._adrift_at, size)
-        if self.answer and self.solves >= self._polish_until:
+        worthwhile = astray or is_promising(stage, at, self._options.tol)
+        found = self.answers.examine(stage, at, stuck, self.solves) if worthwhile else None
+        if found and found.adrift:  # still further out, rounding would hide the residual
+            astray = astray or size > ADRIFT * self._adrift_at
+            self._adrift_at = min(self._adrift_at, size)
+        if self.answers.is_final(self.solves):
             return Status.SOLVED
-        return Status.STALLED if astray or self.fault == FALSE_PROJECTION else None
-
-    def _refinement_is_due(self, stage: Stage, found: Certificate) -> bool:
-        """Whether the norm has long been near rounding, in a run that factorises anyway."""
-        if self._options.tol is not None or found.fault or not stage.work.factorisations:
-            return False
-        weights = stage.scaling.weights
-        if largest(found.pair.force * weights) > CONVERGED * largest(found.allowed * weights):
-            return False
-        self._converged += 1
-        return self._converged in REFINE_AFTER
-
-    def _keep(self, found: Certificate) -> None:
-        """Hold the best answer so far, and allow more solves for as long as they improve it."""
-        held = self.answer.pair.residual if self.answer else math.inf
-        if self.answer is None:
-            self._polish_limit = self.solves + MOST_EXTRA_SOLVES
-        if found.pair.residual <= held / 2:
-            self._polish_until = min(self.solves + EXTRA_SOLVES, self._polish_limit)
-        if self._is_polished(found):
-            self.answer, self._polish_until = found, 0
-        elif found.pair.residual < held:
-            self.answer = found
-
-    def _is_polished(self, found: Certificate) -> bool:
-        """Whether an answer is well within the tolerance, and far better than the start."""
-        rounding = ROUNDINGS * EPS / DIGITS * largest(found.allowed)
-        small = largest(found.pair.force) <= max(DIGITS * self.history[0].residual, rounding)
-        return self._options.tol is not None or (found.excess <= AIM and small)
+        return Status.STALLED if astray or self.answers.fault == FALSE_PROJECTION else None
 
     def _limit(self) -> Status | None:
         if self.solves >= self._options.max_iter:

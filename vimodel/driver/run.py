@@ -20,7 +20,7 @@ from ..result import Stats, Status
 from ..verdict.diagnosis import Verdict, contradiction, limit, solved
 from ..verdict.membership import FALSE_PROJECTION
 from . import dispatch
-from .candidates import best_certificate
+from .candidates import best_certificate, final_certificate
 from .inquest import Inquest
 from .inside import starts_inside
 from .monitor import Monitor
@@ -84,15 +84,13 @@ class Run:
                 verdict = self._iterate()
             except OutOfTime:
                 verdict = limit(Status.TIME_LIMIT, self._options)
-            certificate = self._monitor.answer
+            certificate = self._monitor.answers.held
             if certificate is None and hasattr(self, "stage"):
-                certificate = best_certificate(
-                    self.stage, self.stage.best, self._options.tol, stuck=True
-                )
+                certificate = final_certificate(self.stage, self._options.tol)
         except KeyboardInterrupt:
             return limit(Status.INTERRUPTED, self._options), self._best_known()
         if certificate is not None and certificate.excess <= 1:
-            return solved(certificate.pair.residual), certificate.pair
+            return solved(certificate.pair), certificate.pair
         assert verdict is not None
         last = certificate.pair if certificate else self._best_known()
         return verdict, min([last, *self._stage_ends], key=lambda pair: pair.residual)
@@ -135,7 +133,7 @@ class Run:
         while status is None:
             stage = self.stage
             status = monitor.follow(stage, passes)
-            if status not in (None, Status.STALLED) or monitor.answer:
+            if status not in (None, Status.STALLED) or monitor.answers.held:
                 break
             slow = status or stage.best.merit > HEALTHY * stage.start.merit
             if slow and (verdict := self._inquest.existence(stage)):
@@ -143,14 +141,14 @@ class Run:
             if self._rescale(local=bool(status or stage.failure)):
                 passes = self._options.method.passes(self.stage)
                 status = monitor.begin(self.stage)
-        if monitor.answer or status is None:
+        if monitor.answers.held or status is None:
             return None
         return self._inquest.explain(self.stage, status)
 
     def _rescale(self, local: bool) -> bool:
         """Start a new stage at the best point, if the right units there are quite different."""
         stage = self.stage
-        if not self._options.method.adapts or self._monitor.fault == FALSE_PROJECTION:
+        if not self._options.method.adapts or self._monitor.answers.fault == FALSE_PROJECTION:
             return False
         certificate = best_certificate(stage, stage.best, self._options.tol)
         if certificate is None or self.evaluator.jacobian(certificate.pair.point) is None:

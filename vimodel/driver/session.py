@@ -12,6 +12,7 @@ from vimodel_backends.interior import Interior
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import Work
 
+from ..errors import ModelError
 from ..iterate import Iterate
 from ..options import Options
 from ..reduction.lifting import Lifted
@@ -92,7 +93,10 @@ def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | No
         time_limit=work.seconds_left(),
         dense_limit=options.dense_limit,
     )
-    result, pair, _ = Session(diagnose=False).solve(model, limits, np.copy)
+    try:
+        result, pair, _ = Session(diagnose=False).solve(model, limits, np.copy)
+    except ModelError:  # it is too large, or not finite at its start, and so proves nothing
+        return Iterate(model.start, 0 * model.start, 0 * model.start)
     if result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     return pair

@@ -49,7 +49,10 @@ class Stage(ScaledProblem):
         self.solves, self.goal = 0, 0.0
         self.failure: str | None = None
         matrix_free = is_matrix_free(self.last_jacobian)
-        structure = Structure(self.region, matrix_free, self.affine, scaling.units, scaling.gain)
+        multipliers = self.lifted.size - self.lifted.primal
+        structure = Structure(
+            self.region, matrix_free, self.affine, scaling.units, scaling.gain, multipliers
+        )
         self._solver = backend.start(structure, work)
         self.exact, self.early = self._solver.exact, self._solver.early
 

@@ -51,20 +51,20 @@ class Compiled:
     """The tapes of a declaration's operator and constraints. See ``Restatement`` for the cones."""
 
     def __init__(
-        self, declaration: Declaration, dense_limit: float, apex_cones: frozenset[str] | None = None
+        self, declaration: Declaration, dense_limit: float, edge_cones: frozenset[str] | None = None
     ) -> None:
         self.dense_limit = dense_limit
         roots = declaration.expressions()
         self.parameters = leaves(roots, cp.Parameter)
         self.own = leaves(declaration.variables + roots, cp.Variable)
-        self._restatement = restatement = Restatement(apex_cones)
+        self._restatement = restatement = Restatement(edge_cones)
         for constraint, where in declaration.constraints:
             restatement.add_constraint(constraint, _label(where, constraint))
         convex = [
             restatement.add_term(t, cost.who) for cost in declaration.costs for t in cost.convex
         ]
         edges = [edge for cost in declaration.costs for edge in restatement.add_domains(cost)]
-        self.has_apex = restatement.has_apex
+        self.has_edge = restatement.has_edge
         self._frozen = [(parameter, _entries(parameter)) for parameter in restatement.frozen]
         added = [item.constraint for item in restatement.affine + restatement.curved] + convex
         everything = leaves(self.own + added, cp.Variable)
@@ -130,15 +130,26 @@ class Compiled:
             self._curved.index.save_duals(self._curved.spread(multipliers[linear:]))
 
     def _start(self) -> Vector:
-        """The user's values. New variables keep the last answer, or take what they stand for."""
-        variables, start = self.variables, np.zeros(self.variables.size)
+        start = np.zeros(self.variables.size)
         for variable in self.own:
-            variables[variable].read(start)
+            self.variables[variable].read(start)
+        return self.start_at(start)
+
+    def start_at(self, point: Vector) -> Vector:
+        """The user's variables as in a flat point, where they come first.
+
+        New variables keep the last answer if that is the point, or else take what they stand for.
+        """
+        variables, start = self.variables, np.zeros(self.variables.size)
         own = slice(variables[self.own[-1]].slice.stop)
+        start[own] = point[own]
         if np.allclose(start[own], self.flat[own], rtol=1e-12, atol=0):
             return np.append(start[own], self.flat[own.stop :])
         pairs = [pair for pair in self._restatement.definitions if written.is_checkable(pair[1])]
-        values = written.evaluate([old for _, old in pairs], lambda v: variables[v].value(start))
+        with np.errstate(all="ignore"):
+            values = written.evaluate(
+                [old for _, old in pairs], lambda v: variables[v].value(start)
+            )
         for (variable, _), value in zip(pairs, values, strict=True):
             if np.isfinite(value).all():
                 variables[variable].write(value, start)

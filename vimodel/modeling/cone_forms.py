@@ -18,13 +18,15 @@ from .walking import walk
 class Stated:
     """A constraint, affine or smooth. If it carries a user's dual, ``owner`` is that constraint.
 
-    ``to_dual`` adapts its multipliers, one cone a row, to what the owner stores.
+    ``to_dual`` adapts its multipliers, one cone a row, to what the owner stores. ``is_edge`` marks
+    one that keeps an argument in its domain.
     """
 
     constraint: Any
     label: Callable[[], str]
     owner: Any = None
     to_dual: Callable[[Vector], Vector] = np.asarray
+    is_edge: bool = False
 
 
 def is_affine(expression: Any) -> bool:

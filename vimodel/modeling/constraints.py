@@ -22,6 +22,10 @@ from .cone_forms import Stated
 from .translate import Translator
 from .variables import batch_unpacking
 
+# The edge of a domain is moved in by this share of its constant, so that an answer on it is still
+# inside when the user evaluates it with other roundings.
+INSET = 1e-14
+
 
 class RowIndex:
     """Which rows belong to which constraint. ``widths`` are the dimensions of their cones."""
@@ -80,6 +84,8 @@ class ConstraintRows:
         sizes = [slack.size for slack in slacks]
         self.index, self._cones = RowIndex(constraints, sizes, widths), tuple(cones)
         self._equal = np.repeat(np.array(equal, bool), np.array(sizes, int))
+        edges = np.array([stated.is_edge for stated in constraints], bool)
+        self._inset = INSET * np.repeat(edges, np.array(sizes, int))
         self._tape = Tape(translator.graph, -stack(slacks), low_rank=False)
         self._origin = np.zeros(translator.graph.unknowns)
         self._matrices = Memo()
@@ -93,6 +99,7 @@ class ConstraintRows:
             matrix = self._matrices.get(lambda: self._checked(jacobian), jacobian)
             offset = -self._tape.value(self._origin)
             offset = np.where(np.abs(offset) >= INFINITY, np.copysign(np.inf, offset), offset)
+            offset -= np.abs(np.where(self._inset > 0, np.nan_to_num(offset), 0.0)) * self._inset
             needs_finite = self._equal.copy()
             for cone in self._cones:
                 needs_finite[cone.indices] = True

@@ -59,11 +59,11 @@ def matrix_argument(node: Any) -> int | None:
     return len(node.args) - 1 if is_kind(node, "log_det", "tr_inv", "MatrixFrac") else None
 
 
-def has_apex(node: Any) -> bool:
-    """Whether a smooth atom is homogeneous, and so has no derivative where all arguments vanish."""
-    if is_kind(node, "quad_over_lin", "rel_entr", "kl_div"):
-        return not any(map(is_fixed, node.args))
-    return is_kind(node, "GeoMean", "Pnorm")
+def has_edge(node: Any) -> bool:
+    """Whether a smooth atom has no derivative somewhere: at the edge of its domain, or at zero."""
+    if differentiated_arguments(node)[0] is not node.args[0]:
+        return False
+    return is_kind(node, "Pnorm") or any(not is_fixed(node.args[place]) for place in floors(node))
 
 
 def is_kink(node: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -22,6 +23,7 @@ from ..operators import Operator
 from ..options import Keywords, Options
 from ..reduction.model import Model
 from ..result import Result, Status, join_runs, warn_unless_solved
+from ..verdict.diagnosis import limit
 from . import declaring
 from .compiled import Compiled, Declaration
 from .sweep import Client, run_sweep
@@ -29,7 +31,9 @@ from .terms import Cost
 from .walking import MissingValue, quoted
 
 # Statuses that a missing derivative can cause.
-DOUBTFUL = (Status.STALLED, Status.NOT_MONOTONE)
+UNDECIDED = (Status.STALLED, Status.NOT_MONOTONE, Status.ITERATION_LIMIT)
+# Nearly every run that needs no cones is over after so many solves.
+BRIEF = 100
 
 
 class Attempt(NamedTuple):
@@ -123,8 +127,12 @@ class Problem:
             self._compiled = compiled = _compiled(self._declaration, options.dense_limit)
         return compiled
 
-    def _attempt(self, compiled: Compiled, session: Session, options: Options) -> Attempt:
+    def _attempt(
+        self, compiled: Compiled, session: Session, options: Options, start: Vector | None = None
+    ) -> Attempt:
         model = compiled.model()
+        if start is not None:
+            model = replace(model, start=start[: model.start.size])
         blocks = [compiled.variables[variable] for variable in self._declaration.variables]
 
         def shaped(flat: Vector) -> Vector:
@@ -133,29 +141,35 @@ class Problem:
 
         return Attempt(compiled, model, *session.solve(model, options, shaped))
 
-    def _with_cones(self, first: Attempt, options: Options) -> Attempt:
-        """A second attempt, for an answer at which a smooth atom has no derivative."""
-        spent = first.result
-        rest = replace(
-            options,
-            max_iter=options.max_iter - spent.subproblem_solves,
-            time_limit=options.time_limit - spent.stats.total_seconds,
-        )
-        kinds = (options.backend or Cvxpy()).kinds
-        try:
-            compiled = _compiled(self._declaration, options.dense_limit, kinds)
-            second = self._attempt(compiled, Session(), rest)
-        except ModelError:  # the backend takes no such cones
-            return first
-        kept = first if second.result.status in DOUBTFUL else second
-        join_runs(spent, second.result, into=kept.result)
-        return kept
+    def _attempts(self, options: Options) -> Attempt:
+        """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
+        compiled = self._compile(options)
+        if not (compiled.has_edge and options.method.adapts):
+            return self._attempt(compiled, self._session, options)
+        best = self._attempt(compiled, self._session, _after(None, options, BRIEF))
+        cut_short = best.result.status is Status.ITERATION_LIMIT
+        if best.result.status not in UNDECIDED or best.result.subproblem_solves >= options.max_iter:
+            return best
+        with contextlib.suppress(ModelError):  # the backend may take no such cones
+            kinds = (options.backend or Cvxpy()).kinds
+            conic = _compiled(self._declaration, options.dense_limit, kinds)
+            second = self._attempt(conic, Session(), _after(best.result, options, 2 * BRIEF))
+            best = _joined(
+                best, second, second.result.status not in (*UNDECIDED, Status.TIME_LIMIT)
+            )
+        if best.pair.gap and best.result.success:  # the smooth form may add digits
+            start = compiled.start_at(best.pair.point)
+            last = self._attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
+            return _joined(best, last, last.result.success)
+        if best.compiled is not compiled or not cut_short:
+            return best
+        last = self._attempt(compiled, Session(), _after(best.result, options), best.pair.point)
+        if last.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+            last.result.message = limit(last.result.status, options).message
+        return _joined(best, last, True)
 
     def _solve(self, options: Options) -> Result:
-        attempt = self._attempt(self._compile(options), self._session, options)
-        if attempt.compiled.has_apex and attempt.result.status in DOUBTFUL:
-            attempt = self._with_cones(attempt, options)
-        compiled, model, result, pair, multipliers = attempt
+        compiled, model, result, pair, multipliers = self._attempts(options)
         compiled.flat = pair.point[: compiled.variables.size]
         for variable in compiled.own:
             block = compiled.variables[variable]
@@ -175,7 +189,20 @@ class Problem:
 
 
 def _compiled(
-    declaration: Declaration, dense_limit: float, apex_cones: frozenset[str] | None = None
+    declaration: Declaration, dense_limit: float, edge_cones: frozenset[str] | None = None
 ) -> Compiled:
     with internals.LOCK:
-        return Compiled(declaration, dense_limit, apex_cones)
+        return Compiled(declaration, dense_limit, edge_cones)
+
+
+def _after(spent: Result | None, options: Options, most: float = math.inf) -> Options:
+    """The options with the limits that are left, and at most so many solves."""
+    solves, seconds = (spent.subproblem_solves, spent.stats.total_seconds) if spent else (0, 0.0)
+    left = int(min(options.max_iter - solves, most))
+    return replace(options, max_iter=left, time_limit=options.time_limit - seconds)
+
+
+def _joined(first: Attempt, second: Attempt, second_counts: bool) -> Attempt:
+    kept = second if second_counts else first
+    join_runs(first.result, second.result, into=kept.result)
+    return kept

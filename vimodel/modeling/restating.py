@@ -28,22 +28,22 @@ INEQUALITIES = ("Inequality", "NonNeg", "NonPos")
 class Restatement:
     """Collects the ``affine`` constraints and the ``curved`` ones, which read ``expression ≤ 0``.
 
-    With ``apex_cones``, the kinds of cone that the backend takes, atoms that are smooth except
-    where their arguments vanish become cones too. ``claims`` hold what the certificate must check
+    With ``edge_cones``, the kinds of cone that the backend takes, atoms that are smooth except
+    at an edge become cones too. ``claims`` hold what the certificate must check
     as it was written, and ``definitions`` what each new variable stands for. ``frozen`` parameters
     were read by value, so a change to one calls for a new restatement. ``clipped`` has the floors
     of arguments that only rounding can take below them.
     """
 
-    def __init__(self, apex_cones: frozenset[str] | None = None) -> None:
+    def __init__(self, edge_cones: frozenset[str] | None = None) -> None:
         self.affine: list[Stated] = []
         self.curved: list[Stated] = []
         self.claims: list[Claim] = []
         self.definitions: list[tuple[Any, Any]] = []
         self.frozen: list[Any] = []
         self.clipped: dict[int, Any] = {}
-        self.has_apex = False
-        self._apex_cones = apex_cones
+        self.has_edge = False
+        self._edge_cones = edge_cones
         self._restated: dict[int, tuple[Any, Any]] = {}
         self._inexact: set[int] = set()
 
@@ -92,7 +92,9 @@ class Restatement:
                 if domains.is_separable(argument) and own >= set(
                     map(id, leaves([argument], cp.Variable))
                 ):
-                    self._add_affine(Stated(argument >= floor, f"the domain of {cost.who}".__str__))
+                    self._add_affine(
+                        Stated(argument >= floor, f"the domain of {cost.who}".__str__, is_edge=True)
+                    )
                 else:
                     edges.append((argument - np.maximum(floor, -1e300), True, cost.who))
         return edges
@@ -128,7 +130,7 @@ class Restatement:
             flat = [self._flat(old, new, label) for old, new in zip(given, args, strict=True)]
             return self._as_cones(node, flat, label)
         if not internals.is_affine_atom(node):
-            self.has_apex |= domains.has_apex(node)
+            self.has_edge |= domains.has_edge(node)
             args = self._inside(node, given, args, label)
         same = all(old is new for old, new in zip(given, args, strict=True))
         return node if same else with_arguments(node, args)
@@ -136,14 +138,18 @@ class Restatement:
     def _needs_cones(self, node: Any) -> bool:
         if (position := domains.matrix_argument(node)) is not None:
             return bool(node.args[position].shape[0] > domains.LARGEST_SIDE)
-        return domains.is_kink(node) or (self._apex_cones is not None and domains.has_apex(node))
+        if domains.is_kink(node):
+            return True
+        cones = self._edge_cones
+        exact = cones is not None and ("power" in cones or not internals.is_rounded(node))
+        return exact and domains.has_edge(node) and internals.has_cones(node)
 
     def _as_cones(self, node: Any, args: list[Any], label: Label) -> Any:
         self._inexact.add(id(node))
         self._freeze(node)
         for part in walk(internals.settings(node)):  # CVXPY compiles a perspective's function
             internals.forget_compiled(part)
-        powers = "power" in (self._apex_cones or ())
+        powers = "power" in (self._edge_cones or ())
         if is_kind(node, "log_det"):
             bound, *constraints = cone_forms.log_det_bound(args[0])
         elif powers and is_kind(node, "quad_over_lin") and node.size == 1:
@@ -178,7 +184,7 @@ class Restatement:
     def _above(self, floor: Any, old: Any, new: Any, label: Label) -> Any:
         if not domains.is_separable(new):
             return self._standing_for(old, new, label, bounds=[floor, np.inf])
-        self._add_affine(Stated(new >= floor, lambda: f"the domain of {label()}"))
+        self._add_affine(Stated(new >= floor, lambda: f"the domain of {label()}", is_edge=True))
         clipped = cp.reshape(new, new.shape, order="C")
         self.clipped[id(clipped)] = floor
         return clipped
@@ -203,7 +209,7 @@ class Restatement:
                 new, constraints = internals.tree_as_cones(old)
                 for constraint in constraints:
                     self._add_affine(Stated(constraint, label))
-            self._add_affine(Stated(variable == new, label))
+            self._add_affine(Stated(variable == new, label, is_edge="bounds" in attributes))
         else:
             self._add_inequality(*((new, variable) if old.is_convex() else (variable, new)), label)
         return variable

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cones import PSD
-from vimodel_backends.cones.psd import unpacking
+from vimodel_backends.linalg.congruence import unpacking
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.region import Region
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.cones import PSD, SecondOrder
-from vimodel_backends.cones.psd import unpacking
+from vimodel_backends.linalg.congruence import unpacking
 from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm
 
 from .. import inputs, labels

@@ -14,7 +14,7 @@ from vimodel_backends.linalg.matrices import Vector, largest
 from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
 from ..reduction.model import Written
-from . import membership, noise
+from . import last_resort, membership, noise
 from .terms import DIGITS, Terms, slopes
 
 # So many roundings of an entry's terms cannot be told from zero.
@@ -29,7 +29,7 @@ class Certificate:
 
     ``allowed`` is what each entry of the residual may be. ``fault`` names a failed check that the
     residual does not show. ``adrift`` marks a point so far out that large terms cancel, and leave
-    the constants of F as the residual.
+    the constants of F as the residual. ``as_a_resort`` marks a verdict of the thorough test.
     """
 
     pair: Iterate
@@ -37,6 +37,7 @@ class Certificate:
     allowed: Vector
     fault: str = ""
     adrift: bool = False
+    as_a_resort: bool = False
 
 
 def certify(
@@ -48,8 +49,8 @@ def certify(
 ) -> Certificate | None:
     """The certificate of a point of the lifted problem, or None if F is not finite there.
 
-    Only the part of ``normal`` in the cones is read. ``thorough`` spends more evaluations, to
-    find the noise of a function whose terms cancel inside it.
+    Only the part of ``normal`` in the cones is read. ``thorough`` makes the dear tests too: for the
+    noise of a function whose terms cancel inside it, and those of ``last_resort``.
     """
     lifted = evaluator.lifted
     region, point = lifted.region, lifted.region.clip(point)
@@ -58,7 +59,8 @@ def certify(
     pair = Iterate(point, value, region.best_normal(point, value, normal))
     if tol is None:
         terms = Terms(evaluator, pair)
-        found, forces = _entry_by_entry(terms, thorough), terms.entries
+        found = replace(_entry_by_entry(terms, thorough), as_a_resort=thorough)
+        pair, forces = found.pair, terms.entries
     else:
         found = Certificate(pair, pair.residual / tol, np.full(point.size, tol))
         forces = region.shared(np.abs(value) + np.abs(pair.normal))
@@ -78,13 +80,17 @@ def certify(
 def _entry_by_entry(terms: Terms, thorough: bool) -> Certificate:
     """Stationarity, the lifted constraints and complementarity, which are all in F̃ + ν."""
     pair, rounding = terms.pair, ROUNDINGS * terms.rounding
-    misfit, allowed, unseen = np.abs(pair.force), terms.share * terms.entries, 0 * pair.point
-    if (misfit > allowed)[terms.linear_rows].any():
+    allowed, unseen, gap_excess = terms.share * terms.entries, 0 * pair.point, 0.0
+    if (np.abs(pair.force) > allowed)[terms.linear_rows].any():
         unseen += rounding * terms.borrowed()
-    if thorough and (misfit > allowed + unseen).any():
-        unseen += noise.resolution(terms)
-    allowed += unseen
+    if thorough:
+        pair, borrowed, gap_excess = last_resort.relaxed(terms)
+        allowed += borrowed
+        if not terms.lifted.affine and (np.abs(pair.force) > allowed + unseen).any():
+            unseen += noise.resolution(terms)
+    misfit, allowed = np.abs(pair.force), allowed + unseen
     excess = largest(misfit[misfit > 0] / np.maximum(allowed[misfit > 0], math.ulp(0)))
+    excess = max(excess, gap_excess)
     if not 0 < excess <= 1:
         return Certificate(pair, excess, allowed)
     # Far enough out, any residual is small beside terms that cancel. So the residual must also be
@@ -108,8 +114,8 @@ def _as_written(written: Written, evaluator: Evaluator, pair: Iterate, tol: floa
     left, right = written.sides(x)
     for entry in np.flatnonzero(~(left - right < np.inf))[:1]:
         return f"The point is outside the domain of {written.name(entry)}."
-    # Only a constraint with a price must be tight.
-    binding = written.binding(lifted.multipliers(pair.point, pair.normal))
+    # A constraint with a price must be tight, unless a gap already accounts for its slack.
+    binding = written.binding(lifted.multipliers(pair.point, pair.normal)) & (not pair.gap)
     misfit = np.where(binding, np.abs(left - right), left - right)
     terms = np.abs(left) + np.abs(right)
     if (misfit > np.maximum(DIGITS * terms, tol)).any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector, largest
 
+from ..iterate import Iterate
 from ..options import Options
 from ..reduction.lifting import Lifted
 from ..result import Status
@@ -24,9 +25,10 @@ class Verdict:
     message: str
 
 
-def solved(residual: float) -> Verdict:
+def solved(pair: Iterate) -> Verdict:
     """The verdict on a certified answer."""
-    return Verdict(Status.SOLVED, f"Certified with residual {residual:.1e}.")
+    gap = f" and complementarity gap {pair.gap:.1e}" if pair.gap else ""
+    return Verdict(Status.SOLVED, f"Certified with residual {pair.residual:.1e}{gap}.")
 
 
 def contradiction(constraints: Iterable[str]) -> Verdict:

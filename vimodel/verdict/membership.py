@@ -23,7 +23,8 @@ FALSE_PROJECTION = (
 def fault(lifted: Lifted, pair: Iterate, terms: Vector) -> str:
     """What is wrong with a pair in the cones, or nothing. ``terms`` are the sizes of its forces.
 
-    The point, the normal and the two together are each projected in units of their own size.
+    The point, the normal and the two together are each projected in units of their own size. The
+    last is left out if the pair has a gap.
     """
     region = lifted.region
     if not region.cones:
@@ -35,9 +36,9 @@ def fault(lifted: Lifted, pair: Iterate, terms: Vector) -> str:
     both = np.sqrt(own / forces)
     for units, point, normal, scale in (
         (own, pair.point / own, 0.0, sizes / own),
-        (both, pair.point / both, pair.normal * both, sizes / both + terms * both),
         (None, 0 * own, pair.normal / forces, terms / forces),
-    ):
+        (both, pair.point / both, pair.normal * both, sizes / both + terms * both),
+    )[: 2 if pair.gap else 3]:
         for cone in region.cones:
             if isinstance(cone, Oracle) and (units is None or not cone.trusted):
                 continue

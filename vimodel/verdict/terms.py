@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from vimodel_backends.linalg.matrices import (
+    Matrix,
     Vector,
     diagonal,
     is_matrix_free,
@@ -33,7 +34,7 @@ class Terms:
     """``entries`` is |F̃′||z| + |F̃|. A Jacobian that the user wrote has no part in it."""
 
     def __init__(self, evaluator: Evaluator, pair: Iterate) -> None:
-        self.lifted, self.pair, self._evaluator = evaluator.lifted, pair, evaluator
+        self.lifted, self.pair, self.evaluator = evaluator.lifted, pair, evaluator
         lifted, region = self.lifted, self.lifted.region
         self.rounding = lifted.model.operator.rounding
         self.share = max(DIGITS, COARSE_ROUNDINGS * self.rounding)
@@ -47,11 +48,11 @@ class Terms:
 
     def value(self, point: Vector) -> Vector:
         """F̃, finite or not."""
-        return self._evaluator.raw_value(point)
+        return self.evaluator.raw_value(point)
 
-    def jacobian(self) -> Vector:
+    def jacobian(self) -> Matrix:
         """F̃′ at the point, or None."""
-        return self._evaluator.jacobian(self.pair.point)
+        return self.evaluator.jacobian(self.pair.point)
 
     @cached_property
     def origin(self) -> Vector:

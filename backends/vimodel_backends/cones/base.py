@@ -1,4 +1,4 @@
-"""The interfaces of a cone: its projection, and its barrier if it is symmetric."""
+"""The interfaces of a cone: its projection, and its barrier."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,14 +7,15 @@ from typing import ClassVar, Protocol, Self
 import numpy as np
 
 from ..linalg.curvature import Curvature
-from ..linalg.matrices import Indices, Vector
+from ..linalg.matrices import Indices, Mask, Vector
 
 # Where a projection is flat, its slope is raised to this. The curvature then stays below its
 # inverse, and adding it to a Jacobian leaves half of the Jacobian's digits.
 FLATTEST_SLOPE = 1e-8
 # Relative step of the central differences of a projection; about the cube root of rounding.
 DIFFERENCE_STEP = 1e-5
-BISECTIONS = 62
+# After so many bisections a root is near enough for the secant method.
+BISECTIONS, SECANTS = 20, 5
 # A projection or a normal this short, relative to the point, is rounding.
 ZERO_LENGTH = 1e-14
 
@@ -40,6 +41,10 @@ class Cone:
     def moved(self, indices: Indices) -> Self:
         """The same cones on other indices."""
         return replace(self, indices=indices)
+
+    def chosen(self, cones: Mask) -> Self:
+        """Some of the batch."""
+        return self.moved(self.indices[cones])
 
     def joined(self, others: Sequence[Self]) -> Self:
         """One batch of these cones and others of the same class, kind and dimension."""
@@ -110,13 +115,17 @@ class DualCone(Cone):
     def dual(self) -> Cone:
         return self.primal.moved(self.indices)
 
+    def chosen(self, cones: Mask) -> Self:
+        primal = self.dual().chosen(cones)
+        return replace(self, indices=primal.indices, primal=primal)
+
     def joined(self, others: Sequence[Self]) -> Self:
         primal = self.dual().joined([other.dual() for other in others])
         return replace(self, indices=primal.indices, primal=primal)
 
 
 class Scaling(Protocol):
-    """The Nesterov-Todd scaling of a slack and its dual: the matrix D with D slack = dual."""
+    """The scaling of a slack and its dual: the matrix D with D slack = dual."""
 
     def add_to(self, curvature: Curvature) -> None:
         """Add D to a Newton matrix."""
@@ -132,7 +141,7 @@ class Scaling(Protocol):
 
 
 class Barrier(Protocol):
-    """A symmetric cone as the interior-point method sees it."""
+    """A cone as the interior-point method sees it."""
 
     def identity(self) -> Vector:
         """The centre of the cone. Its squared norm is the degree of the barrier."""
@@ -143,8 +152,8 @@ class Barrier(Protocol):
     def scatter(self, values: Vector, out: Vector) -> None:
         """Add the transpose of ``gather``, applied to ``values``, to ``out``."""
 
-    def longest_step(self, values: Vector, step: Vector) -> float:
-        """The largest α that keeps ``values + α · step`` in the cone."""
+    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
+        """The largest α that keeps ``values + α · step`` in the cone, or in its dual."""
 
     def scaling(self, slack: Vector, dual: Vector) -> Scaling:
         """The scaling at an interior pair."""
@@ -168,7 +177,7 @@ class SymmetricCone(Cone):
     def identity(self) -> Vector:
         raise NotImplementedError
 
-    def longest_step(self, values: Vector, step: Vector) -> float:
+    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
         raise NotImplementedError
 
     def scaling(self, slack: Vector, dual: Vector) -> Scaling:
@@ -186,9 +195,15 @@ def step_from_rate(rate: float) -> float:
 
 
 def increasing_root(function: Callable[[Vector], Vector], low: Vector, high: Vector) -> Vector:
-    """Where each entry of ``function`` turns from negative to positive, by bisection."""
+    """Where each entry of ``function`` turns from negative to positive, or the nearer end."""
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         below = function(middle) < 0
         low, high = np.where(below, middle, low), np.where(below, high, middle)
-    return (low + high) / 2
+    old, new, old_value = low, high, function(low)
+    for _ in range(SECANTS):
+        value = function(new)
+        rise = value - old_value
+        step = np.divide(value * (new - old), rise, out=np.zeros_like(rise), where=rise != 0)
+        old, new, old_value = new, np.fmin(np.fmax(new - step, low), high), value
+    return new

@@ -5,15 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.matrices import Vector
-from .base import Cone, increasing_root
+from .base import increasing_root
+from .nonsymmetric import SmoothCone
 
 # Beyond this ratio x / y, a boundary ray cannot be told from a coordinate plane.
 LARGEST_RATIO = 1e17
+CENTRE = np.array([-0.8278383990656786, 0.8051020015847954, 1.290927709856958])
 
 
 @dataclass(frozen=True, eq=False)
-class Exponential(Cone):
-    """Exponential cones, with columns x, y and z."""
+class Exponential(SmoothCone):
+    """Exponential cones, with columns x, y and z.
+
+    The barrier is −log(y log(z / y) − x) − log y − log z.
+    """
 
     kind = "exponential"
 
@@ -53,3 +58,31 @@ class Exponential(Cone):
             result = np.where((x <= 0) & (y <= 0), [x, 0 * y, np.maximum(z, 0)], result)
             result = np.where((x > 0) & (x * np.exp(y / x - 1) <= -z), 0.0, result)
             return np.where((y > 0) & (y * np.exp(x / y) <= z) & (z >= 0), points.T, result).T
+
+    def centre(self) -> Vector:
+        return np.tile(CENTRE, (len(self.indices), 1))
+
+    def is_inside(self, points: Vector, dual: bool) -> Vector:
+        x, y, z = points.T
+        x, y, z = (-y, -x, np.e * z) if dual else (x, y, z)
+        return (y > 0) & (y * np.log(z / y) > x)
+
+    def derivatives(self, points: Vector) -> tuple[Vector, Vector]:
+        x, y, z = points.T
+        log = np.log(z / y)
+        room = y * log - x
+        slope = np.stack([-np.ones_like(x), log - 1, y / z], axis=1) / room[:, None]
+        hessian = slope[:, :, None] * slope[:, None]
+        hessian[:, 1, 1] += 1 / (y * room) + 1 / (y * y)
+        hessian[:, 2, 2] += (y / room + 1) / (z * z)
+        hessian[:, 1, 2] = hessian[:, 2, 1] = hessian[:, 1, 2] - 1 / (z * room)
+        slope[:, 1:] += 1 / points[:, 1:]
+        return slope, hessian
+
+    def conjugate(self, duals: Vector) -> Vector:
+        from scipy.special import wrightomega  # slow to import
+
+        u, v, w = duals.T
+        y = -1 / (u * (wrightomega(2 - v / u + np.log(-w / u)) - 1))
+        z = (1 - u * y) / w
+        return np.stack([y * np.log(z / y) + 1 / u, y, z], axis=1)

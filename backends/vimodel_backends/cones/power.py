@@ -6,16 +6,21 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg.matrices import Indices, Vector
-from .base import Cone, increasing_root
+from ..linalg.matrices import Indices, Mask, Vector
+from .base import increasing_root
+from .nonsymmetric import SmoothCone
 
 # The search runs over log(r / (|z| − r)), which resolves both r and |z| − r to full precision.
 LARGEST_LOG_ODDS = 80.0
+NEWTON_STEPS = 7
 
 
 @dataclass(frozen=True, eq=False)
-class Power(Cone):
-    """Power cones, with columns x, y and z, and one exponent α each."""
+class Power(SmoothCone):
+    """Power cones, with columns x, y and z, and one exponent α each.
+
+    The barrier is −log(x^2α · y^(2−2α) − z²) − (1 − α) log x − α log y.
+    """
 
     exponents: Vector
     kind = "power"
@@ -40,8 +45,49 @@ class Power(Cone):
         first, second, height = candidate(increasing_root(excess, -limit, limit))
         return np.stack([first, second, np.sign(z) * height], axis=-1)
 
+    def centre(self) -> Vector:
+        return np.sqrt(
+            np.stack([1 + self.exponents, 2 - self.exponents, 0 * self.exponents], axis=1)
+        )
+
+    def is_inside(self, points: Vector, dual: bool) -> Vector:
+        (x, y, z), alpha = points.T, self.exponents
+        x, y = (x / alpha, y / (1 - alpha)) if dual else (x, y)
+        return (x > 0) & (y > 0) & (x**alpha * y ** (1 - alpha) > np.abs(z))
+
+    def derivatives(self, points: Vector) -> tuple[Vector, Vector]:
+        sides, z = points[:, :2], points[:, 2]
+        shares = np.stack([self.exponents, 1 - self.exponents], axis=1)
+        square = np.exp(2 * (shares * np.log(sides)).sum(axis=1))
+        room, rates = square - z * z, 2 * shares / sides
+        ratio = (square / room)[:, None]
+        slope = np.column_stack([ratio * rates, -2 * z / room])
+        hessian = slope[:, :, None] * slope[:, None]
+        hessian[:, :2, :2] -= slope[:, :2, None] * rates[:, None]
+        hessian[:, 2, 2] += 2 / room
+        slope[:, :2] += (1 - shares) / sides
+        hessian[:, [0, 1], [0, 1]] += slope[:, :2] / sides
+        return slope, hessian
+
+    def conjugate(self, duals: Vector) -> Vector:
+        """Newton's method for t = log(x^2α · y^(2−2α) / z²), in which it is nearly linear."""
+        shares = np.stack([self.exponents, 1 - self.exponents], axis=1)
+        sides, w, gains = duals[:, :2], duals[:, 2], (1 + shares) / (2 * shares)
+        depth = (shares * np.log(sides / shares)).sum(axis=1) - np.log(np.abs(w) + 1e-300)
+        t = depth = np.minimum(depth, LARGEST_LOG_ODDS)
+        for _ in range(NEWTON_STEPS):
+            grown = gains * np.expm1(t)[:, None]
+            excess = 2 * depth + t - 2 * (shares * np.log1p(grown)).sum(axis=1)
+            t = t - excess / (1 - 2 * (shares * (grown + gains) / (1 + grown)).sum(axis=1))
+        ratio = 1 + 1 / np.expm1(t)
+        found = (2 * shares * ratio[:, None] + 1 - shares) / sides
+        return np.column_stack([found, -w / 2 * (found ** (2 * shares)).prod(axis=1) / ratio])
+
     def unit_rule(self) -> tuple[Indices, Indices, Vector]:
         return np.array([0, 1, 0]), np.array([0, 1, 1]), self.exponents[:, None]
+
+    def chosen(self, cones: Mask) -> Self:
+        return replace(self, indices=self.indices[cones], exponents=self.exponents[cones])
 
     def joined(self, others: Sequence[Self]) -> Self:
         exponents = np.concatenate([cone.exponents for cone in (self, *others)])

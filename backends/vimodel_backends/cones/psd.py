@@ -1,53 +1,13 @@
-"""The cone of positive semidefinite matrices, stored as upper triangles.
+"""The cone of positive semidefinite matrices, stored as packed upper triangles."""
 
-Off-diagonal entries are multiplied by √2, so that packing preserves inner products.
-"""
-
-import functools
-import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
+from ..linalg.congruence import Congruence, pack, side_of, triangle, unpack
 from ..linalg.curvature import Curvature
-from ..linalg.matrices import Indices, Matrix, Vector
+from ..linalg.matrices import Indices, Vector
 from .base import SymmetricCone, step_from_rate, stiffness
-
-
-@functools.lru_cache(maxsize=32)
-def triangle(side: int) -> tuple[Indices, Indices, Vector]:
-    """The row, the column and the weight of each packed entry."""
-    rows, columns = np.triu_indices(side)
-    return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2))
-
-
-def side_of(packed_size: int) -> int:
-    """The side of the matrix whose triangle has this many entries."""
-    return math.isqrt(2 * packed_size)
-
-
-def unpacking(side: int) -> Matrix:
-    """The isometry from packed entries to the flattened matrix. Its transpose packs."""
-    rows, columns, weights = triangle(side)
-    places = np.concatenate([rows * side + columns, columns * side + rows])
-    entries = np.tile(weights / 2, 2), (places, np.tile(np.arange(rows.size), 2))
-    return sp.csr_array(entries, shape=(side * side, rows.size))
-
-
-def pack(matrices: Vector) -> Vector:
-    """Symmetric matrices in the last two axes, as packed vectors."""
-    rows, columns, weights = triangle(matrices.shape[-1])
-    return matrices[..., rows, columns] * weights
-
-
-def unpack(packed: Vector) -> Vector:
-    """The inverse of ``pack``."""
-    side = side_of(packed.shape[-1])
-    rows, columns, weights = triangle(side)
-    matrices = np.empty((*packed.shape[:-1], side, side))
-    matrices[..., rows, columns] = matrices[..., columns, rows] = packed / weights
-    return matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,13 +32,12 @@ class PSD(SymmetricCone):
         rows, columns, _ = triangle(values.shape[1])
         low, high = values[:, rows], values[:, columns]
         slopes = np.divide(high, high - low, out=1.0 * (high > 0), where=(low < 0) & (high > 0))
-        rotation = _congruence(frames) * np.sqrt(stiffness(slopes))[:, None]
-        curvature.blocks.append((self.indices, rotation @ rotation.mT))
+        curvature.congruences.append(Congruence(self.indices, frames, stiffness(slopes)))
 
     def identity(self) -> Vector:
         return np.tile(pack(np.eye(side_of(self.indices.shape[1]))), (len(self.indices), 1))
 
-    def longest_step(self, values: Vector, step: Vector) -> float:
+    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
         inverse = np.linalg.inv(np.linalg.cholesky(unpack(values)))
         return step_from_rate(np.linalg.eigvalsh(inverse @ unpack(step) @ inverse.mT).min())
 
@@ -102,7 +61,10 @@ class _PSDScaling:
     dual: Vector
 
     def add_to(self, curvature: Curvature) -> None:
-        curvature.blocks.append((self.indices, _congruence(self.root @ self.root.mT)))
+        frames, values, _ = np.linalg.svd(self.root)
+        rows, columns, _ = triangle(values.shape[1])
+        weights = np.square(values[:, rows] * values[:, columns])
+        curvature.congruences.append(Congruence(self.indices, frames, weights))
 
     def apply(self, slack_step: Vector) -> Vector:
         metric = self.root @ self.root.mT
@@ -113,13 +75,3 @@ class _PSDScaling:
         wanted = 2 * target * np.eye(self.values.shape[1]) - product - product.mT
         quotient = wanted / (self.values[:, :, None] + self.values[:, None, :])
         return pack(self.root @ quotient @ self.root.mT) - self.dual
-
-
-def _congruence(factors: Vector) -> Vector:
-    """The matrix of X ↦ P X Pᵀ on packed entries, for each P in ``factors``."""
-    rows, columns, weights = triangle(factors.shape[-1])
-    top, bottom = factors[:, rows] * (weights[:, None] / 2), factors[:, columns]
-    result = top.take(rows, axis=2) * bottom.take(columns, axis=2)
-    result += top.take(columns, axis=2) * bottom.take(rows, axis=2)
-    result *= weights
-    return result

@@ -1,13 +1,15 @@
 """When the interior-point backend takes barrier steps, and when it finishes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..contract import Answer, Backend, Solver, Structure, Subproblem
 from ..errors import SubproblemError
-from ..finish import check_cone_blocks, finish
+from ..finish import finish
 from ..linalg.matrices import SMALL_ORDER, Mask, Vector
 from ..linalg.system import NewtonSystem
 from ..work import Work
@@ -23,6 +25,8 @@ MANY_BOUNDS = 1e4
 # share of a barrier step, it is worth a gamble already after the first fall.
 EARLY_FINISH, CHEAP_FINISH = 1e-3, 0.3
 FINISH_STEPS = 5
+# In cones it is also tried, after that first fall, when a step cuts the gap by less than this.
+SLOW = 2.0
 # The barrier is kept above this share of the change from one subproblem's operator to the next,
 # so that it cannot collapse on a wrong face while the subproblems are still moving.
 ERROR_SHARE = 0.3
@@ -34,16 +38,16 @@ BARRIER_STEPS, FINISHES = 100, 6
 class Interior(Backend):
     """A predictor-corrector method (Mehrotra, 1992) on the nonsymmetric matrix F′ + I/λ + D.
 
-    Cones use Nesterov-Todd scaling. Asked for an early answer, it takes one step from the barrier
+    Symmetric cones use Nesterov-Todd scaling, and the others that of Dahl and Andersen.
+    Asked for an early answer, it takes one step from the barrier
     point that it kept. Every other answer is an exact pair from an active-set finish.
     """
 
     name = "interior"
     priority = 30.0
-    kinds = frozenset({"box", "second-order", "PSD"})
+    kinds = frozenset({"box", "second-order", "PSD", "exponential", "power"})
 
     def start(self, structure: Structure, work: Work) -> Solver:
-        check_cone_blocks(structure.region, work)
         return _InteriorSolver(structure, work)
 
 
@@ -91,18 +95,19 @@ class _InteriorSolver(Solver):
 
     def _begin(self, subproblem: Subproblem, linear: bool) -> Answer:
         """Place the barrier point. Only for a linear operator is a long first step safe."""
+        if not linear:
+            return self._near(subproblem, 1.0)
+        return self._place(subproblem, least_squares_start(self._path, subproblem))
+
+    def _near(self, subproblem: Subproblem, margin: float) -> Answer:
+        point, value = subproblem.point, subproblem.value
+        return self._place(subproblem, pushed_inside(self._path, point, value, margin, 1.0))
+
+    def _place(self, subproblem: Subproblem, at: PathPoint) -> Answer:
         first = FIRST_FINISH / max(1.0, self._path.degree / MANY_BOUNDS)
-
-        def near(margin: float) -> Answer:
-            value = subproblem.value
-            return place(pushed_inside(self._path, subproblem.point, value, margin, 1.0))
-
-        def place(at: PathPoint) -> Answer:
-            self._before = at
-            self._finish_gap, self._gamble_gap = first * at.gap(), EARLY_FINISH * at.gap()
-            return self._settle(subproblem, at, near)
-
-        return place(least_squares_start(self._path, subproblem)) if linear else near(1.0)
+        self._before = at
+        self._finish_gap, self._gamble_gap = first * at.gap(), EARLY_FINISH * at.gap()
+        return self._settle(subproblem, at, partial(self._near, subproblem))
 
     def _step(self, subproblem: Subproblem) -> Answer:
         self._work.tick()
@@ -113,11 +118,15 @@ class _InteriorSolver(Solver):
         least_target = ERROR_SHARE * float(surprise) / self._path.degree
         step, length = self._path.advance(subproblem, at, value, least_target)
         self._before = at
+        if self._path.cones and self._gamble_gap >= at.gap() < SLOW * at.moved(step, length).gap():
+            self._finish_gap = math.inf  # rounding stops the barrier sooner in cones
+        return self._part(subproblem, step, length, 1.0)
 
-        def shorten(fraction: float) -> Answer:
-            return self._settle(subproblem, at.moved(step, fraction * length), shorten)
-
-        return shorten(1.0)
+    def _part(
+        self, subproblem: Subproblem, step: PathPoint, length: float, fraction: float
+    ) -> Answer:
+        at = self._before.moved(step, fraction * length)
+        return self._settle(subproblem, at, partial(self._part, subproblem, step, length))
 
     def _settle(
         self, subproblem: Subproblem, at: PathPoint, shorten: Callable[[float], Answer]

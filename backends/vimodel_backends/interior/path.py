@@ -8,6 +8,7 @@ import numpy as np
 
 from ..cones import Barrier, Bounds, Scaling
 from ..cones.base import SymmetricCone
+from ..cones.nonsymmetric import SmoothBarrier
 from ..contract import Subproblem
 from ..errors import SubproblemError
 from ..linalg.curvature import Curvature
@@ -15,9 +16,12 @@ from ..linalg.matrices import Vector, norm
 from ..linalg.system import NewtonSystem
 from ..region import Region
 
-# How far towards the boundary a step may go. Cones need more room than bounds to stay centred.
+# How far towards the boundary a step may go. Cones need more room than bounds to stay centred,
+# and the more so the shorter the step is.
 BOUNDS_FRACTION = 0.995
-CONES_FRACTION = 0.98
+CONES_FRACTIONS = 0.85, 0.98
+# A step in cones that is shorter than this gives way to one that mainly centres.
+JAMMED = 0.2
 # Newton systems are solved to the first share of what the step has to remove, and at worst to
 # the second.
 ENOUGH, TOLERABLE = 1e-4, 0.1
@@ -58,9 +62,12 @@ class CentralPath:
     def __init__(self, region: Region, system: NewtonSystem) -> None:
         self.region, self.system = region, system
         self.bounds = Bounds(region.lower, region.upper)
-        self.cones = [cone for cone in region.cones if isinstance(cone, SymmetricCone)]
+        self.cones = [
+            cone if isinstance(cone, SymmetricCone) else SmoothBarrier(cone)
+            for cone in region.cones
+        ]
         self.barriers: list[Barrier] = [self.bounds, *self.cones]
-        self.degree = sum(float(barrier.identity().sum()) for barrier in self.barriers)
+        self.degree = sum(float(np.square(barrier.identity()).sum()) for barrier in self.barriers)
         self.fixed = region.lower == region.upper
 
     def normal(self, at: PathPoint, value: Vector) -> Vector:
@@ -115,7 +122,17 @@ class CentralPath:
         parts = zip(scalings, predictor.slacks, predictor.duals, strict=True)
         pulls = [scaling.pull(target, trust * slack, dual) for scaling, slack, dual in parts]
         step, length = self._recentred(at, direction(pulls), scalings, target, direction)
-        length = min(length * (CONES_FRACTION if self.cones else BOUNDS_FRACTION), 1.0)
+        if self.cones and length < JAMMED:  # too far off centre for the corrector to be of use
+            level = max(target, gap / self.degree / 2)
+            parts = zip(scalings, predictor.slacks, predictor.duals, strict=True)
+            centred = direction(
+                [scaling.pull(level, 0 * slack, 0 * dual) for scaling, slack, dual in parts]
+            )
+            if (longer := self._longest_step(at, centred)) > length:
+                step, length = centred, longer
+        low, high = CONES_FRACTIONS
+        fraction = low + (high - low) * min(length, 1.0) if self.cones else BOUNDS_FRACTION
+        length = min(length * fraction, 1.0)
         if not (length > 0 and np.isfinite(step.gap())):
             raise SubproblemError("the barrier point can move no further")
         return step, length
@@ -155,8 +172,7 @@ class CentralPath:
 
     def _longest_step(self, at: PathPoint, step: PathPoint) -> float:
         return min(
-            barrier.longest_step(values, change)
-            for barrier, values, change in zip(
-                2 * self.barriers, at.slacks + at.duals, step.slacks + step.duals, strict=True
-            )
+            barrier.longest_step(values, change, dual)
+            for dual, sides in ((False, (at.slacks, step.slacks)), (True, (at.duals, step.duals)))
+            for barrier, values, change in zip(self.barriers, *sides, strict=True)
         )

@@ -10,6 +10,8 @@ from .path import SPREAD, CentralPath, PathPoint
 FREE_WEIGHT = 1e-6
 # In equilibrated units. A start too near the boundary costs more steps than one too far from it.
 SMALLEST_MARGIN = 0.1
+# Cones need more, and matrices most: from a start smaller than the answer, every step is short.
+CONE_ROOM, MATRIX_ROOM = 3.0, 100.0
 
 
 def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:
@@ -28,7 +30,8 @@ def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:
     constrained = np.flatnonzero(curvature.diagonal == 1.0)
     size = largest(step[constrained])
     margin = max(outside, 0.1 * size, SMALLEST_MARGIN)
-    return pushed_inside(path, point, value, margin, max(0.3 * size, SMALLEST_MARGIN))
+    room = MATRIX_ROOM if "PSD" in path.region.kinds else CONE_ROOM if path.cones else 1.0
+    return pushed_inside(path, point, value, room * margin, room * max(0.3 * size, SMALLEST_MARGIN))
 
 
 def pushed_inside(
@@ -45,6 +48,7 @@ def pushed_inside(
     slacks, duals = [slack], [np.clip(slack * dual, product / SPREAD, product * SPREAD) / slack]
     for cone in path.cones:
         slacks.append(cone.project(cone.gather(point)) + margin * cone.identity())
-        duals.append(cone.project(cone.gather(value)) + force * cone.identity())
+        pushed = cone.gather(value)  # its part in the dual cone, by Moreau's identity
+        duals.append(pushed + cone.project(-pushed) + force * cone.identity())
         inside[cone.indices] = slacks[-1]
     return PathPoint(inside, slacks, duals)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .congruence import Congruence
 from .matrices import Indices, Vector
 
 
@@ -14,11 +15,13 @@ class Curvature:
     An infinite diagonal entry freezes its unknown: the solution there is zero.
     ``blocks`` holds (indices of shape (k, d), values of shape (k, d, d)). ``spikes`` holds
     (indices, vectors, signs) of shapes (k, d), (k, d) and (k,), for the terms ``sign · v vᵀ``.
+    ``congruences`` are the blocks of PSD cones, which are too large to multiply out lightly.
     """
 
     diagonal: Vector
     blocks: list[tuple[Indices, Vector]] = field(default_factory=list)
     spikes: list[tuple[Indices, Vector, Vector]] = field(default_factory=list)
+    congruences: list[Congruence] = field(default_factory=list)
 
     def add_coupling(self, vector: Vector, out: Vector) -> None:
         """Add the product of the blocks and spikes with ``vector`` to ``out``."""
@@ -26,14 +29,16 @@ class Curvature:
             out[indices] += np.einsum("kij,kj->ki", values, vector[indices])
         for indices, vectors, signs in self.spikes:
             out[indices] += vectors * (signs * (vectors * vector[indices]).sum(axis=1))[:, None]
+        for part in self.congruences:
+            out[part.indices] += part.unrotated(part.weights * part.rotated(vector[part.indices]))
 
     def shifted(self, shift: float) -> "Curvature":
         """This matrix plus a multiple of the identity."""
-        return Curvature(self.diagonal + shift, self.blocks, self.spikes)
+        return Curvature(self.diagonal + shift, self.blocks, self.spikes, self.congruences)
 
     def equals(self, other: "Curvature") -> bool:
         """Whether both are the same diagonal matrix."""
-        coupled = self.blocks or self.spikes or other.blocks or other.spikes
+        coupled = any(part.blocks or part.spikes or part.congruences for part in (self, other))
         return not coupled and np.array_equal(self.diagonal, other.diagonal)
 
     def block_entries(self) -> int:

@@ -9,6 +9,7 @@ from ..errors import SubproblemError
 from ..work import Work, check_dense
 from .curvature import Curvature
 from .dense import factor_dense
+from .elimination import Elimination
 from .krylov import gmres
 from .matrices import (
     EPS,
@@ -52,7 +53,8 @@ class NewtonSystem:
         self._inverse: Callable[[Vector], Vector] | None = None
         self._given: Matrix = None
         self._curvature = Curvature(np.zeros(0))
-        self._care = QUICK
+        self._care, self._dense = QUICK, False
+        self._elimination = Elimination(work.dense_limit)
 
     def factor(self, jacobian: Matrix, shift: float, curvature: Curvature | None = None) -> None:
         """Factorise ``jacobian + shift · I + curvature``, unless that was the last matrix."""
@@ -65,12 +67,6 @@ class NewtonSystem:
         self._frozen = np.flatnonzero(curvature.diagonal == np.inf)
         self._diagonal = self._curvature.diagonal.copy()
         self._diagonal[self._frozen] = 0.0
-        if prefers_dense(order, stored_entries(jacobian) + curvature.block_entries()):
-            if not isinstance(jacobian, np.ndarray):
-                check_dense(order**2, self._work.dense_limit, "A direct solve", "Use 'tseng'")
-                jacobian = to_dense(jacobian)
-        elif isinstance(jacobian, np.ndarray):
-            jacobian = sp.csr_array(jacobian)
         self._matrix, self._shift = jacobian, shift
         self._factor()
 
@@ -90,7 +86,7 @@ class NewtonSystem:
         return solution
 
     def _take_more_care(self) -> None:
-        shifting_helps = not isinstance(self._matrix, np.ndarray) and self._shift < STATIC_SHIFT
+        shifting_helps = not self._dense and self._shift < STATIC_SHIFT
         self._care = SHIFTED if self._care == QUICK and shifting_helps else CAREFUL
         self._factor()
 
@@ -102,13 +98,20 @@ class NewtonSystem:
         curvature = self._curvature
         if self._care == SHIFTED:
             curvature = curvature.shifted(max(STATIC_SHIFT - self._shift, 0.0))
+        matrix, curvature, extended = self._elimination.reduce(self._matrix, curvature)
+        order = matrix.shape[0]
+        self._dense = prefers_dense(order, stored_entries(matrix) + curvature.block_entries())
         try:
-            if isinstance(self._matrix, np.ndarray):
-                if len(self._matrix) < SINGLE_PRECISION_ORDER:
+            if self._dense:
+                if not isinstance(matrix, np.ndarray):
+                    check_dense(order**2, self._work.dense_limit, "A direct solve", "Use 'tseng'")
+                if order < SINGLE_PRECISION_ORDER:
                     self._care = CAREFUL
-                self._inverse = factor_dense(self._matrix, curvature, self._care < CAREFUL)
+                solve = factor_dense(to_dense(matrix), curvature, self._care < CAREFUL)
             else:
-                self._inverse = self._sparse.factor(self._matrix, curvature, self._care == CAREFUL)
+                matrix = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
+                solve = self._sparse.factor(matrix, curvature, self._care == CAREFUL)
+            self._inverse = extended(solve)
         except SubproblemError:
             if self._care == CAREFUL:
                 raise
