@@ -9,6 +9,8 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
 import backends
+import building
+import classics
 import paper
 import peers
 import scale
@@ -27,6 +29,8 @@ def main() -> None:
         "resolve": lambda: peers.resolve(given.repeats),
         "import": lambda: peers.import_time(given.repeats),
         "backends": lambda: backends.table(given.repeats, given.limit),
+        "classics": classics.table,
+        "pyomo": building.pyomo,
         "scale": scale.growth,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -179,10 +179,7 @@ def equilibrium(network: Network, **options: object) -> tuple[np.ndarray, vi.Res
     """Wardrop's equilibrium, in which no driver has a faster route: link flows and the result."""
     flow, totals, conservation = flow_model(network)
     load = totals @ flow / network.capacity
-    delay = sum(
-        cp.multiply(network.b * (network.power == power), load**power)
-        for power in np.unique(network.power)
-    )
+    delay = cp.multiply(network.b, vi.power(load, network.power))
     time = cp.multiply(network.free_time, 1 + delay) + network.charge
     result = vi.Problem({flow: totals.T @ time}, [conservation]).solve(**options)
     return totals @ flow.value, result

@@ -212,9 +212,9 @@ def test_bad_input_names_the_culprit(call, culprit):
 
 def test_an_exception_in_a_users_function_keeps_its_traceback():
     def broken(x):
-        return x - 5 if x[0] < 1 else 1 / 0
+        return x - 5 if x[0] < 1 else {}["missing"]
 
-    with pytest.raises(ZeroDivisionError) as caught:
+    with pytest.raises(KeyError) as caught:
         vi.solve(broken, [0.0])
     assert caught.traceback[-1].name == "broken"
 

@@ -10,6 +10,7 @@ from .driver.session import Session
 from .errors import ModelError
 from .operators.functions import FunctionField, Operator
 from .options import Keywords, Options
+from .reduction.domain_errors import DomainErrors
 from .reduction.model import Model
 from .result import Result, warn_unless_solved
 from .sets import Reals, Set
@@ -42,8 +43,10 @@ def solve(
     if not isinstance(over, Set):
         raise ModelError(f"over must be a set from vi.sets, such as Orthant(), not {over!r}.")
 
+    errors = DomainErrors()
+
     def assemble(project: bool) -> Assembly:
-        assembly = Assembly(start, project, settings.dense_limit)
+        assembly = Assembly(start, project, settings.dense_limit, errors)
         assembly.add_labels(labels.of_array(x0, "x0"))
         over._add_to(assembly, start.shape)
         return assembly
@@ -65,15 +68,20 @@ def solve(
     def model(assembly: Assembly, alternative: Callable[[], Model] | None) -> Model:
         region = assembly.region()
         field = FunctionField(
-            operator, start.shape, settings.dense_limit, basis, "F", assembly.labels
+            operator, start.shape, settings.dense_limit, errors, basis, "F", assembly.labels
         )
         flat = start.ravel() if basis is None else basis.T @ start.ravel()
         smooth = tuple(assembly.smooth)
         written = operator.jac is not None or bool(smooth)
-        return Model(field, flat, region, assembly.rows(), smooth, name, alternative, written)
+        return Model(
+            field, flat, region, assembly.rows(), smooth, name, alternative, written, errors=errors
+        )
 
     whole = model(assemblies[0], projected if assemblies[0].projectable else None)
-    result, _, multipliers = Session().solve(whole, settings, shaped)
+    result, pair, multipliers, marginals = Session().solve(whole, settings, shaped)
     result.multipliers = assemblies[-1].reported(multipliers)
+    for block in assemblies[-1].projected_simplices:  # their normals hide the bounds' share
+        marginals[block] = (pair.value[block] - pair.value[block].min()) * (pair.point[block] == 0)
+    result._marginal = shaped(marginals)
     warn_unless_solved(result)
     return result

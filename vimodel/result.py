@@ -15,7 +15,7 @@ import numpy as np
 from vimodel_backends.linalg.matrices import Vector
 
 from .curves import compare
-from .errors import ConvergenceWarning
+from .errors import ConvergenceWarning, ModelError
 from .methods.ergodic import Ergodic
 
 
@@ -93,25 +93,29 @@ class Result:
     _values: dict[int, Any] = field(default_factory=dict)
     _names: dict[int, str] = field(default_factory=dict)
     _keys: list[weakref.ref[Any]] = field(default_factory=list)
+    _marginal: Vector | None = None
+    _marginals: dict[int, Vector] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_keys": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_keys": []} | state)
+        vars(self).update({"_keys": [], "_marginal": None, "_marginals": {}} | state)
 
     def __deepcopy__(self, memo: dict[Any, Any]) -> "Result":
         """A copy that answers to the model's own keys, and to their copies in the same call."""
         twin = memo[id(self)] = copy.copy(self)
         vars(twin).update(copy.deepcopy(self.__getstate__(), memo), _keys=list(self._keys))
-        for key in [ref() for ref in self._keys if ref() is not None]:
+        for key in [alive for ref in self._keys if (alive := ref()) is not None]:
             with contextlib.suppress(RecursionError):  # then nobody else can copy it either
                 other = copy.deepcopy(key, memo)
-                twin._keep(other, twin[key])
+                twin._keep(other, twin[key], twin._marginals.get(key.id))
         return twin
 
-    def _keep(self, key: Any, value: Any) -> None:
+    def _keep(self, key: Any, value: Any, marginal: Vector | None = None) -> None:
         self._values[key.id] = value
+        if marginal is not None:
+            self._marginals[key.id] = marginal
         self._keys.append(weakref.ref(key))
 
     @property
@@ -124,6 +128,19 @@ class Result:
         if getattr(key, "id", None) not in self._values:
             raise KeyError(f"{key} is not a variable or a constraint of the solved problem")
         return self._values[key.id]
+
+    def marginal(self, variable: Any = None) -> Vector:
+        """F plus the constraints' forces, shaped as a CVXPY variable or else as ``x``.
+
+        It is zero off the bounds, at least zero at a lower one, and at most zero at an upper one.
+        """
+        if self._marginal is None:
+            raise ModelError("This result was stored without marginals. Solve the model again.")
+        if variable is None:
+            return self._marginal.copy()
+        if getattr(variable, "id", None) not in self._marginals:
+            raise KeyError(f"{variable} is not a variable of the solved problem")
+        return self._marginals[variable.id].copy()
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual against the subproblem solves, and return the matplotlib axes."""

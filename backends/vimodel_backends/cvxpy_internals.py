@@ -15,12 +15,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.reductions import Dcp2Cone
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
+from scipy import special
 
 from .linalg.matrices import Mask, Vector
 
@@ -33,9 +35,47 @@ EXACT = 1e-15
 LOCK = threading.RLock()
 
 
+class EntrywisePower(Elementwise):
+    """A base to an exponent of the same shape. Constant exponents have ``cp.power``'s rules."""
+
+    def numeric(self, values: list[Any]) -> Any:
+        return np.power(*(value.toarray() if sp.issparse(value) else value for value in values))
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return self.args[0].is_nonneg() or self._all(lambda p: p != 1), False
+
+    def is_atom_convex(self) -> bool:
+        base = self.args[0]
+        exponential = base.is_constant() and base.is_nonneg()
+        return exponential or self._all(lambda p: (p <= 0) | (p >= 1))
+
+    def is_atom_concave(self) -> bool:
+        return self._all(lambda p: (p >= 0) & (p <= 1))
+
+    def is_incr(self, position: int) -> bool:
+        rising = self._all(lambda p: (p >= 0) & ((p % 2 != 0) | self.args[0].is_nonneg()))
+        return position == 0 and rising
+
+    def is_decr(self, position: int) -> bool:
+        return position == 0 and self._all(lambda p: p <= 0)
+
+    def name(self) -> str:
+        return f"power({self.args[0].name()}, {self.args[1].name()})"
+
+    def _all(self, test: Callable[[Vector], Mask]) -> bool:
+        given = self.args[1]
+        return not (given.variables() or given.parameters()) and bool(np.all(test(given.value)))
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        base, power = values
+        slopes = power * base ** (power - 1), special.xlogy(base**power, base)
+        return [self.elemwise_grad_to_diag(slope, self.size, self.size) for slope in slopes]
+
+
 @functools.cache
 def _kinds(cls: Any) -> tuple[str, ...]:
     own = [base for base in cls.__mro__ if base.__module__.partition(".")[0] == "cvxpy"]
+    own = [EntrywisePower, *own] if issubclass(cls, EntrywisePower) else own
     redefined = any("numeric" in vars(base) for base in cls.__mro__ if base not in own)
     return () if redefined else tuple(base.__name__ for base in own)
 
@@ -94,6 +134,8 @@ def perspective_function(node: Any) -> Any:
 
 def exponent(node: Any) -> Any:
     """The exponent of a power, as an expression, or of a norm, as the number that was given."""
+    if isinstance(node, EntrywisePower):
+        return node.args[1]
     return node.p if isinstance(node, Power) else float(node.original_p)
 
 

@@ -1,5 +1,7 @@
 """From an approximate answer to an exact pair, by active-set (semismooth Newton) steps."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .contract import Answer, Subproblem
@@ -19,12 +21,13 @@ def finish(
     outside: Vector,
     steps: int,
     patient: bool = False,
+    is_near: Callable[[Vector], bool] | None = None,
 ) -> Answer:
     """Newton's method on Robinson's normal map v ↦ G(Π(v)) + v − Π(v), from v = ``outside``.
 
     Every iterate (Π(v), v − Π(v)) is an exact pair. Over a box a step is one linear solve on the
     guessed active set. The iteration can cycle, so unless ``patient`` it stops once its guesses
-    no longer settle. It returns its best pair.
+    no longer settle, or reach a point that fails ``is_near``. It returns its best pair.
     """
     scale = max(largest(outside), 1e-300)
     best, least = None, np.inf
@@ -58,7 +61,7 @@ def finish(
         point = region.project(outside)
         changes = np.count_nonzero(held != (outside != region.clip(outside)))
         progress = error if region.cones else float(changes)
-        if progress >= unsettled and not patient:
+        if (progress >= unsettled and not patient) or (is_near and not is_near(point)):
             steps = min(steps, taken + 1)
         unsettled = progress
     assert best is not None

@@ -14,6 +14,7 @@ import vimodel as vi
 from planted import monotone_matrix, unsolved
 from vimodel import sets
 from vimodel.operators.functions import FunctionField
+from vimodel.reduction.domain_errors import DomainErrors
 from vimodel.reduction.evaluation import Evaluator
 from vimodel.reduction.lifting import Lifted
 from vimodel.reduction.model import Model
@@ -27,10 +28,10 @@ KINDS = ["free", "box", "polyhedron", "curved", "second-order", "PSD"]
 
 
 def judge(operator, over, shape):
-    assembly = Assembly(np.zeros(shape), False, np.inf)
+    assembly = Assembly(np.zeros(shape), False, np.inf, DomainErrors())
     over._add_to(assembly, shape)
     region = assembly.region()
-    field = FunctionField(operator, shape, np.inf, assembly.basis())
+    field = FunctionField(operator, shape, np.inf, assembly.errors, assembly.basis())
     model = Model(field, np.zeros(region.size), region, assembly.rows(), tuple(assembly.smooth))
     evaluator = Evaluator(Lifted(model), Stats(), Work())
 

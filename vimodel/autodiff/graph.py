@@ -65,7 +65,11 @@ class Graph:
                 return first
             if not last.offset.any():
                 return filled(first, 1.0)
-        return self._add(Node(kind, self.size, first.size, arguments))
+        return self.node(kind, *arguments)
+
+    def node(self, kind: str, *arguments: Form) -> Form:
+        """A primitive in slots of its own, whatever its arguments are."""
+        return self._add(Node(kind, self.size, arguments[0].size, arguments))
 
     def take(self, form: Form, entries: Indices) -> Form:
         """``form.take``, without copying long entries many times."""

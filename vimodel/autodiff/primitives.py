@@ -38,8 +38,14 @@ def _exp_slope(argument: Vector) -> Vector:
     return np.where(slope == np.inf, 0.0, slope)
 
 
-def _power_rule(name: str) -> Callable[..., tuple[Form, None]]:
-    return lambda f, y, a, p: (f("multiply", p, f(name, a, p - 1.0)), None)
+def _power_slope(f: Any, name: str, a: Form, p: Form) -> Form:
+    # Where the exponent is 0, so is the slope, even at a = 0.
+    lower = Form.constant(np.where(p.offset, p.offset - 1.0, 1.0)) if p.is_constant else p - 1.0
+    return f("multiply", p, f(name, a, lower))
+
+
+def _unless_constant(argument: Form, partial: Callable[[], Form]) -> Form:
+    return filled(argument, 0.0) if argument.is_constant else partial()
 
 
 def _inverse(f: Any, a: Form, exponent: float = 1.0) -> Form:
@@ -54,8 +60,15 @@ PRIMITIVES = {
     "identity": Primitive(np.positive, lambda f, y, a: (filled(a, 1.0),)),
     "multiply": Primitive(np.multiply, lambda f, y, a, b: (b, a)),
     "divide": Primitive(np.divide, lambda f, y, a, b: (_inverse(f, b), -f("divide", y, b))),
-    "power": Primitive(np.power, _power_rule("power")),
-    "root": Primitive(_root, _power_rule("root")),
+    "power": Primitive(
+        np.power,
+        lambda f, y, a, p: (
+            _power_slope(f, "power", a, p),
+            _unless_constant(p, lambda: f("xlogy", y, a)),
+        ),
+    ),
+    "root": Primitive(_root, lambda f, y, a, p: (_power_slope(f, "root", a, p), None)),
+    "xlogy": Primitive(special.xlogy, lambda f, y, a, b: (f("log", b), f("divide", a, b))),
     "exp": Primitive(np.exp, lambda f, y, a: (f("exp_slope", a),)),
     "exp_slope": Primitive(_exp_slope, lambda f, y, a: (y,)),
     "log": Primitive(np.log, lambda f, y, a: (_inverse(f, a),)),
@@ -75,10 +88,18 @@ PRIMITIVES = {
     "sinh": Primitive(np.sinh, lambda f, y, a: (f("cosh", a),)),
     "cosh": Primitive(np.cosh, lambda f, y, a: (f("sinh", a),)),
     "tanh": Primitive(np.tanh, lambda f, y, a: (-_square(f, y) + 1.0,)),
+    "asin": Primitive(np.arcsin, lambda f, y, a: (_inverse(f, -_square(f, a) + 1.0, 0.5),)),
+    "acos": Primitive(np.arccos, lambda f, y, a: (-_inverse(f, -_square(f, a) + 1.0, 0.5),)),
+    "atan": Primitive(np.arctan, lambda f, y, a: (_inverse(f, _square(f, a) + 1.0),)),
+    "acosh": Primitive(np.arccosh, lambda f, y, a: (_inverse(f, _square(f, a) - 1.0, 0.5),)),
     "asinh": Primitive(np.arcsinh, lambda f, y, a: (_inverse(f, _square(f, a) + 1.0, 0.5),)),
     "atanh": Primitive(np.arctanh, lambda f, y, a: (_inverse(f, -_square(f, a) + 1.0),)),
     "huber": Primitive(
-        lambda a, m: 2 * special.huber(m, a), lambda f, y, a, m: (f("limited", a, m) * 2.0, None)
+        lambda a, m: 2 * special.huber(m, a),
+        lambda f, y, a, m: (
+            f("limited", a, m) * 2.0,
+            _unless_constant(m, lambda: f("positive", f("abs", a) - m) * 2.0),
+        ),
     ),
     # An argument that only rounding takes below its floor.
     "clip": Primitive(np.maximum, lambda f, y, a, floor: (filled(a, 1.0), None)),
@@ -87,7 +108,8 @@ PRIMITIVES = {
     "sign": Primitive(np.sign, lambda f, y, a: (None,)),
     "positive": Primitive(lambda a: np.maximum(a, 0.0), lambda f, y, a: (f("sign", y),)),
     "limited": Primitive(
-        lambda a, m: np.clip(a, -m, m), lambda f, y, a, m: (f("within", a, m), None)
+        lambda a, m: np.clip(a, -m, m),
+        lambda f, y, a, m: (f("within", a, m), _unless_constant(m, lambda: f("sign", a - y))),
     ),
     "within": Primitive(lambda a, m: 1.0 * (np.abs(a) <= m), lambda f, y, a, m: (None, None)),
     "shift": Primitive(np.maximum, lambda f, y, a, b: (None, None)),

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from vimodel_backends.linalg.matrices import Vector
+
 from ..options import DEFAULT_MAX_ITER, Options
 from ..result import Status
 from ..verdict import diagnosis, operator_faults
@@ -37,6 +39,12 @@ class Inquest:
             ray = search.affine_ray(stage) if ray is None and stage.affine else ray
         return None if ray is None else diagnosis.unbounded(stage.lifted, ray, "")
 
+    def decrease(self, stage: Stage) -> tuple[Vector, str] | None:
+        """Evidence that F is not monotone: what the run has seen, or else what a search finds."""
+        monitor, points = self._monitor, [stage.best, stage.start, *self._monitor.recent]
+        monitor.decrease = monitor.decrease or operator_faults.decreasing_direction(stage, points)
+        return monitor.decrease
+
     def explain(self, stage: Stage, status: Status) -> Verdict:
         """The most specific verdict that the evidence supports."""
         options = self._options
@@ -64,11 +72,10 @@ class Inquest:
         return ""
 
     def _faulty_operator(self, stage: Stage) -> Verdict | None:
-        recent = list(self._monitor.recent)
-        points = [stage.best, stage.start, *recent]
-        if evidence := operator_faults.decreasing_direction(stage, points):
+        if evidence := self.decrease(stage):
             return diagnosis.not_monotone(stage.lifted, *evidence)
-        if not self._search or (ray := self._search.curved_ray(stage, recent[-1])) is None:
+        last = self._monitor.recent[-1]
+        if not self._search or (ray := self._search.curved_ray(stage, last)) is None:
             return None
         return diagnosis.unbounded(stage.lifted, ray, ", provided that F is monotone")
 

@@ -1,5 +1,6 @@
 """Everything that happens between two passes: the log, the limits and the test for an answer."""
 
+import contextlib
 import math
 import time
 from collections import deque
@@ -15,6 +16,7 @@ from ..methods.ergodic import Ergodic, averaged
 from ..options import Options
 from ..result import Iteration, Progress, Status
 from ..verdict.membership import FALSE_PROJECTION
+from ..verdict.operator_faults import decreasing_pair
 from .answers import Answers
 from .candidates import is_promising
 from .report import print_iteration
@@ -22,6 +24,8 @@ from .stage import Stage
 
 # So many solves without halving the residual are a setback, and so many more a stall.
 SETBACK_SOLVES, STALL_SOLVES = 20, 200
+# Where F is not monotone, a residual may fall for ever. So many solves are then a setback too.
+NOT_MONOTONE_SOLVES = 40.0
 # The iterates of problems up to this size are kept, for plots.
 PATH_SIZE = 2
 # Left to go beyond these, a run towards a solution at infinity would end where F rounds to zero.
@@ -33,7 +37,7 @@ OUTGROWN = 1e-14
 
 
 class Monitor:
-    """Follows one run through all of its stages."""
+    """Follows one run through all of its stages. ``decrease`` is evidence against monotonicity."""
 
     def __init__(
         self, options: Options, started: float, shaped: Callable[[Vector], Vector]
@@ -45,6 +49,8 @@ class Monitor:
         self.ergodic: Ergodic | None = None
         self.answers = Answers(options.tol)
         self.solves = 0
+        self.decrease: tuple[Vector, str] | None = None
+        self._patient_until = NOT_MONOTONE_SOLVES
         self._adrift_at = math.inf
 
     def begin(self, stage: Stage) -> Status | None:
@@ -79,14 +85,31 @@ class Monitor:
                 self._setback_at = self.solves
             waited = self.solves - max(self._halved_at, self._setback_at)
             outgrown = not stage.affine and stage.best.merit < OUTGROWN * self._reference
-            if step.setback or (adaptive and (outgrown or waited >= SETBACK_SOLVES)):
+            if overdue := self.decrease is not None and self.solves >= self._patient_until:
+                self._patient_until = math.inf
+            if step.setback or (adaptive and (outgrown or overdue or waited >= SETBACK_SOLVES)):
                 self._setback_at, self._reference = self.solves, stage.best.merit
                 return Status.SOLVED if self.answers.held else None
         return Status.STALLED
 
+    @contextlib.contextmanager
+    def aside(self) -> Iterator[None]:
+        """Lets other stages be followed, and then the present one again."""
+        recent, solves, fault = self.recent.copy(), self.solves, self.answers.fault
+        counts = self._earlier_solves, self._halved_at, self._setback_at
+        marks = self._record, self._reference, self._adrift_at
+        try:
+            yield
+        finally:
+            self.recent, self.answers.fault, spent = recent, fault, self.solves - solves
+            self._earlier_solves, self._halved_at, self._setback_at = (n + spent for n in counts)
+            self._record, self._reference, self._adrift_at = marks
+
     def _examine(self, stage: Stage, at: Iterate) -> Status | None:
         if self.recent and at is self.recent[-1]:
             return None
+        if self.recent and not self.decrease:
+            self.decrease = decreasing_pair([(self.recent[-1], at)])
         self.recent.append(at)
         stuck = at.merit > stage.best.merit / 2 and not at.gap and at is not stage.start
         if at.merit < stage.best.merit:

@@ -1,5 +1,6 @@
 """One run on a lifted problem: start, dispatch, scale, iterate, and certify or diagnose."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -26,6 +27,7 @@ from .inside import starts_inside
 from .monitor import Monitor
 from .ray_search import Solve
 from .report import describe
+from .rescue import Rescue
 from .stage import Stage
 
 # A run may change its units this often. Being finite, the changes do not affect convergence.
@@ -86,7 +88,8 @@ class Run:
                 verdict = limit(Status.TIME_LIMIT, self._options)
             certificate = self._monitor.answers.held
             if certificate is None and hasattr(self, "stage"):
-                certificate = final_certificate(self.stage, self._options.tol)
+                with contextlib.suppress(OutOfTime):  # finite differences may need too long
+                    certificate = final_certificate(self.stage, self._options.tol)
         except KeyboardInterrupt:
             return limit(Status.INTERRUPTED, self._options), self._best_known()
         if certificate is not None and certificate.excess <= 1:
@@ -122,12 +125,17 @@ class Run:
 
     def _enter(self, scaling: Scaling, start: Iterate, warm: bool = False) -> None:
         self._reach = np.maximum(self._reach, scaling.units)
-        self.stage = Stage(self.evaluator, scaling, self.backend, self._work, start, warm)
-        self.stage.reach = self._reach / scaling.units
+        self.stage = self._stage_at(scaling, start, warm)
+
+    def _stage_at(self, scaling: Scaling, start: Iterate, warm: bool = False) -> Stage:
+        stage = Stage(self.evaluator, scaling, self.backend, self._work, start, warm)
+        stage.reach = np.maximum(self._reach, scaling.units) / scaling.units
+        return stage
 
     def _iterate(self) -> Verdict | None:
         """Run the method, stage after stage. None means that the monitor holds an answer."""
         monitor = self._monitor
+        first = self.stage if self._options.method.adapts and self._auxiliary else None
         passes = self._options.method.passes(self.stage)
         status = monitor.begin(self.stage)
         while status is None:
@@ -138,12 +146,23 @@ class Run:
             slow = status or stage.best.merit > HEALTHY * stage.start.merit
             if slow and (verdict := self._inquest.existence(stage)):
                 return verdict
+            if first and (monitor.decrease or (status and self._inquest.decrease(stage))):
+                reached, first = self._rescue(first), None
+                if reached or monitor.answers.held:
+                    status = reached
+                    break
             if self._rescale(local=bool(status or stage.failure)):
                 passes = self._options.method.passes(self.stage)
                 status = monitor.begin(self.stage)
         if monitor.answers.held or status is None:
             return None
         return self._inquest.explain(self.stage, status)
+
+    def _rescue(self, first: Stage) -> Status | None:
+        """Try what does not need F to be monotone, and return any limit that was reached."""
+        if self._options.verbose:
+            print("F is not monotone: trying damped Newton steps, proximal perturbation, restarts")
+        return Rescue(self.evaluator, self._monitor, self._stage_at).run(first, self.stage)
 
     def _rescale(self, local: bool) -> bool:
         """Start a new stage at the best point, if the right units there are quite different."""

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,15 @@ EARLY_ANSWERS, WHOLE_SUBPROBLEMS = 150, 12
 SMALL_DIAGNOSIS = 2000
 
 
+class Outcome(NamedTuple):
+    """A result, its lifted pair, the multipliers of the model's constraints, and x's marginals."""
+
+    result: Result
+    pair: Iterate
+    multipliers: Vector
+    marginals: Vector
+
+
 class Session:
     """Between solves it keeps the lifting, the units, the backends' cache and the last answer."""
 
@@ -44,11 +53,9 @@ class Session:
             jacobian = lifted.jacobian(lifted.region.project(lifted.start()), lambda: None)
         return describe(lifted, jacobian, options)
 
-    def solve(
-        self, model: Model, options: Options, shaped: Callable[[Vector], Vector]
-    ) -> tuple[Result, Iterate, Vector]:
-        """The result, its lifted pair, and the multipliers of the model's constraints."""
-        started = time.perf_counter()
+    def solve(self, model: Model, options: Options, shaped: Callable[[Vector], Vector]) -> Outcome:
+        """Solve from the model's start. ``shaped`` turns a flat x into ``result.x``."""
+        started, model.errors.last = time.perf_counter(), None
         work = Work(0, 0, started + options.time_limit, options.dense_limit, self._cache)
         self._lifted = Lifted(model, self._lifted)
         last, self._last = self._last, None
@@ -58,7 +65,7 @@ class Session:
         # Overflow is expected far from the answer, and is handled where it shows.
         with np.errstate(all="ignore"):
             verdict, pair = run.execute(last if last and last.fits(self._lifted) else None)
-        if verdict.status is Status.SOLVED:
+        if solved := verdict.status is Status.SOLVED:
             self._last = WarmStart(pair, run.stage.scaling)
         stats, lifted = run.evaluator.stats, run.evaluator.lifted
         stats.factorisations, stats.inner_iterations = work.factorisations, work.inner_iterations
@@ -66,7 +73,7 @@ class Session:
         result = Result(
             shaped(pair.point[: lifted.primal]),
             verdict.status,
-            verdict.message,
+            verdict.message + ("" if solved else model.errors.quoted()),
             pair.residual,
             run.backend.name,
             monitor.solves,
@@ -77,7 +84,9 @@ class Session:
         )
         if options.verbose:
             print_summary(result)
-        return result, pair, lifted.multipliers(pair.point, pair.normal)
+        model.errors.last = None  # its traceback would keep the run alive
+        multipliers = lifted.multipliers(pair.point, pair.normal)
+        return Outcome(result, pair, multipliers, lifted.marginals(pair, solved))
 
 
 def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | None) -> Iterate:
@@ -94,7 +103,7 @@ def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | No
         dense_limit=options.dense_limit,
     )
     try:
-        result, pair, _ = Session(diagnose=False).solve(model, limits, np.copy)
+        result, pair, *_ = Session(diagnose=False).solve(model, limits, np.copy)
     except ModelError:  # it is too large, or not finite at its start, and so proves nothing
         return Iterate(model.start, 0 * model.start, 0 * model.start)
     if result.status is Status.INTERRUPTED:

@@ -91,6 +91,9 @@ class Stage(ScaledProblem):
         value = self.value(answer.point)
         return None if value is None else Iterate(answer.point, value, answer.normal, answer.gap)
 
+    def natural_residual(self, at: Iterate) -> float:
+        return norm(at.value + self.region.pair(at.point, -at.value)[1])
+
     def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
         if self.affine:
             return np.zeros_like(at.point)

@@ -62,6 +62,9 @@ class Oracle(Protocol):
     def nearest(self, point: Vector, normal: Vector) -> Iterate | None:
         """The exact pair nearest to a point and a normal, or None if F is not finite there."""
 
+    def natural_residual(self, at: Iterate) -> float:
+        """‖y − Π(y − F(y))‖, which unlike ‖F + ν‖ is continuous."""
+
     def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
         """F(z) − F(y) − F′(y)(z − y)."""
 

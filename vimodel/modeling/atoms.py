@@ -300,6 +300,11 @@ def _raise(t: Operands, atom: Any) -> Form:
     return _magnitude_power(t, base, float(power.value), smoothed=True)
 
 
+@rule("EntrywisePower")
+def _raise_entrywise(t: Operands, atom: Any) -> Form:
+    return t.graph.apply("power", *t.broadcast(atom))
+
+
 @rule("Pnorm")
 def _norm(t: Operands, atom: Any) -> Form:
     return _norm_to(t, atom, 1.0)

@@ -53,7 +53,7 @@ class Compiled:
     def __init__(
         self, declaration: Declaration, dense_limit: float, edge_cones: frozenset[str] | None = None
     ) -> None:
-        self.dense_limit = dense_limit
+        self.declaration, self.dense_limit = declaration, dense_limit
         roots = declaration.expressions()
         self.parameters = leaves(roots, cp.Parameter)
         self.own = leaves(declaration.variables + roots, cp.Variable)
@@ -120,7 +120,13 @@ class Compiled:
             has_user_derivatives=self._user_jacobian,
             written=self._written,
             domain=guards.domain if guards else None,
+            errors=self.field.errors,
         )
+
+    def shaped(self, flat: Vector) -> Vector:
+        """The only declared variable's part of a flat vector, or the entries of all of them."""
+        values = [self.variables[variable].value(flat) for variable in self.declaration.variables]
+        return values[0] if len(values) == 1 else np.concatenate(values, axis=None)
 
     def save_duals(self, multipliers: Vector) -> None:
         """Store the dual value of each of the user's constraints."""
@@ -180,6 +186,14 @@ class Compiled:
         if np.array_equal(rows, np.arange(self.variables.size)):
             return stack(forms)
         return stack(forms).summed_into(rows, self.variables.size)
+
+
+def compile_declaration(
+    declaration: Declaration, dense_limit: float, edge_cones: frozenset[str] | None = None
+) -> Compiled:
+    """``Compiled``, safe in threads."""
+    with internals.LOCK:
+        return Compiled(declaration, dense_limit, edge_cones)
 
 
 def _total(translator: Translator, cost: Cost) -> Form:

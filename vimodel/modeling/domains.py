@@ -27,11 +27,17 @@ def floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
 
     CVXPY defines x³ only for x ≥ 0. Without ``polynomials``, whole powers are defined everywhere.
     """
-    if is_kind(node, "Power"):
-        if (power := internals.exponent(node).value) is None or power in (0, 1):
+    if is_kind(node, "Power", "EntrywisePower"):
+        if not is_fixed(exponent := internals.exponent(node)):
+            return {0: 0.0}
+        if (power := exponent.value) is None:
             return {}
-        whole = power > 0 and power == int(power)
-        return {} if whole and (not polynomials or np.log2(power) % 1 == 0) else {0: 0.0}
+        everywhere = (power >= 0) & (power % 1 == 0)
+        if polynomials:
+            everywhere &= np.log2(np.maximum(power, 1)) % 1 == 0
+        if np.all(everywhere):
+            return {}
+        return {0: np.where(everywhere, -np.inf, 0.0) if np.any(everywhere) else 0.0}
     if is_kind(node, "Pnorm"):
         return {0: 0.0} if internals.exponent(node) < 1 else {}
     if is_kind(node, "GeoMean"):

@@ -13,6 +13,7 @@ from ..autodiff.graph import Graph
 from ..autodiff.program import Program
 from ..autodiff.tape import Tape
 from ..operators.functions import FunctionField, Operator, congruent
+from ..reduction.domain_errors import DomainErrors
 from ..reduction.jacobian_sums import corner_sum
 from ..reduction.model import Differencing
 from .variables import Block
@@ -63,10 +64,12 @@ class TapeField:
         guards: Guards | None,
     ) -> None:
         self.tape, self.guards, self._sums = tape, guards, Memo()
-        self._parts = []
+        self.errors, self._parts = DomainErrors(), []
         for block, operator in functions:
             label = f"The operator of {block.variable.name()}, F"
-            part = FunctionField(operator, block.variable.shape, dense_limit, block.basis, label)
+            part = FunctionField(
+                operator, block.variable.shape, dense_limit, self.errors, block.basis, label
+            )
             self._parts.append((block.slice, part))
         self.affine = tape.affine and not guards and all(part.affine for _, part in self._parts)
         self.curved = tape.curved.copy()

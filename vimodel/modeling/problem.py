@@ -2,48 +2,28 @@
 
 import contextlib
 import copy
-import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
-from vimodel_backends.convex import Cvxpy
 from vimodel_backends.errors import TooDense
-from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
 from ..driver.session import Session
 from ..errors import ModelError
-from ..iterate import Iterate
 from ..operators import Operator
 from ..options import Keywords, Options
 from ..reduction.model import Model
-from ..result import Result, Status, join_runs, warn_unless_solved
-from ..verdict.diagnosis import limit
+from ..result import Result, Status, warn_unless_solved
 from . import declaring
-from .compiled import Compiled, Declaration
+from .attempts import best_attempt
+from .compiled import Compiled, Declaration, compile_declaration
 from .sweep import Client, run_sweep
 from .terms import Cost
 from .walking import MissingValue, quoted
-
-# Statuses that a missing derivative can cause.
-UNDECIDED = (Status.STALLED, Status.NOT_MONOTONE, Status.ITERATION_LIMIT)
-# Nearly every run that needs no cones is over after so many solves.
-BRIEF = 100
-
-
-class Attempt(NamedTuple):
-    """One run, with its lifted pair and the multipliers of the model's constraints."""
-
-    compiled: Compiled
-    model: Model
-    result: Result
-    pair: Iterate
-    multipliers: Vector
 
 
 class Problem:
@@ -110,7 +90,7 @@ class Problem:
         self._compiled: Compiled | None = None
         # Compiling now reports mistakes early. These two may be put right before the solve.
         with contextlib.suppress(MissingValue, TooDense):
-            self._compiled = _compiled(declaration, DEFAULT_DENSE_LIMIT)
+            self._compiled = compile_declaration(declaration, DEFAULT_DENSE_LIMIT)
 
     def _forget(self) -> None:
         """Drop the last answer, so that the next solve starts from the variables' values alone."""
@@ -124,85 +104,25 @@ class Problem:
     def _compile(self, options: Options) -> Compiled:
         compiled = self._compiled
         if not (compiled and compiled.dense_limit == options.dense_limit and compiled.is_current()):
-            self._compiled = compiled = _compiled(self._declaration, options.dense_limit)
+            self._compiled = compiled = compile_declaration(self._declaration, options.dense_limit)
         return compiled
 
-    def _attempt(
-        self, compiled: Compiled, session: Session, options: Options, start: Vector | None = None
-    ) -> Attempt:
-        model = compiled.model()
-        if start is not None:
-            model = replace(model, start=start[: model.start.size])
-        blocks = [compiled.variables[variable] for variable in self._declaration.variables]
-
-        def shaped(flat: Vector) -> Vector:
-            values = [block.value(flat) for block in blocks]
-            return values[0] if len(values) == 1 else np.concatenate(values, axis=None)
-
-        return Attempt(compiled, model, *session.solve(model, options, shaped))
-
-    def _attempts(self, options: Options) -> Attempt:
-        """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
-        compiled = self._compile(options)
-        if not (compiled.has_edge and options.method.adapts):
-            return self._attempt(compiled, self._session, options)
-        best = self._attempt(compiled, self._session, _after(None, options, BRIEF))
-        cut_short = best.result.status is Status.ITERATION_LIMIT
-        if best.result.status not in UNDECIDED or best.result.subproblem_solves >= options.max_iter:
-            return best
-        with contextlib.suppress(ModelError):  # the backend may take no such cones
-            kinds = (options.backend or Cvxpy()).kinds
-            conic = _compiled(self._declaration, options.dense_limit, kinds)
-            second = self._attempt(conic, Session(), _after(best.result, options, 2 * BRIEF))
-            best = _joined(
-                best, second, second.result.status not in (*UNDECIDED, Status.TIME_LIMIT)
-            )
-        if best.pair.gap and best.result.success:  # the smooth form may add digits
-            start = compiled.start_at(best.pair.point)
-            last = self._attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
-            return _joined(best, last, last.result.success)
-        if best.compiled is not compiled or not cut_short:
-            return best
-        last = self._attempt(compiled, Session(), _after(best.result, options), best.pair.point)
-        if last.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
-            last.result.message = limit(last.result.status, options).message
-        return _joined(best, last, True)
-
     def _solve(self, options: Options) -> Result:
-        compiled, model, result, pair, multipliers = self._attempts(options)
-        compiled.flat = pair.point[: compiled.variables.size]
+        kept = best_attempt(self._compile(options), self._session, options)
+        compiled, result = kept.compiled, kept.result
+        compiled.flat = kept.pair.point[: compiled.variables.size]
+        result._marginal = compiled.shaped(kept.marginals)
         for variable in compiled.own:
             block = compiled.variables[variable]
             internals.store(variable, block.value(compiled.flat))
-            result._keep(variable, block.value(compiled.flat))
+            result._keep(variable, block.value(compiled.flat), block.value(kept.marginals))
             result._names[variable.id] = variable.name()
-        compiled.save_duals(multipliers)
+        compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:
-            dual = constraint.dual_value
-            result._keep(constraint, copy.deepcopy(dual))
+            result._keep(constraint, copy.deepcopy(constraint.dual_value))
         if result.status is Status.SOLVED:
-            self._review(result, compiled, model)
+            self._review(result, compiled, kept.model)
         return result
 
     def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
         """Add any caveat to a solved result."""
-
-
-def _compiled(
-    declaration: Declaration, dense_limit: float, edge_cones: frozenset[str] | None = None
-) -> Compiled:
-    with internals.LOCK:
-        return Compiled(declaration, dense_limit, edge_cones)
-
-
-def _after(spent: Result | None, options: Options, most: float = math.inf) -> Options:
-    """The options with the limits that are left, and at most so many solves."""
-    solves, seconds = (spent.subproblem_solves, spent.stats.total_seconds) if spent else (0, 0.0)
-    left = int(min(options.max_iter - solves, most))
-    return replace(options, max_iter=left, time_limit=options.time_limit - seconds)
-
-
-def _joined(first: Attempt, second: Attempt, second_counts: bool) -> Attempt:
-    kept = second if second_counts else first
-    join_runs(first.result, second.result, into=kept.result)
-    return kept

@@ -85,8 +85,8 @@ class Restatement:
         for node in walk(cost.smooth, differentiated_arguments):
             if (position := domains.matrix_argument(node)) is not None:
                 edges.append((cp.log_det(node.args[position]), False, cost.who))
-            if is_kind(node, "Power") and not domains.is_fixed(node):
-                self._freeze(node)
+            if is_kind(node, "Power", "EntrywisePower") and not domains.is_fixed(node):
+                self._freeze([internals.exponent(node)])
             for position, floor in domains.open_floors(node, polynomials=False).items():
                 argument = node.args[position]
                 if domains.is_separable(argument) and own >= set(
@@ -146,7 +146,7 @@ class Restatement:
 
     def _as_cones(self, node: Any, args: list[Any], label: Label) -> Any:
         self._inexact.add(id(node))
-        self._freeze(node)
+        self._freeze(internals.settings(node))
         for part in walk(internals.settings(node)):  # CVXPY compiles a perspective's function
             internals.forget_compiled(part)
         powers = "power" in (self._edge_cones or ())
@@ -222,7 +222,7 @@ class Restatement:
 
     def _add_affine(self, stated: Stated) -> None:
         constraint = stated.constraint
-        self._freeze(constraint)
+        self._freeze(internals.settings(constraint))
         if is_kind(constraint, "RelEntrConeQuad", "OpRelEntrConeQuad"):
             for part in internals.quadrature_as_cones(constraint):
                 self.add_constraint(part, stated.label, owned=False)
@@ -230,8 +230,8 @@ class Restatement:
             chained = is_kind(constraint, "PowConeND")
             self.affine.append(cone_forms.power_chain(stated) if chained else stated)
 
-    def _freeze(self, node: Any) -> None:
-        parameters = leaves(internals.settings(node), cp.Parameter)
+    def _freeze(self, settings: list[Any]) -> None:
+        parameters = leaves(settings, cp.Parameter)
         require_values(parameters)
         self.frozen += parameters
 

@@ -182,10 +182,10 @@ class _Study:
                     continue
 
     def labelled(self, result: Result, values: list[Any]) -> Result:
-        """A result with these values for this model's own variables and constraints."""
-        result._values, result._keys = {}, []
-        for key, value in zip(self.keys, values, strict=True):
-            result._keep(key, value)
+        """A result with these values and marginals for this model's own keys."""
+        result._values, result._marginals, result._keys = {}, {}, []
+        for key, (value, marginal) in zip(self.keys, values, strict=True):
+            result._keep(key, value, marginal)
         result._names = {variable.id: variable.name() for variable in self.variables}
         return result
 
@@ -195,7 +195,9 @@ class _Study:
         shape = variables[0].shape if len(variables) == 1 else sum(v.size for v in variables)
         backend = self.options.backend.name if self.options.backend else "auto"
         result = Result(np.full(shape, math.nan), status, message, math.nan, backend)
-        return self.labelled(result, [np.full(key.shape, math.nan) for key in self.keys])
+        result._marginal = result.x.copy()
+        blanks = [np.full(key.shape, math.nan) for key in self.keys]
+        return self.labelled(result, [(blank, blank) for blank in blanks])
 
     def _completed(self, scenario: tuple[Any, ...]) -> tuple[Any, ...] | Result:
         """A scenario with the values of the derived parameters, which only the original has."""
@@ -233,7 +235,7 @@ def _solve_copy(task: _Task) -> tuple[Result, list[Any]]:
     finally:  # so that no answer depends on which worker had which scenario before
         _restore(start)
         study.problem._forget()
-    return result, [result[key] for key in study.keys]
+    return result, [(result[key], result._marginals.get(key.id)) for key in study.keys]
 
 
 def _assign(parameters: list[Any], values: tuple[Any, ...]) -> None:

@@ -12,6 +12,7 @@ from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free
 
 from .. import inputs, labels
 from ..errors import ModelError
+from ..reduction.domain_errors import DomainErrors, Undefined
 from ..reduction.model import Differencing
 from .differences import directional_jacobian, forward_jacobian
 
@@ -66,6 +67,7 @@ class FunctionField:
         operator: Operator,
         shape: tuple[int, ...],
         dense_limit: float,
+        errors: DomainErrors,
         basis: Matrix = None,
         label: str = "F",
         known: list[labels.Labels] | None = None,
@@ -73,7 +75,7 @@ class FunctionField:
         self._known = list(known or [])
         self._known += labels.agreeing(getattr(operator, "_labels", []), self._known)
         self._operator, self._shape, self._basis, self._label = operator, shape, basis, label
-        self._size, self._dense_limit = math.prod(shape), dense_limit
+        self._size, self._dense_limit, self._errors = math.prod(shape), dense_limit, errors
         self.affine, self.rounding = isinstance(operator, Affine), EPS
         self.curved = not self.affine
         if isinstance(operator, Affine):
@@ -82,10 +84,12 @@ class FunctionField:
             self._constant = self._reduced(self._guarded(operator.M))
 
     def value(self, x: Vector) -> Vector:
-        given = self._operator.fun(self._argument(x))
+        name = f"{self._label}(x)"
+        given = self._errors.call(name, self._operator.fun, self._argument(x))
+        if given is Undefined:
+            return np.full(x.size, np.nan)
         if getattr(given, "dtype", None) == np.float32:
             self.rounding = float(np.finfo(np.float32).eps)
-        name = f"{self._label}(x)"
         if type(given) is not np.ndarray or given.dtype == bool:
             self._vet(given, name)
         value = inputs.real_array(given, name)
@@ -110,7 +114,9 @@ class FunctionField:
             fits = 8.0 * x.size**2 <= self._dense_limit
             differences = forward_jacobian if fits else directional_jacobian
             return differences(counted, x, differencing.lower, differencing.upper, self.rounding)
-        given = self._operator.jac(self._argument(x))
+        given = self._errors.call("jac(x)", self._operator.jac, self._argument(x))
+        if given is Undefined:
+            return sp.eye_array(x.size, format="csr") * np.nan
         self._agree(sum(labels.of_matrix(given, "jac(x)"), []))
         matrix = inputs.as_matrix(given, "jac(x)")
         if matrix.shape == 2 * self._shape and len(self._shape) > 1:

@@ -77,7 +77,7 @@ class Evaluator:
 
         The ``others`` are tried before any guesses.
         """
-        first_trouble = None
+        first_trouble, errors = None, self.lifted.model.errors
         for candidate in itertools.chain([start], others, self._guesses(start)):
             point = self.lifted.region.project(candidate)
             value = self.value(point)
@@ -90,8 +90,8 @@ class Evaluator:
         raise ModelError(
             f"At the start, {first_trouble or 'the projection is not finite'}, and no other point "
             "tried was better. Check the data, give a start where the operator is finite, or add "
-            "the bounds that it needs."
-        )
+            f"the bounds that it needs.{errors.quoted()}"
+        ) from errors.last
 
     def _guesses(self, start: Vector) -> Iterator[Vector]:
         region = self.lifted.region

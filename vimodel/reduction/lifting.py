@@ -17,6 +17,7 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
 
+from ..iterate import Iterate
 from .jacobian_sums import corner_sum
 from .layout import Layout, batched, skew_coupling
 from .model import Differencing, Model
@@ -130,6 +131,13 @@ class Lifted:
             carrying = carrying[np.unique(bounds.columns[carrying], return_index=True)[1]]
             duals[bounds.rows[carrying]] = force[carrying] / bounds.coefficients[carrying]
         return np.append(duals, point[self._linear :])
+
+    def marginals(self, pair: Iterate, solved: bool) -> Vector:
+        """F plus every force on x but that of its bounds. Of an answer, the residual is dropped."""
+        marginals = 0.0 - pair.normal if solved else pair.value.copy()
+        for cone in self.region.cones:
+            marginals[cone.indices] = 0.0 if solved else pair.force[cone.indices]
+        return marginals[: self.primal]
 
     def name(self, entry: int) -> str:
         """The name of an entry of x, or of the constraint that a multiplier belongs to."""

@@ -1,7 +1,7 @@
-"""A problem in flat form: what both front ends produce, and what the lifting consumes."""
+"""A problem in flat form: what the front ends produce, and what the lifting consumes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from vimodel_backends.cones import Cone
 from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
 from vimodel_backends.region import Region
+
+from .domain_errors import DomainErrors
 
 
 @dataclass(frozen=True)
@@ -125,3 +127,4 @@ class Model:
     has_user_derivatives: bool = False
     written: Written | None = None
     domain: Callable[[Vector], tuple[Vector, Matrix]] | None = None
+    errors: DomainErrors = field(default_factory=DomainErrors)

@@ -18,10 +18,12 @@ class Scaling:
     """u = units · z and F̂(z) = gain · units · F(u), which is monotone when F is.
 
     Outside cones all factors are powers of two, so going there and back changes no digit.
+    ``rows`` weighs the operator further. That keeps the solutions, but not monotonicity.
     """
 
     units: Vector
     gain: float
+    rows: Vector | float = 1.0
 
     @staticmethod
     def identity(size: int) -> "Scaling":
@@ -31,7 +33,7 @@ class Scaling:
     @cached_property
     def weights(self) -> Vector:
         """The factors on the operator and on normals."""
-        return self.gain * self.units
+        return self.gain * self.units * self.rows
 
     @cached_property
     def _memos(self) -> tuple[Memo, Memo]:
@@ -39,7 +41,7 @@ class Scaling:
 
     def jacobian(self, jacobian: Matrix, constant: bool) -> Matrix:
         """The Jacobian in these units. A constant one is scaled only once."""
-        if self.gain == 1 and (self.units == 1).all():
+        if (self.weights == 1).all() and (self.units == 1).all():
             return jacobian
         if not constant:
             return scaled(jacobian, self.weights, self.units)

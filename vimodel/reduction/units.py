@@ -69,6 +69,16 @@ def units_at(evaluator: Evaluator, at: Iterate, local: bool) -> Scaling:
     return scaling
 
 
+def with_even_rows(evaluator: Evaluator, at: Iterate) -> Scaling:
+    """Local units in which each row of the Jacobian also has a weight of its own."""
+    scaling, jacobian = units_at(evaluator, at, local=True), evaluator.jacobian(at.point)
+    if is_matrix_free(jacobian):
+        return scaling
+    sizes = scaling.weights * (row_maxima(magnitudes(jacobian), scaling.units) + np.abs(at.value))
+    sizes = evaluator.lifted.region.level(sizes)
+    return Scaling(scaling.units, scaling.gain, _power_of_two(1 / np.where(sizes > 0, sizes, 1.0)))
+
+
 def _equilibrate(
     lifted: Lifted, point: Vector, value: Vector, jacobian: Matrix, elsewhere: Elsewhere | None
 ) -> Scaling:

@@ -13,15 +13,19 @@ from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.region import Region
 
 from .. import labels
+from ..reduction.domain_errors import DomainErrors
 from ..reduction.model import Rows, SmoothRows
 
 
 class Assembly:
     """Sets add their blocks in order. With ``project``, balls and simplices become projections."""
 
-    def __init__(self, start: Vector, project: bool, dense_limit: float) -> None:
+    def __init__(
+        self, start: Vector, project: bool, dense_limit: float, errors: DomainErrors
+    ) -> None:
         self._start, self._project, self.dense_limit = start.ravel(), project, dense_limit
-        self.place = ""
+        self.errors, self.place = errors, ""
+        self.projected_simplices: list[Indices] = []
         self.size = 0
         self.projectable = False
         self.smooth: list[SmoothRows] = []

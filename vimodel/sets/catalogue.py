@@ -14,6 +14,7 @@ from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, nor
 
 from .. import inputs, labels
 from ..errors import ModelError
+from ..reduction.domain_errors import Undefined
 from .blocks import Assembly
 from .inequalities import InequalityRows
 
@@ -81,7 +82,9 @@ class Simplex(Set):
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         block = assembly.add_block(shape, 0.0, np.inf if self.total else 0.0)
-        if self.total and not assembly.offer_projection(block, self._project):
+        if self.total and assembly.offer_projection(block, self._project):
+            assembly.projected_simplices.append(block)
+        elif self.total:
             row = np.ones((1, block.size))
             assembly.add_rows(block, row, [self.total], "the simplex's total", equal=True)
 
@@ -194,11 +197,7 @@ class Inequalities(Set):
         self.hess = None if hess is None else inputs.function(hess, "hess")
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
-        start = assembly.next_start(shape).reshape(shape)
-        functions = self.g, self.jac, self.hess, assembly.label_check()
-        block = assembly.add_block(shape)
-        rows = InequalityRows(*functions, start, block, assembly.dense_limit, assembly.place)
-        assembly.add_smooth(rows)
+        assembly.add_smooth(InequalityRows(self.g, self.jac, self.hess, assembly, shape))
 
 
 class Projection(Set):
@@ -211,7 +210,9 @@ class Projection(Set):
         agree = assembly.label_check()
 
         def project(x: Vector) -> Vector:
-            given = self.project(x.reshape(shape).copy())
+            given = assembly.errors.call("project(x)", self.project, x.reshape(shape).copy())
+            if given is Undefined:
+                return np.full(x.size, np.nan)
             agree(labels.of_array(given, "project(x)"))
             result = inputs.real_array(given, "project(x)")
             if not inputs.same_layout(result.shape, shape):

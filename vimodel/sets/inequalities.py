@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Indices, Matrix, Vector, is_matrix_free
+from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free
 from vimodel_backends.work import check_dense
 
 from .. import inputs, labels
 from ..errors import ModelError
 from ..operators.differences import central_jacobian, forward_jacobian
+from ..reduction.domain_errors import Undefined
+from .blocks import Assembly
 
 
 class InequalityRows:
@@ -22,16 +24,19 @@ class InequalityRows:
         g: Callable[..., Any],
         jac: Callable[..., Any] | None,
         hess: Callable[..., Any] | None,
-        agree: Callable[[list[labels.Labels]], object],
-        start: Vector,
-        block: Indices,
-        dense_limit: float,
-        place: str,
+        assembly: Assembly,
+        shape: tuple[int, ...],
     ) -> None:
-        self._place = place
+        self._place, self._errors, dense_limit = (
+            assembly.place,
+            assembly.errors,
+            assembly.dense_limit,
+        )
+        agree, start = assembly.label_check(), assembly.next_start(shape).reshape(shape)
+        block = assembly.add_block(shape)
         self._g, self._jac, self._hess = g, jac, hess
         self._shape, self._block = start.shape, block
-        first = g(start.copy())
+        first = self._first_value(start)
         self.count = inputs.real_array(first, "g(x)").size
         self._agree, self._row_labels = agree, labels.of_array(first, "g(x)")
         if jac is None:
@@ -50,7 +55,9 @@ class InequalityRows:
     def hessian(self, x: Vector, weights: Vector) -> Matrix:
         own, size = x[self._block], self._block.size
         if self._hess is not None:
-            given = self._hess(own.reshape(self._shape), weights.copy())
+            given = self._errors.call(
+                "hess(x, w)", self._hess, own.reshape(self._shape), weights.copy()
+            )
             local = self._checked(given, "hess(x, w)", (size, size))
         elif not weights.any():
             local = sp.csr_array((size, size))
@@ -70,8 +77,19 @@ class InequalityRows:
     def name(self, row: int) -> str:
         return f"g(x)[{row}] <= 0{self._place}"
 
+    def _first_value(self, start: Vector) -> Any:
+        """g at the start or, if it is not defined there, elsewhere. It shows the number of rows."""
+        for point in (start.copy(), np.abs(start) + 1, 0 * start + 1e-3, -np.abs(start) - 1):
+            if (given := self._errors.call("g(x)", self._g, point)) is not Undefined:
+                return given
+        message = f"g(x) is not defined at x0. Start inside its domain.{self._errors.quoted()}"
+        raise ModelError(message) from self._errors.last
+
     def _value(self, own: Vector) -> Vector:
-        value = inputs.real_array(self._g(own.reshape(self._shape).copy()), "g(x)").ravel()
+        given = self._errors.call("g(x)", self._g, own.reshape(self._shape).copy())
+        if given is Undefined:
+            return np.full(self.count, np.nan)
+        value = inputs.real_array(given, "g(x)").ravel()
         if value.size != self.count:
             raise ModelError(f"g(x) had {self.count} entries at x0, but now has {value.size}.")
         return value
@@ -79,13 +97,15 @@ class InequalityRows:
     def _jacobian(self, own: Vector) -> Matrix:
         if self._jac is None:
             return central_jacobian(self._value, own)
-        given = self._jac(own.reshape(self._shape).copy())
+        given = self._errors.call("the jac(x) of g", self._jac, own.reshape(self._shape).copy())
         rows, columns = labels.of_matrix(given, "the jac(x) of g")
         labels.agreeing(rows, self._row_labels)
         self._agree(columns)
         return self._checked(given, "The jac(x) of g", (self.count, own.size))
 
     def _checked(self, given: Any, name: str, shape: tuple[int, int]) -> Matrix:
+        if given is Undefined:
+            return sp.eye_array(*shape, format="csr") * np.nan
         matrix = inputs.as_matrix(given, name)
         if is_matrix_free(matrix):
             raise ModelError(f"{name} must be an array or a sparse matrix, not a LinearOperator.")

@@ -53,11 +53,13 @@ def limit(status: Status, options: Options) -> Verdict:
 def not_monotone(lifted: Lifted, direction: Vector, proof: str) -> Verdict:
     """The verdict on an operator that decreases along a direction."""
     convex = " (or some g is not convex)" if lifted.model.smooth else ""
+    advice = "Check the signs (a maximising player's gradient is negated), or start nearer"
+    if _are_equations(lifted, direction):
+        advice = "These rows are plain equations. Check that they can all hold, or start nearer"
     return Verdict(
         Status.NOT_MONOTONE,
         f"The operator is not monotone{convex}: {proof}, mainly along "
-        f"{_variable_names(lifted, direction)}. Check the signs (a maximising player's "
-        "gradient is negated), or start nearer to a solution.",
+        f"{_variable_names(lifted, direction)}. {advice} to a solution.",
     )
 
 
@@ -68,10 +70,13 @@ def unbounded(lifted: Lifted, found: Ray, proviso: str) -> Verdict:
     ray, weights = found.weights, found.weights * ~lifted.in_x
     involved = largest(weights) > SIGNIFICANT * largest(ray)
     constraints = f" The ray involves {_listed(_constraint_names(lifted, weights))}." * involved
+    advice = "Add a bound, or check the signs in F."
+    if _are_equations(lifted, ray):
+        advice = "These rows are plain equations that cannot all hold. Check them, or add a bound."
     return Verdict(
         Status.NO_SOLUTION,
         f"There is no solution{proviso}: F keeps pushing {_variable_names(lifted, ray)} along "
-        f"a ray that no constraint stops.{constraints} Add a bound, or check the signs in F.",
+        f"a ray that no constraint stops.{constraints} {advice}",
     )
 
 
@@ -82,6 +87,15 @@ def suspicion(lifted: Lifted, ray: Ray) -> str:
     else:
         seen = f"F pushes {_variable_names(lifted, ray.weights)} outwards for a long way"
     return f"{seen}, but there may be a solution far off. Check the model, or start further out."
+
+
+def _are_equations(lifted: Lifted, direction: Vector) -> bool:
+    """Whether nothing constrains the entries that it moves, so that their rows' signs are free."""
+    region, rows = lifted.region, lifted.model.rows
+    held = np.isfinite(region.lower) | np.isfinite(region.upper)
+    for indices in (rows.matrix.indices, *(cone.indices for cone in region.cones)):
+        held[indices] = True
+    return not (lifted.model.smooth or held[_significant(direction[: lifted.primal])].any())
 
 
 def _significant(weights: Vector) -> list[int]:

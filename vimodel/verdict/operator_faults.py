@@ -75,6 +75,11 @@ def decreasing_direction(
         for shift in (step, -step):
             if other := problem.nearest(problem.region.project(at.point + shift), 0 * step):
                 pairs.append((at, other))
+    return decreasing_pair(pairs)
+
+
+def decreasing_pair(pairs: Iterable[tuple[Iterate, Iterate]]) -> tuple[Vector, str] | None:
+    """The same evidence from values of F that are known already."""
     for first, second in pairs:
         step, change = second.point - first.point, second.value - first.value
         noise = CURVATURE_NOISE * norm(change) + 1e-10 * norm(first.value)

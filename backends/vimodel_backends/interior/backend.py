@@ -10,11 +10,11 @@ import numpy as np
 from ..contract import Answer, Backend, Solver, Structure, Subproblem
 from ..errors import SubproblemError
 from ..finish import finish
-from ..linalg.matrices import SMALL_ORDER, Mask, Vector
+from ..linalg.matrices import SMALL_ORDER, Mask, Vector, largest
 from ..linalg.system import NewtonSystem
 from ..work import Work
 from .path import CentralPath, PathPoint
-from .start import least_squares_start, pushed_inside
+from .start import least_squares_start, own_face, pushed_inside
 
 # A finish is first tried when the gap has fallen by this factor, and again after each further
 # fall by the second.
@@ -25,6 +25,8 @@ MANY_BOUNDS = 1e4
 # share of a barrier step, it is worth a gamble already after the first fall.
 EARLY_FINISH, CHEAP_FINISH = 1e-3, 0.3
 FINISH_STEPS = 5
+# A start is poor if a step on its own active set moves it by this share.
+NEARBY = 0.2
 # In cones it is also tried, after that first fall, when a step cuts the gap by less than this.
 SLOW = 2.0
 # The barrier is kept above this share of the change from one subproblem's operator to the next,
@@ -61,11 +63,16 @@ class _InteriorSolver(Solver):
         self.early = self._path.degree > 0
         self._at: PathPoint | None = None
         self._finished: Vector | None = None
+        self._primal, self._untried = structure.region.size - structure.multipliers, True
 
     def solve(self, subproblem: Subproblem) -> Answer:
         if not subproblem.early:
             return self._solve_strictly(subproblem)
         on_a_face = subproblem.warm or subproblem.point is self._finished
+        first, self._untried = self._untried, False
+        if first and not on_a_face and (answer := self._from_the_start(subproblem)):
+            self._finished = answer.point
+            return answer
         if on_a_face or self._finish_is_due(subproblem):
             guess = subproblem.point + subproblem.normal if on_a_face else self._guess()
             answer = self._finish(subproblem, guess)
@@ -73,6 +80,19 @@ class _InteriorSolver(Solver):
                 self._finished = answer.point
                 return answer
         return self._step(subproblem) if self._at else self._begin(subproblem, self._affine)
+
+    def _from_the_start(self, subproblem: Subproblem) -> Answer | None:
+        """The answer on the start's own active set. A poor start costs one factorisation."""
+        x, origin = subproblem.point[: self._primal], self._region.clip(0 * subproblem.point)
+        if np.array_equal(x, origin[: self._primal]):  # no start was given
+            return None
+
+        def is_near(point: Vector) -> bool:
+            return largest(point[: self._primal] - x) <= NEARBY * max(largest(x), 1.0)
+
+        guess = own_face(self._region, subproblem, self._primal)
+        answer = finish(subproblem, self._region, self._system, guess, FINISH_STEPS, False, is_near)
+        return answer if answer.accurate else None
 
     def _solve_strictly(self, subproblem: Subproblem) -> Answer:
         answers = [self._finish(subproblem, subproblem.point + subproblem.normal)]

@@ -1,9 +1,10 @@
-"""The first barrier point of a run."""
+"""How a run begins: on the start's own active set, or at a first barrier point."""
 
 import numpy as np
 
 from ..contract import Subproblem
 from ..linalg.matrices import Vector, largest
+from ..region import Region
 from .path import SPREAD, CentralPath, PathPoint
 
 # The proximal weight on free unknowns in the least-squares start.
@@ -12,6 +13,26 @@ FREE_WEIGHT = 1e-6
 SMALLEST_MARGIN = 0.1
 # Cones need more, and matrices most: from a start smaller than the answer, every step is short.
 CONE_ROOM, MATRIX_ROOM = 3.0, 100.0
+# In equilibrated units, a start touches a bound or a constraint that is this near.
+TOUCHING = 1e-2
+
+
+def own_face(region: Region, subproblem: Subproblem, primal: int) -> Vector:
+    """A point whose projection has the active set that the start suggests.
+
+    Multipliers start at zero, so with them F does not show the forces, and distances must decide.
+    """
+    point, value = subproblem.point, subproblem.value
+    outside = point - value
+    if primal < region.size:
+        x, own = point[:primal], slice(primal)
+        low, high = x - region.lower[own] <= TOUCHING, region.upper[own] - x <= TOUCHING
+        outside[own] = x - 2 * TOUCHING * (1.0 * low - high)
+        outside[primal:] = np.where(np.abs(value[primal:]) <= TOUCHING, 0.0, outside[primal:])
+    inside = outside == region.clip(outside)
+    for cone in region.cones:
+        inside[cone.indices], outside[cone.indices] = False, (point - value)[cone.indices]
+    return np.where(inside, point, outside)
 
 
 def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:

@@ -1,0 +1,14 @@
+"""The Pyomo front end. Importing it registers ``SolverFactory("vimodel")``."""
+
+try:
+    from pyomo.opt import SolverFactory
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "vimodel.pyomo needs Pyomo. Install it with: pip install 'vimodel[pyomo]'", name="pyomo"
+    ) from error
+
+from .solver import Solver
+
+SolverFactory.register("vimodel", doc="Complementarity problems, by the HIPNEX method")(Solver)
+
+__all__: list[str] = []

@@ -1,0 +1,198 @@
+"""From Pyomo's scalar expressions to the forms of a graph, in batches of one depth and kind."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core import expr as nodes
+
+from vimodel_backends.linalg.matrices import Indices, Mask, row_maxima, with_data
+
+from ..autodiff.forms import Form
+from ..autodiff.graph import Graph
+from ..errors import ModelError
+
+FUNCTIONS = {"exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"}
+FUNCTIONS |= {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
+# An expression, its coefficient, and the row that it is added to.
+Term = tuple[Any, float, int]
+
+
+def is_variable(node: Any) -> bool:
+    """Whether it is one variable, fixed or not."""
+    return hasattr(node, "is_variable_type") and node.is_variable_type()
+
+
+def is_number(node: Any) -> bool:
+    """Whether it is a number, an expression of parameters, or a fixed variable."""
+    if node.__class__ in native_numeric_types or not hasattr(node, "is_potentially_variable"):
+        return True
+    return bool(node.fixed if node.is_variable_type() else not node.is_potentially_variable())
+
+
+def constant(node: Any, owner: Any) -> float:
+    """The value of an expression that has no unknowns."""
+    try:
+        value = float(node() if callable(node) else node)
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise ModelError(f"In {owner.name}, {node} has no value as a number: {error}") from error
+    if math.isnan(value):
+        raise ModelError(f"In {owner.name}, {node} is NaN.")
+    return value
+
+
+class Recorder:
+    """Writes each row as a constant plus multiples of variables and of operations on other rows.
+
+    A column is a variable's position or, if it is negative, the complement of an operation's.
+    """
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.columns: dict[int, int] = {}
+        self.owners: list[Any] = []
+        self._offsets: list[float] = []
+        self._entries: list[tuple[int, int, float]] = []
+        self._operations: list[tuple[str, int, int]] = []
+        self._seen: set[int] = set()
+        self._pending: list[Term] = []
+
+    def row(self, owner: Any, added: Any, subtracted: Any = 0.0) -> int:
+        """Record the difference of two expressions, and return its row."""
+        self._owner, pending = owner, self._pending
+        row = self._new_row(added)
+        pending.append((subtracted, -1.0, row))
+        while pending:
+            node, weight, target = pending.pop()
+            if not weight:
+                continue
+            if is_number(node):
+                self._offsets[target] += weight * constant(node, owner)
+            elif id(node) in self.columns or node.is_variable_type():
+                self._entries.append((target, self._column(node), weight))
+            else:
+                self._expand(node, weight, target)
+        return row
+
+    def forms(self, graph: Graph, places: Indices) -> tuple[Form, Mask]:
+        """All rows, and which of them vary, on a graph where the variables have these places."""
+        count, size = len(self.variables), len(self._operations)
+        rows, columns, weights = np.array(self._entries).reshape(-1, 3).T
+        columns = np.where(columns < 0, count - 1 - columns, columns)
+        entries = weights, (rows.astype(np.intp), columns.astype(np.intp))
+        matrix = sp.csr_array(entries, shape=(len(self._offsets), count + size))
+        matrix.eliminate_zeros()
+        offset = np.array(self._offsets)
+        for row in np.flatnonzero(~np.isfinite(offset + matrix @ np.ones(count + size)))[:1]:
+            raise ModelError(f"There is an infinite constant in {self.owners[row].name}.")
+        whole = Form(matrix.indptr.astype(np.intp), matrix.indices, matrix.data, offset)
+        slots, varies = np.append(places, np.zeros(size, np.intp)), np.arange(count + size) < count
+        for kind, chosen, arguments in self._batches(matrix):
+            parts = [whole.take(argument) for argument in arguments]
+            for part in parts:
+                varies[count + chosen[part.rows()[varies[part.slots]]]] = True
+            forms = (Form(p.pointers, slots[p.slots], p.weights, p.offset) for p in parts)
+            slots[count + chosen] = graph.node(kind, *forms).slots
+        varying = np.bincount(whole.rows(), varies[whole.slots], whole.size) > 0
+        return Form(whole.pointers, slots[whole.slots], whole.weights, offset), varying
+
+    def _batches(self, matrix: Any) -> list[tuple[str, Indices, list[Indices]]]:
+        """Each kind with its operations and their arguments' rows, after all that those read."""
+        if not self._operations:
+            return []
+        names, first, last = (np.array(part) for part in zip(*self._operations, strict=True))
+        reads = with_data(matrix, np.ones(matrix.nnz))[:, len(self.variables) :]
+        depths = np.zeros(first.size)
+        while True:
+            below = row_maxima(reads, depths)
+            depths, last_depths = 1 + np.maximum(below[first], below[last]), depths
+            if np.array_equal(depths, last_depths):
+                break
+        kinds, codes = np.unique(names, return_inverse=True)
+        keys = depths * kinds.size + codes
+        order = np.argsort(keys, kind="stable")
+        return [
+            (
+                str(names[part[0]]),
+                part,
+                [first[part], last[part]][: 1 + last[part[0]] - first[part[0]]],
+            )
+            for part in np.split(order, 1 + np.flatnonzero(np.diff(keys[order])))
+        ]
+
+    def _new_row(self, node: Any) -> int:
+        self._offsets.append(0.0)
+        self.owners.append(self._owner)
+        self._pending.append((node, 1.0, len(self.owners) - 1))
+        return len(self.owners) - 1
+
+    def _column(self, node: Any) -> int:
+        if id(node) not in self.columns:
+            if not node.is_continuous():
+                raise ModelError(
+                    f"The variable {node.name} is integer or binary, but an equilibrium needs "
+                    "continuous variables. Fix it, or give it a continuous domain."
+                )
+            self.columns[id(node)] = len(self.variables)
+            self.variables.append(node)
+        return self.columns[id(node)]
+
+    def _operation(self, kind: str, *arguments: Any) -> int:
+        rows = [self._new_row(argument) for argument in arguments]
+        self._operations.append((kind, rows[0], rows[-1]))
+        return -len(self._operations)
+
+    def _expand(self, node: Any, weight: float, row: int) -> None:
+        args, pending, owner = node.args, self._pending, self._owner
+        if isinstance(node, nodes.SumExpression) or node.is_named_expression_type():
+            if id(node) in self._seen:  # a shared sum is not copied into each of its users
+                self.columns[id(node)] = self._operation("identity", 0.0)
+                self._entries.append((row, self.columns[id(node)], weight))
+                weight, row = 1.0, len(self.owners) - 1
+            self._seen.add(id(node))
+            pending += [(part, weight, row) for part in args]
+        elif isinstance(node, nodes.NegationExpression):
+            pending.append((args[0], -weight, row))
+        elif isinstance(node, nodes.ProductExpression) and any(map(is_number, args)):
+            factor, other = args if is_number(args[0]) else args[::-1]
+            pending.append((other, weight * constant(factor, owner), row))
+        elif isinstance(node, nodes.DivisionExpression) and is_number(args[1]):
+            if not (divisor := constant(args[1], owner)):
+                raise ModelError(f"{owner.name} divides by {args[1]}, which is zero.")
+            pending.append((args[0], weight / divisor, row))
+        elif (
+            isinstance(node, nodes.PowExpression)
+            and is_number(args[1])
+            and constant(args[1], owner) == 1
+        ):
+            pending.append((args[0], weight, row))
+        else:
+            self._nonlinear(node, weight, row)
+
+    def _nonlinear(self, node: Any, weight: float, row: int) -> None:
+        name = node.getname()
+        if isinstance(node, nodes.UnaryFunctionExpression) and name == "log10":
+            self._entries.append((row, self._operation("log", *node.args), weight / math.log(10)))
+            return
+        if isinstance(node, nodes.ProductExpression):
+            column = self._operation("multiply", *node.args)
+        elif isinstance(node, nodes.DivisionExpression):
+            column = self._operation("divide", *node.args)
+        elif isinstance(node, nodes.PowExpression):
+            column = self._operation("power", *node.args)
+        elif isinstance(node, nodes.UnaryFunctionExpression) and name == "sqrt":
+            column = self._operation("power", *node.args, 0.5)
+        elif isinstance(node, nodes.UnaryFunctionExpression) and name in FUNCTIONS:
+            column = self._operation(name, *node.args)
+        elif node.is_fixed():
+            self._offsets[row] += weight * constant(node, self._owner)
+            return
+        else:
+            raise ModelError(
+                f"{self._owner.name} uses {name}, which has no derivative. Restate it with "
+                "another variable and a complementarity condition."
+            )
+        self.columns[id(node)] = column
+        self._entries.append((row, column, weight))
