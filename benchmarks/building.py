@@ -12,7 +12,7 @@ def pyomo_chain(size: int) -> tuple[float, float]:
     import pyomo.environ as pyo
     from pyomo.mpec import Complementarity, complements
 
-    from vimodel.pyomo.system import System
+    from vimodel.pyomo.system import translate
 
     def rule(m: object, i: int) -> object:
         flow = 3 * m.x[i] - m.x[(i + 1) % size] - m.x[(i - 1) % size]
@@ -23,7 +23,7 @@ def pyomo_chain(size: int) -> tuple[float, float]:
     model.x = pyo.Var(range(size))
     model.pairs = Complementarity(range(size), rule=rule)
     built = time.perf_counter()
-    System(model, np.inf).model()
+    translate(model, np.inf).model()
     return built - started, time.perf_counter() - built
 
 

@@ -62,14 +62,16 @@ def dense_lcp(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return M, slack - M @ solution, solution
 
 
-def obstacle(side: int) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
-    """−Δu + 10 ∂ₓu + 5 on the unit square, upwind and times h²: M, q and the lower bound."""
+def obstacle(side: int, dimensions: int = 2) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
+    """−Δu + 10 ∂ₓu + 5 on the unit square or cube, upwind and times h²: M, q, the lower bound."""
     h = 1 / (side + 1)
     second = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     upwind = sp.diags_array([-10 * h, 10 * h], offsets=[-1, 0], shape=(side, side))
     squares = (h * np.arange(1, side + 1) - 0.5) ** 2
-    lower = 0.3 - 3 * np.add.outer(squares, squares).ravel()
-    return sp.csr_array(sp.kronsum(second + upwind, second)), np.full(side**2, 5 * h * h), lower
+    M, distance = second + upwind, squares
+    for _ in range(dimensions - 1):
+        M, distance = sp.kronsum(M, second), np.add.outer(squares, distance).ravel()
+    return sp.csr_array(M), np.full(distance.size, 5 * h * h), 0.3 - 3 * distance
 
 
 def box_residual(x: np.ndarray, value: np.ndarray, lower: object) -> float:

@@ -22,20 +22,22 @@ def solve(
     x0: Any,
     over: Set | None = None,
     jac: Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
     **options: Unpack[Keywords],
 ) -> Result:
     """Find x in the set ``over`` with ⟨F(x), y − x⟩ ≥ 0 for every y in it.
 
     ``F`` is a function, a ``vi.Operator`` or a ``vi.Affine``. ``jac(x)`` returns an array, a
-    sparse matrix or a ``LinearOperator``; without it, derivatives come from finite differences.
+    sparse matrix or a ``LinearOperator``; without it, derivatives come from finite differences,
+    for which ``jac_sparsity`` may mark the entries that can be nonzero.
     ``x0`` gives the start and the shape of the answer, and may lie outside the set. The options
     are ``backend``, ``method``, ``tol``, ``max_iter``, ``time_limit``, ``verbose``, ``callback``
     and ``dense_limit``.
     """
-    settings = Options.parse(options)
-    if isinstance(F, Operator) and F.jac is not None and jac is not None:
-        raise ModelError("F already has a Jacobian, so jac must not be given as well.")
-    operator = F if isinstance(F, Operator) and jac is None else Operator(F, jac)
+    settings, plain = Options.parse(options), jac is None and jac_sparsity is None
+    if isinstance(F, Operator) and F.jac is not None and not plain:
+        raise ModelError("F already has a Jacobian, so jac and jac_sparsity must not be given.")
+    operator = F if isinstance(F, Operator) and plain else Operator(F, jac, jac_sparsity)
     start = inputs.finite_array(x0, "x0")
     if not start.size:
         raise ModelError("x0 is empty.")

@@ -130,6 +130,10 @@ class Backend:
             )
         return None
 
+    def _linear_algebra(self, structure: Structure, jacobian: Matrix) -> str:
+        """How it would solve linear systems and why, for ``explain``."""
+        return ""
+
     def start(self, structure: Structure, work: Work) -> Solver:
         """Set up for one problem."""
         raise NotImplementedError

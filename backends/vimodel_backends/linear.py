@@ -10,6 +10,7 @@ from .contract import Answer, Backend, Solver, Structure, Subproblem
 from .errors import ModelError
 from .linalg import krylov
 from .linalg.matrices import Matrix, Vector, norm, probe, scaled
+from .linalg.planning import plan
 from .linalg.system import NewtonSystem
 from .work import Work
 
@@ -25,7 +26,8 @@ class Linear(Backend):
     """Solves (λF′(y) + I)(z − y) = −(λF(y) + y − x).
 
     ``solver`` is ``"lu"`` (dense or sparse), ``"gmres"``, ``"minres"`` or ``"lsqr"``; ``"auto"``
-    takes LU for a matrix and GMRES otherwise. ``preconditioner`` approximates the inverse of F′:
+    takes GMRES for products, and for a matrix LU or multigrid, whichever is cheaper.
+    ``preconditioner`` approximates the inverse of F′:
     a matrix, a ``LinearOperator`` or a function of a vector. MINRES needs ``signs``, ±1 for each
     row, that make F′ symmetric; it finds them itself when the maximising block comes last.
     ``restart`` is the length of a GMRES cycle and ``max_iter`` limits one Krylov solve.
@@ -55,22 +57,32 @@ class Linear(Backend):
             return "LU needs the Jacobian as a matrix, and this one is matrix-free"
         return super().refusal(structure)
 
-    def start(self, structure: Structure, work: Work) -> Solver:
+    def _linear_algebra(self, structure: Structure, jacobian: Matrix) -> str:
+        if self.solver != "auto":
+            return f"{self.solver.upper()}, as requested"
+        if self._takes_a_matrix(structure):
+            return plan(jacobian).reason
+        return "GMRES, since the Jacobian is matrix-free or has a preconditioner"
+
+    def _takes_a_matrix(self, structure: Structure) -> bool:
         iterative = structure.matrix_free or self.preconditioner is not None
-        if self.solver == "lu" or (self.solver == "auto" and not iterative):
-            return _Direct(work)
+        return self.solver == "lu" or (self.solver == "auto" and not iterative)
+
+    def start(self, structure: Structure, work: Work) -> Solver:
+        if self._takes_a_matrix(structure):
+            return _Direct(NewtonSystem(work, structure.units, factorise=self.solver == "lu"))
         return _Iterative(self, structure, work)
 
 
 class _Direct(Solver):
-    exact = True
-
-    def __init__(self, work: Work) -> None:
-        self._system = NewtonSystem(work)
+    def __init__(self, system: NewtonSystem) -> None:
+        self._system, self.exact = system, True
 
     def solve(self, subproblem: Subproblem) -> Answer:
         self._system.factor(subproblem.jacobian, 1 / subproblem.step_size)
-        point = subproblem.point - self._system.solve(subproblem.operator(subproblem.point))
+        value, accuracy = subproblem.operator(subproblem.point), subproblem.accuracy
+        point = subproblem.point - self._system.solve(value, accuracy / 10, accuracy / 2)
+        self.exact = not self._system.iterates  # the method then says what accuracy it needs
         normal = np.zeros_like(point)
         return Answer(point, normal, subproblem.accepts(point, subproblem.error(point, normal)))
 

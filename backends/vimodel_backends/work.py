@@ -23,6 +23,14 @@ class Work:
     deadline: float = math.inf
     dense_limit: float = DEFAULT_DENSE_LIMIT
     cache: dict[str, Any] = field(default_factory=dict)
+    verbose: bool = False
+    _logged: set[str] = field(default_factory=set)
+
+    def log(self, line: str) -> None:
+        """Print a line in the log of a verbose run, once."""
+        if self.verbose and line not in self._logged:
+            self._logged.add(line)
+            print(line, flush=True)
 
     def tick(self) -> None:
         """Count one inner iteration and enforce the time limit."""

@@ -41,7 +41,10 @@ def describe(lifted: Lifted, jacobian: Matrix, options: Options) -> str:
         f"Method: {options.method.name}",
     ]
     structure = Structure(region, is_matrix_free(jacobian))
-    return "\n".join(lines + dispatch.reasons(structure, options.backend))
+    lines += dispatch.reasons(structure, options.backend)
+    if how := dispatch.choose(structure, options.backend)._linear_algebra(structure, jacobian):
+        lines.append(f"Linear systems: {how}")
+    return "\n".join(lines)
 
 
 def _storage(jacobian: Matrix) -> str:

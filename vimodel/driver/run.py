@@ -160,8 +160,9 @@ class Run:
 
     def _rescue(self, first: Stage) -> Status | None:
         """Try what does not need F to be monotone, and return any limit that was reached."""
-        if self._options.verbose:
-            print("F is not monotone: trying damped Newton steps, proximal perturbation, restarts")
+        self._work.log(
+            "F is not monotone: trying damped Newton, proximal perturbation and restarts"
+        )
         return Rescue(self.evaluator, self._monitor, self._stage_at).run(first, self.stage)
 
     def _rescale(self, local: bool) -> bool:

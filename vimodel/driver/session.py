@@ -56,7 +56,8 @@ class Session:
     def solve(self, model: Model, options: Options, shaped: Callable[[Vector], Vector]) -> Outcome:
         """Solve from the model's start. ``shaped`` turns a flat x into ``result.x``."""
         started, model.errors.last = time.perf_counter(), None
-        work = Work(0, 0, started + options.time_limit, options.dense_limit, self._cache)
+        deadline = started + options.time_limit
+        work = Work(0, 0, deadline, options.dense_limit, self._cache, options.verbose)
         self._lifted = Lifted(model, self._lifted)
         last, self._last = self._last, None
         monitor = Monitor(options, started, shaped)

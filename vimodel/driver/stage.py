@@ -81,6 +81,7 @@ class Stage(ScaledProblem):
             return None
         finally:
             self.evaluator.stats.backend_seconds += time.perf_counter() - started
+        self.exact = self._solver.exact
         if not np.isfinite(answer.point + answer.normal).all():
             self.failure = "its answer was not finite"
             return None

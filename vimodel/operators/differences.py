@@ -47,6 +47,14 @@ def _stretch(
     return best
 
 
+def step_lengths(
+    function: Function, x: Vector, value: Vector, lower: Vector, upper: Vector, rounding: float
+) -> Vector:
+    """The length of each entry's forward difference."""
+    lengths = math.sqrt(rounding) * _typical_sizes(x)
+    return lengths * _stretch(function, x, value, lengths, lower, upper)
+
+
 def forward_jacobian(
     function: Function, x: Vector, lower: Vector, upper: Vector, rounding: float = EPS
 ) -> Matrix:
@@ -65,10 +73,8 @@ def forward_jacobian(
                     break
         return change, step
 
-    lengths = math.sqrt(rounding) * _typical_sizes(x)
-    lengths *= _stretch(function, x, value, lengths, lower, upper)
     rows, entries = [], []
-    for j, length in enumerate(lengths):
+    for j, length in enumerate(step_lengths(function, x, value, lower, upper, rounding)):
         change, step = column(j, length)
         filled = np.flatnonzero(change)
         for _ in range(3):

@@ -14,17 +14,26 @@ from .. import inputs, labels
 from ..errors import ModelError
 from ..reduction.domain_errors import DomainErrors, Undefined
 from ..reduction.model import Differencing
-from .differences import directional_jacobian, forward_jacobian
+from .differences import directional_jacobian
+from .sparse_differences import SparseDifferences
 
 
 class Operator:
     """A Python function ``fun(x)`` with the shape of x, and optionally its Jacobian ``jac(x)``.
 
     The Jacobian is an array, a sparse matrix or a ``LinearOperator``, over the entries of x in
-    row-major order.
+    row-major order. Without it, ``jac_sparsity`` may say which of its entries can be nonzero.
     """
 
-    def __init__(self, fun: Callable[..., Any], jac: Callable[..., Any] | None = None) -> None:
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Callable[..., Any] | None = None,
+        jac_sparsity: Any = None,
+    ) -> None:
+        if jac is not None and jac_sparsity is not None:
+            raise ModelError("jac_sparsity is for finite differences. Give it or jac, not both.")
+        self._pattern = None if jac_sparsity is None else _pattern(jac_sparsity)
         self.fun = inputs.function(fun, "F")
         self.jac = None if jac is None else inputs.function(jac, "jac")
         self._labels: list[labels.Labels] = []
@@ -75,13 +84,22 @@ class FunctionField:
         self._known = list(known or [])
         self._known += labels.agreeing(getattr(operator, "_labels", []), self._known)
         self._operator, self._shape, self._basis, self._label = operator, shape, basis, label
-        self._size, self._dense_limit, self._errors = math.prod(shape), dense_limit, errors
+        self._size, self._errors = math.prod(shape), errors
         self.affine, self.rounding = isinstance(operator, Affine), EPS
         self.curved = not self.affine
         if isinstance(operator, Affine):
             if operator.q.size != self._size:
                 raise ModelError(f"M has shape {operator.M.shape}, but x has {self._size} entries.")
             self._constant = self._reduced(self._guarded(operator.M))
+        if (pattern := getattr(operator, "_pattern", None)) is not None:
+            if pattern.shape != (self._size, self._size):
+                raise ModelError(
+                    f"jac_sparsity has shape {pattern.shape}, but x has {self._size} entries."
+                )
+            pattern = pattern if basis is None else congruent(1.0 * pattern, abs(basis)) != 0
+        unknowns = self._size if basis is None else basis.shape[1]
+        self._differences = SparseDifferences(pattern)
+        self._as_a_matrix = pattern is not None or 8.0 * unknowns**2 <= dense_limit
 
     def value(self, x: Vector) -> Vector:
         name = f"{self._label}(x)"
@@ -111,8 +129,7 @@ class FunctionField:
                 differencing.spend()
                 return self.value(point)
 
-            fits = 8.0 * x.size**2 <= self._dense_limit
-            differences = forward_jacobian if fits else directional_jacobian
+            differences = self._differences.jacobian if self._as_a_matrix else directional_jacobian
             return differences(counted, x, differencing.lower, differencing.upper, self.rounding)
         given = self._errors.call("jac(x)", self._operator.jac, self._argument(x))
         if given is Undefined:
@@ -160,6 +177,13 @@ class FunctionField:
 
     def _reduced(self, matrix: Matrix) -> Matrix:
         return matrix if self._basis is None else congruent(matrix, self._basis)
+
+
+def _pattern(given: Any) -> Matrix:
+    matrix = inputs.as_matrix(given, "jac_sparsity")
+    if is_matrix_free(matrix) or matrix.ndim != 2:
+        raise ModelError("jac_sparsity must be a square array or sparse matrix.")
+    return sp.csr_array(matrix != 0)
 
 
 def _jacobian_shapes(size: int) -> list[tuple[int, ...]]:

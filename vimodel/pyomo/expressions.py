@@ -54,25 +54,29 @@ class Recorder:
         self.columns: dict[int, int] = {}
         self.owners: list[Any] = []
         self._offsets: list[float] = []
-        self._entries: list[tuple[int, int, float]] = []
+        self._entries: list[float] = []  # row, column and weight, in turn
         self._operations: list[tuple[str, int, int]] = []
         self._seen: set[int] = set()
         self._pending: list[Term] = []
 
-    def row(self, owner: Any, added: Any, subtracted: Any = 0.0) -> int:
+    def row(self, owner: Any, added: Any, subtracted: Any = None) -> int:
         """Record the difference of two expressions, and return its row."""
-        self._owner, pending = owner, self._pending
+        self._owner, pending, entries, known = owner, self._pending, self._entries, self.columns
         row = self._new_row(added)
-        pending.append((subtracted, -1.0, row))
+        if subtracted is not None:
+            pending.append((subtracted, -1.0, row))
         while pending:
             node, weight, target = pending.pop()
-            if not weight:
-                continue
-            if is_number(node):
-                self._offsets[target] += weight * constant(node, owner)
-            elif id(node) in self.columns or node.is_variable_type():
-                self._entries.append((target, self._column(node), weight))
-            else:
+            if node.__class__ is nodes.MonomialTermExpression:  # the commonest node by far
+                factor, node = node.args
+                weight *= factor if factor.__class__ in (int, float) else constant(factor, owner)
+            if (column := known.get(id(node))) is not None:
+                entries += target, column, weight
+            elif is_number(node):
+                self._offsets[target] += weight and weight * constant(node, owner)
+            elif node.is_variable_type():
+                entries += target, self._column(node), weight
+            elif weight:
                 self._expand(node, weight, target)
         return row
 
@@ -128,16 +132,15 @@ class Recorder:
         self._pending.append((node, 1.0, len(self.owners) - 1))
         return len(self.owners) - 1
 
-    def _column(self, node: Any) -> int:
-        if id(node) not in self.columns:
-            if not node.is_continuous():
-                raise ModelError(
-                    f"The variable {node.name} is integer or binary, but an equilibrium needs "
-                    "continuous variables. Fix it, or give it a continuous domain."
-                )
-            self.columns[id(node)] = len(self.variables)
-            self.variables.append(node)
-        return self.columns[id(node)]
+    def _column(self, variable: Any) -> int:
+        if not variable.is_continuous():
+            raise ModelError(
+                f"The variable {variable.name} is integer or binary, but an equilibrium needs "
+                "continuous variables. Fix it, or give it a continuous domain."
+            )
+        self.columns[id(variable)] = len(self.variables)
+        self.variables.append(variable)
+        return len(self.variables) - 1
 
     def _operation(self, kind: str, *arguments: Any) -> int:
         rows = [self._new_row(argument) for argument in arguments]
@@ -149,7 +152,7 @@ class Recorder:
         if isinstance(node, nodes.SumExpression) or node.is_named_expression_type():
             if id(node) in self._seen:  # a shared sum is not copied into each of its users
                 self.columns[id(node)] = self._operation("identity", 0.0)
-                self._entries.append((row, self.columns[id(node)], weight))
+                self._entries += row, self.columns[id(node)], weight
                 weight, row = 1.0, len(self.owners) - 1
             self._seen.add(id(node))
             pending += [(part, weight, row) for part in args]
@@ -174,7 +177,7 @@ class Recorder:
     def _nonlinear(self, node: Any, weight: float, row: int) -> None:
         name = node.getname()
         if isinstance(node, nodes.UnaryFunctionExpression) and name == "log10":
-            self._entries.append((row, self._operation("log", *node.args), weight / math.log(10)))
+            self._entries += row, self._operation("log", *node.args), weight / math.log(10)
             return
         if isinstance(node, nodes.ProductExpression):
             column = self._operation("multiply", *node.args)
@@ -195,4 +198,4 @@ class Recorder:
                 "another variable and a complementarity condition."
             )
         self.columns[id(node)] = column
-        self._entries.append((row, column, weight))
+        self._entries += row, column, weight

@@ -18,7 +18,7 @@ from ..options import Options
 from ..result import Result, Status, join_runs
 from ..verdict.diagnosis import limit
 from ..verdict.terms import DIGITS, slopes
-from .system import System
+from .system import System, translate
 
 TERMINATIONS = {
     Status.SOLVED: TerminationCondition.optimal,
@@ -79,7 +79,7 @@ class Solver:
         given = {"verbose": bool(tee), **self.options, **(options or {})}
         settings = Options.parse(given | ({} if timelimit is None else {"time_limit": timelimit}))
         with np.errstate(all="ignore"):
-            system = System(model, settings.dense_limit)
+            system = translate(model, settings.dense_limit)
             result = _solve(system, settings, started + settings.time_limit)
         results = _results(model, system, result, time.perf_counter() - started)
         values = zip(system.variables, result.x.tolist(), strict=True)

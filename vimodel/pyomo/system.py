@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from pyomo.common.gc_manager import PauseGC
 
 from vimodel_backends.linalg.matrices import (
     EPS,
@@ -111,6 +112,12 @@ class System:
         order, signs = matched(with_data(matrix, finite), loose)
         self.functions = [self.functions[row] for row in order]
         self.signs[(signs < 0) & [item.is_equation for item in self.functions]] = -1.0
+
+
+def translate(model: Any, dense_limit: float) -> System:
+    """``System``, without the garbage collector going over the whole model again and again."""
+    with PauseGC():
+        return System(model, dense_limit)
 
 
 def _read_unknowns(graph: Graph, outputs: Form) -> Indices:

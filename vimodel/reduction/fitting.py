@@ -7,9 +7,16 @@ constraint is flat at the start.
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import cg
 
-from vimodel_backends.linalg.matrices import LowRank, Matrix, Vector, row_indices
+from vimodel_backends.linalg.matrices import (
+    Indices,
+    LowRank,
+    Matrix,
+    Vector,
+    largest,
+    row_indices,
+    with_data,
+)
 from vimodel_backends.region import Region
 
 # A number that the fit misses by this factor has half the weight in the next round, so that
@@ -17,7 +24,8 @@ from vimodel_backends.region import Region
 OUTLIER, ROUNDS = np.log(100.0), 3
 # The pull towards the guess, which settles only what the data leaves open.
 PULL = 1e-4
-CG_STEPS = 60
+# Units end as powers of two, so their logarithms need few digits. SciPy's solver has no such test.
+CG_STEPS, SETTLED = 60, 1e-2
 
 
 def fitted_factors(
@@ -40,23 +48,53 @@ def fitted_factors(
     )
     logs = np.log(np.abs(numbers))
     known = np.isfinite(logs)
-    count, nodes = known.sum(), max(second.max(), size) + 1
-    ends = np.column_stack([first[known], second[known]]).ravel()
-    values = np.column_stack([np.ones(count), signs[known]]).ravel()
-    sums = sp.csr_array((values, ends, 2 * np.arange(count + 1)), shape=(count, nodes))
-    fit, basis = np.append(np.log(guess), np.zeros(nodes - size)), _cone_basis(region, nodes)
-    if basis is not None:
-        sums = sums @ basis
-    logs, weights, prior = logs[known], np.ones(count), fit.copy()
+    nodes = max(second.max(), size) + 1
+    equations = _Equations(first[known], second[known], signs[known], nodes)
+    basis = _cone_basis(region, nodes)
+    prior = fit = np.append(np.log(guess), np.zeros(nodes - size))
+    logs, weights = logs[known], np.ones(known.sum())
     for _ in range(ROUNDS):
-        weighted = sums.T.tocsr() * weights
-        normal = weighted @ sums + PULL * sp.eye_array(nodes)
-        scale = sp.diags_array(1 / normal.diagonal())
-        fit = cg(normal, PULL * prior - weighted @ logs, fit, rtol=1e-6, maxiter=CG_STEPS, M=scale)[
-            0
-        ]
-        weights = 1 / (1 + ((sums @ fit + logs) / OUTLIER) ** 2) ** 2
-    return np.exp((fit if basis is None else basis @ fit)[:size])
+        normal, pull = equations.normal(weights), equations.transposed @ (weights * logs)
+        if basis is not None:
+            normal, pull = basis.T @ normal @ basis, basis.T @ pull
+        fit = _conjugate_gradients(normal, PULL * prior - pull, fit)
+        logarithms = fit if basis is None else basis @ fit
+        weights = 1 / (1 + ((logarithms @ equations.transposed + logs) / OUTLIER) ** 2) ** 2
+    return np.exp(logarithms[:size])
+
+
+class _Equations:
+    """The sums ``f[first] + sign · f[second]``, one for each number of the data."""
+
+    def __init__(self, first: Indices, second: Indices, signs: Vector, nodes: int) -> None:
+        ends = np.column_stack([first, second]).ravel()
+        values = np.column_stack([np.ones(first.size), signs]).ravel()
+        by_node = sp.csc_array((values, ends, 2 * np.arange(first.size + 1)), (nodes, first.size))
+        self.transposed = sums = by_node.tocsr()
+        self._own, self._sum = row_indices(sums), sums.indices
+        others = (first + second)[self._sum] - self._own
+        self._links = sp.csr_array((signs[self._sum], others, sums.indptr), (nodes, nodes))
+
+    def normal(self, weights: Vector) -> Matrix:
+        """The matrix of the weighted normal equations."""
+        spread, nodes = weights[self._sum], self._links.shape[0]
+        own = sp.diags_array(np.bincount(self._own, spread, nodes), format="csr")
+        return with_data(self._links, self._links.data * spread) + own
+
+
+def _conjugate_gradients(normal: Matrix, rhs: Vector, fit: Vector) -> Vector:
+    """Solve (normal + PULL · I) f = rhs, until no single f would move by more than SETTLED."""
+    inverse, direction, last = 1 / (normal.diagonal() + PULL), np.zeros_like(fit), 1.0
+    residual = rhs - normal @ fit - PULL * fit
+    for _ in range(CG_STEPS):
+        if largest(move := inverse * residual) <= SETTLED:
+            break
+        size = float(residual @ move)
+        direction, last = move + size / last * direction, size
+        image = normal @ direction + PULL * direction
+        length = size / float(direction @ image)
+        fit, residual = fit + length * direction, residual - length * image
+    return fit
 
 
 def unevenness(factors: Vector, forces: Vector, places: list[Vector]) -> float:

@@ -10,7 +10,8 @@ import numpy as np
 from ..contract import Answer, Backend, Solver, Structure, Subproblem
 from ..errors import SubproblemError
 from ..finish import finish
-from ..linalg.matrices import SMALL_ORDER, Mask, Vector, largest
+from ..linalg.matrices import SMALL_ORDER, Mask, Matrix, Vector, largest
+from ..linalg.planning import plan
 from ..linalg.system import NewtonSystem
 from ..work import Work
 from .path import CentralPath, PathPoint
@@ -49,6 +50,9 @@ class Interior(Backend):
     priority = 30.0
     kinds = frozenset({"box", "second-order", "PSD", "exponential", "power"})
 
+    def _linear_algebra(self, structure: Structure, jacobian: Matrix) -> str:
+        return "LU, since the set has cones" if structure.region.cones else plan(jacobian).reason
+
     def start(self, structure: Structure, work: Work) -> Solver:
         return _InteriorSolver(structure, work)
 
@@ -58,7 +62,7 @@ class _InteriorSolver(Solver):
 
     def __init__(self, structure: Structure, work: Work) -> None:
         self._region, self._affine, self._work = structure.region, structure.affine, work
-        self._system = NewtonSystem(work)
+        self._system = NewtonSystem(work, structure.units, factorise=bool(structure.region.cones))
         self._path = CentralPath(structure.region, self._system)
         self.early = self._path.degree > 0
         self._at: PathPoint | None = None

@@ -147,7 +147,7 @@ class CentralPath:
     ) -> tuple[PathPoint, float]:
         """Lengthen a step by pulling in the bounds whose products would stray on a longer one."""
         length = self._longest_step(at, step)
-        for _ in range(CORRECTORS if at.slacks[0].size else 0):
+        for _ in range(CORRECTORS if at.slacks[0].size and not self.system.iterates else 0):
             if length >= LONG_ENOUGH:
                 break
             ahead = at.moved(step, min(1.5 * length + 0.1, 1.0))

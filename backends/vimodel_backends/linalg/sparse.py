@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
 from ..errors import SubproblemError
+from ..work import Work
+from . import supernodal
 from .curvature import Curvature
-from .matrices import Indices, LowRank, Matrix, Vector, row_indices
+from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
 
 # With a positive definite symmetric part, LU exists under any symmetric permutation.
 DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -26,12 +28,14 @@ class SparseFactoriser:
 
     def __init__(self) -> None:
         self._order = self._panel = 0
+        self._analysis: Any = None
+        self._scipy_only = False
         self._source = self._place = np.zeros(0, np.intp)
         self._indices = self._pointers = np.zeros(0, np.int32)
         self._rows = self._columns = self._keys = self._slots = np.zeros(0, np.intp)
 
     def factor(
-        self, matrix: Matrix, curvature: Curvature, pivot: bool
+        self, matrix: Matrix, curvature: Curvature, pivot: bool, work: Work
     ) -> Callable[[Vector], Vector]:
         """Factorise, with row pivoting if asked, and return the solve."""
         size = matrix.shape[0]
@@ -43,6 +47,30 @@ class SparseFactoriser:
         frozen = place[np.flatnonzero(curvature.diagonal == np.inf)]
         if frozen.size:
             total = _decoupled(total, frozen)
+        if self._analysis is None or pivot:
+            inverse = self._superlu(total, frozen.size > 0, pivot, work)
+        else:
+            work.log("Factorising with the supernodal LU of the extra `fast`, as the fill is large")
+            try:
+                inverse = supernodal.factor(self._analysis, total)
+            except (RuntimeError, ValueError):
+                work.log("The supernodal LU failed: turning to SciPy's")
+                self._scipy_only, self._order = True, 0
+                return self.factor(matrix, curvature, pivot, work)
+
+        def solve(rhs: Vector) -> Vector:
+            permuted = (rhs if order == size else np.append(rhs, np.zeros(order - size)))[source]
+            permuted[frozen] = 0.0
+            return inverse(permuted)[place[:size]]
+
+        return solve
+
+    def _superlu(
+        self, total: Matrix, thinned: bool, pivot: bool, work: Work
+    ) -> Callable[[Vector], Vector]:
+        if thinned:
+            total = total.copy()
+            total.eliminate_zeros()
         try:
             # relax=1: relaxed supernodes add up to 75% of fill on a minimum-degree ordering.
             factors = (
@@ -52,14 +80,10 @@ class SparseFactoriser:
             )
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
-        self._panel = _panel_size(factors.nnz / order)
-
-        def solve(rhs: Vector) -> Vector:
-            permuted = (rhs if order == size else np.append(rhs, np.zeros(order - size)))[source]
-            permuted[frozen] = 0.0
-            return factors.solve(permuted)[place[:size]]
-
-        return solve
+        self._panel = _panel_size(factors.nnz / self._order)
+        if supernodal.pays(factors.nnz, self._order) and not supernodal.is_installed():
+            work.log("These factors are large. The extra `fast` would speed them up: vimodel[fast]")
+        return factors.solve
 
     def _locate(self, rows: Indices, columns: Indices, order: int) -> None:
         """Find each entry's slot in the stored pattern, ordering anew if the pattern must grow."""
@@ -81,9 +105,14 @@ class SparseFactoriser:
 
     def _analyse(self, rows: Indices, columns: Indices, order: int) -> None:
         self._order, self._panel = order, 8
-        self._source = _minimum_degree(rows, columns, order)
+        ones, self._analysis = np.ones(rows.size, np.float32), None
+        if rows.size >= supernodal.ENTRIES and not self._scipy_only:
+            self._analysis = supernodal.analysis(
+                sp.csc_array((ones, (rows, columns)), (order, order))
+            )
+        ordered = self._analysis is not None  # it keeps an ordering of its own
+        self._source = np.arange(order) if ordered else _minimum_degree(rows, columns, order)
         self._place = np.argsort(self._source)
-        ones = np.ones(rows.size, np.float32)
         pattern = sp.csc_array((ones, (self._place[rows], self._place[columns])), (order, order))
         self._indices = pattern.indices.astype(np.int32)
         self._pointers = pattern.indptr.astype(np.int32)
@@ -134,10 +163,7 @@ def _decoupled(matrix: Matrix, frozen: Indices) -> Matrix:
     free[frozen] = False
     columns = row_indices(matrix)
     coupled = free[matrix.indices] & free[columns]
-    result = matrix.copy()
-    result.data = np.where(coupled, matrix.data, matrix.indices == columns)
-    result.eliminate_zeros()
-    return result
+    return with_data(matrix, np.where(coupled, matrix.data, matrix.indices == columns))
 
 
 def _minimum_degree(rows: Indices, columns: Indices, order: int) -> Indices:

@@ -1,5 +1,6 @@
 """Accurate solves with the Newton matrix F′ + I/λ + D, dense or sparse."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..work import Work, check_dense
 from .curvature import Curvature
 from .dense import factor_dense
 from .elimination import Elimination
+from .iteration import Iteration
 from .krylov import gmres
 from .matrices import (
     EPS,
@@ -22,6 +24,7 @@ from .matrices import (
     times,
     to_dense,
 )
+from .planning import plan
 from .sparse import SparseFactoriser
 
 # From this order on, halving the cost of a dense LU outweighs the extra refinement steps.
@@ -37,6 +40,8 @@ ROUNDINGS = 8.0
 # LU without pivoting loses about ε/s to a diagonal s, and a raised diagonal costs s. This balances
 # the two for an equilibrated matrix, and refinement recovers what it can.
 STATIC_SHIFT = 3e-8
+# The choice between iterating and factorising is made again if the Jacobian grows by this factor.
+REPLAN = 1.5
 QUICK, SHIFTED, CAREFUL = range(3)
 
 
@@ -45,10 +50,13 @@ class NewtonSystem:
 
     A large dense matrix goes from single to double precision. A sparse one goes from no pivoting,
     to no pivoting with a raised diagonal, to row pivoting, which can multiply the fill.
+    Where ``planning`` predicts that it pays, it iterates instead, until that proves slow.
     """
 
-    def __init__(self, work: Work) -> None:
-        self._work = work
+    def __init__(self, work: Work, units: Vector | None = None, factorise: bool = False) -> None:
+        self._work, self._units = work, units
+        self._iteration: Iteration | None = None
+        self._planned_entries = math.inf if factorise else 0.0
         self._sparse: SparseFactoriser = work.cache.setdefault("ordering", SparseFactoriser())
         self._inverse: Callable[[Vector], Vector] | None = None
         self._given: Matrix = None
@@ -61,14 +69,25 @@ class NewtonSystem:
         order = jacobian.shape[0]
         curvature = curvature or Curvature(np.zeros(order))
         curvature = curvature.shifted(shift)
-        if self._inverse and self._given is jacobian and self._curvature.equals(curvature):
+        ready = self._inverse or self._iteration
+        if ready and self._given is jacobian and self._curvature.equals(curvature):
             return
+        if stored_entries(jacobian) > REPLAN * self._planned_entries:
+            self._plan(jacobian)
         self._given, self._curvature, self._inverse = jacobian, curvature, None
         self._frozen = np.flatnonzero(curvature.diagonal == np.inf)
         self._diagonal = self._curvature.diagonal.copy()
         self._diagonal[self._frozen] = 0.0
         self._matrix, self._shift = jacobian, shift
-        self._factor()
+        if self._iteration:
+            self._iteration.load(jacobian, curvature.diagonal, self._apply)
+        else:
+            self._factor()
+
+    @property
+    def iterates(self) -> bool:
+        """Whether solves are iterative, so that each costs about as much as the first."""
+        return self._iteration is not None
 
     def solve(self, rhs: Vector, enough: float = 0.0, tolerable: float = 0.0) -> Vector:
         """Solve to a residual norm of ``enough``, or as far as rounding allows.
@@ -77,6 +96,13 @@ class NewtonSystem:
         """
         rhs = rhs.copy()
         rhs[self._frozen] = 0.0
+        if self._iteration:
+            target = math.sqrt(enough * tolerable) or tolerable
+            if (found := self._iteration.solve(rhs, target, self._rounding)) is not None:
+                return found
+            self._work.log("The iteration is slower than a factorisation would be: turning to LU")
+            self._iteration, self._planned_entries = None, math.inf
+            self._factor()
         solution, error = self._refine(rhs, enough)
         while not error <= tolerable and self._care < CAREFUL:
             self._take_more_care()
@@ -84,6 +110,15 @@ class NewtonSystem:
         if not np.isfinite(solution).all():
             raise SubproblemError("the Newton matrix is numerically singular")
         return solution
+
+    def _plan(self, jacobian: Matrix) -> None:
+        chosen, self._planned_entries = plan(jacobian), stored_entries(jacobian)
+        if not chosen.affordable:
+            self._iteration = None
+        elif not self._iteration:
+            if self._given is not None:
+                self._work.log(f"The Jacobian has grown. Linear systems: {chosen.reason}")
+            self._iteration = Iteration(self._work, chosen.affordable, self._units)
 
     def _take_more_care(self) -> None:
         shifting_helps = not self._dense and self._shift < STATIC_SHIFT
@@ -110,7 +145,7 @@ class NewtonSystem:
                 solve = factor_dense(to_dense(matrix), curvature, self._care < CAREFUL)
             else:
                 matrix = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
-                solve = self._sparse.factor(matrix, curvature, self._care == CAREFUL)
+                solve = self._sparse.factor(matrix, curvature, self._care == CAREFUL, self._work)
             self._inverse = extended(solve)
         except SubproblemError:
             if self._care == CAREFUL:

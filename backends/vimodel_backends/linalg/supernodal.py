@@ -1,0 +1,64 @@
+"""The optional supernodal LU of the extra ``fast``, and when it pays."""
+
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+from .matrices import Matrix, Vector
+from .planning import separator
+
+# It is considered for a pattern of so many entries with a separator this wide, and taken if its
+# factors have so many entries, in all and per column. Below that SciPy's LU is as fast.
+ENTRIES, WIDTH, FILL, FILL_PER_COLUMN = 100_000, 200.0, 2e6, 70.0
+# Like SciPy's in its first attempts, it keeps to the diagonal. Refinement checks every solve.
+SETTINGS = {
+    "ordering": "metis",
+    "pivot_threshold": 0.0,
+    "matching": False,
+    "force_accept": True,
+    "scaling": "identity",
+}
+# A matrix with less than this share of the pattern's entries is worth an analysis of its own.
+THINNED = 0.6
+
+
+def is_installed() -> bool:
+    """Whether the extra is there."""
+    try:
+        return importlib.util.find_spec("rslab") is not None
+    except (ImportError, ValueError):
+        return False
+
+
+def may_pay(pattern: Matrix) -> bool:
+    """A quick guess at whether the factors of a CSR or CSC pattern are large and dense."""
+    return pattern.nnz >= ENTRIES and separator(pattern) >= WIDTH
+
+
+def pays(fill: float, order: int) -> bool:
+    """Whether factors with this many entries are large and dense."""
+    return fill >= max(FILL, FILL_PER_COLUMN * order)
+
+
+def analysis(pattern: Matrix) -> Any:
+    """The analysis of a CSC pattern, or None if SciPy's LU is to be used."""
+    if not (pattern.nnz >= ENTRIES and is_installed() and may_pay(pattern)):
+        return None
+    try:
+        import rslab
+
+        found = rslab.analyze(pattern.astype(float), path="lu", **SETTINGS)
+    except (ImportError, RuntimeError, ValueError, TypeError):
+        return None
+    return found if pays(found.factor_nnz, pattern.shape[0]) else None
+
+
+def factor(analysed: Any, matrix: Matrix) -> Callable[[Vector], Vector]:
+    """The solve of a matrix with the analysed pattern, in which zeros may be stored."""
+    import rslab
+
+    if matrix.count_nonzero() < THINNED * matrix.nnz:
+        thinned = matrix.copy()
+        thinned.eliminate_zeros()
+        return rslab.lu(thinned, **SETTINGS).solve
+    return analysed.factor(matrix.data).solve

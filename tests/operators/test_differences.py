@@ -1,0 +1,64 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import problems
+import vimodel as vi
+from vimodel.operators.sparse_differences import SparseDifferences
+
+
+class Counted:
+    def __init__(self, function):
+        self.function, self.calls = function, 0
+
+    def __call__(self, x):
+        self.calls += 1
+        return self.function(x)
+
+
+@pytest.mark.parametrize("over", [None, vi.sets.Box(0, 0.3)], ids=["free", "box"])
+@pytest.mark.parametrize(("given", "most"), [(False, 1000), (True, 500)])
+def test_a_five_point_problem_takes_few_evaluations(given, most, over):
+    M = problems.obstacle(100)[0]
+    F = Counted(lambda u: M @ u + (np.exp(u) + u**3 - 20) / 101**2)
+    result = vi.solve(F, np.zeros(10_000), over, jac_sparsity=M if given else None)
+    assert result.stats.operator_evaluations == F.calls <= most
+    step = result.x - F(result.x)
+    assert result.x == pytest.approx(np.clip(step, 0, 0.3) if over else step, abs=1e-9)
+
+
+@pytest.mark.parametrize("given", [None, sp.eye_array(900)], ids=["learnt", "given"])
+def test_a_pattern_that_is_incomplete_at_the_start_is_mended(given):
+    M, level = problems.obstacle(30)[0], np.linspace(0, 40, 900)
+    far = sp.eye_array(900) - sp.eye_array(900, k=411) - sp.eye_array(900, k=-489)
+    F = Counted(lambda u: M @ u + u + 50 * far.T @ np.maximum(far @ u - 1, 0) ** 2 - level)
+    result = vi.solve(F, np.zeros(900), jac_sparsity=given)
+    assert F.calls < 3000 and result.subproblem_solves < 40
+    assert np.abs(F(result.x)).max() < 1e-6
+
+
+@pytest.mark.parametrize("density", [0.0, 0.003, 0.03, 0.5])
+def test_jacobians_are_right_at_any_density_and_stay_within_bounds(density):
+    rng = np.random.default_rng(0)
+    A = sp.random_array((400, 400), density=density, rng=rng, format="csr")
+    differences, lower, upper = SparseDifferences(None), np.zeros(400), np.ones(400)
+
+    def F(x):
+        assert (lower <= x).all() and (x <= upper).all()
+        return A @ x**2
+
+    for x in (np.zeros(400), np.clip(rng.normal(size=400), 0, 1), rng.random(400)):
+        found = sp.csr_array(differences.jacobian(F, x, lower, upper, 2e-16))
+        assert abs(found - A * (2 * x)).max() < 1e-4
+
+
+def test_an_operator_takes_a_pattern_and_a_wrong_one_is_refused():
+    x = cp.Variable(300)
+    F = Counted(lambda v: v**3 + v - 2)
+    vi.Problem({x: vi.Operator(F, jac_sparsity=np.eye(300, dtype=bool))}).solve(dense_limit=1e5)
+    assert x.value == pytest.approx(1) and F.calls < 150
+    with pytest.raises(vi.ModelError, match="jac_sparsity has shape"):
+        vi.solve(F, np.zeros(3), jac_sparsity=np.eye(2))
+    with pytest.raises(vi.ModelError, match="not both"):
+        vi.solve(F, np.zeros(3), jac=np.diag, jac_sparsity=np.eye(3))
