@@ -27,6 +27,7 @@ def ours(result: vi.Result) -> Outcome:
     stats = result.stats
     work = f"{stats.factorisations} factorisations"
     work = f"{stats.jacobian_products} Jacobian products" if stats.jacobian_products else work
+    work = f"{stats.inner_iterations} inner iterations" if work == "0 factorisations" else work
     return Outcome(result.x, f"{result.status}, {work}")
 
 
@@ -108,16 +109,17 @@ def lcp(repeats: int) -> None:
     compare("Dense LCP, 1,000 unknowns", entries, error, repeats)
 
 
-def obstacle(repeats: int) -> None:
-    M, q, lower = problems.obstacle(256)
+def obstacle(repeats: int, side: int = 256, dimensions: int = 2) -> None:
+    M, q, lower = problems.obstacle(side, dimensions)
     arrays = {"data": M.data, "indices": M.indices, "indptr": M.indptr, "q": q, "lower": lower}
     entries = [
         Entry("vimodel", lambda: ours(vi.solve(vi.Affine(M, q), 0 * q, vi.sets.Box(lower)))),
-        system_peer("PETSc vinewtonrsls", "petsc:vinewtonrsls", **arrays),
-        system_peer("PETSc vinewtonssls", "petsc:vinewtonssls", **arrays),
+        system_peer("PETSc with GAMG", "petsc:gamg", **arrays),
+        system_peer("PETSc with hypre", "petsc:hypre", **arrays),
     ]
+    entries += [system_peer("PETSc with LU", "petsc:lu", **arrays)] * (dimensions == 2)
     compare(
-        "Obstacle, 256 x 256",
+        f"Obstacle, {side}^{dimensions}",
         entries,
         lambda x: problems.box_residual(x, M @ x + q, lower),
         repeats,

@@ -23,6 +23,7 @@ def main() -> None:
         "cubic": lambda: peers.cubic(given.repeats),
         "lcp": lambda: peers.lcp(given.repeats),
         "obstacle": lambda: peers.obstacle(given.repeats),
+        "cube": lambda: peers.obstacle(given.repeats, 40, 3),
         "siouxfalls": lambda: peers.traffic("SiouxFalls", given.repeats),
         "anaheim": lambda: peers.traffic("Anaheim", given.repeats),
         "maros": lambda: peers.maros_meszaros(given.repeats),
@@ -31,7 +32,10 @@ def main() -> None:
         "backends": lambda: backends.table(given.repeats, given.limit),
         "classics": classics.table,
         "pyomo": building.pyomo,
+        "players": building.players,
+        "differences": building.differences,
         "scale": scale.growth,
+        "barcelona": scale.barcelona,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)}; all by default")

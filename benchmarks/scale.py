@@ -1,4 +1,4 @@
-"""How time and memory grow on the obstacle problem, beside those of one sparse factorisation.
+"""Large problems: time and memory, beside those of one sparse factorisation.
 
 Each measurement has a process of its own, so that its peak memory is its own.
 """
@@ -6,60 +6,84 @@ Each measurement has a process of its own, so that its peak memory is its own.
 import multiprocessing
 import re
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import cvxpy as cp
+import numpy as np
 from scipy.sparse.linalg import splu
 
+import problems
+import tntp
 import vimodel as vi
 from harness import Skipped, print_table
-from problems import box_residual, obstacle
+from peers import require_data
 
-SIDES = (316, 1000)
+# The side, the dimensions, and whether an LU fits in memory.
+GRIDS = ((316, 2, True), (1000, 2, True), (40, 3, True), (100, 3, False))
 STATUS = Path("/proc/self/status")
 
 
-def peak_memory() -> float:
-    """The most memory that this process has held, in GiB.
+def with_peak_memory(function: Callable, *arguments: object) -> tuple:
+    """A function's results, and the most memory that this process has held, in GiB.
 
     ``getrusage`` will not do: a child process inherits its parent's figure.
     """
-    return int(re.search(r"VmHWM:\s*(\d+)", STATUS.read_text(encoding="utf-8"))[1]) / 2**20
+    results = function(*arguments)
+    return *results, int(
+        re.search(r"VmHWM:\s*(\d+)", STATUS.read_text(encoding="utf-8"))[1]
+    ) / 2**20
 
 
-def measure(side: int, solve: bool) -> tuple[float, float, float, str]:
-    """The seconds, the memory added, the peak memory and a remark."""
-    before = peak_memory()
-    M, q, lower = obstacle(side)
-    started, remark = time.perf_counter(), ""
-    if solve:
-        u = cp.Variable(q.size)
-        result = vi.Problem({u: M @ u + q}, [u >= lower]).solve()
-        residual = box_residual(u.value, M @ u.value + q, lower)
-        remark = (
-            f"{result.status}, {result.stats.factorisations} factorisations, error {residual:.0e}"
-        )
-    else:
-        symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        splu(M.tocsc(), "MMD_AT_PLUS_A", relax=1, **symmetric)
-    return time.perf_counter() - started, peak_memory() - before, peak_memory(), remark
+def apart(function: Callable, *arguments: object) -> tuple:
+    if not STATUS.exists():
+        raise Skipped("peak memory is read from Linux's /proc")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(with_peak_memory, function, *arguments).result()
+
+
+def solved(side: int, dimensions: int) -> tuple[float, str]:
+    M, q, lower = problems.obstacle(side, dimensions)
+    started, u = time.perf_counter(), cp.Variable(q.size)
+    result = vi.Problem({u: M @ u + q}, [u >= lower]).solve()
+    seconds, error = (
+        time.perf_counter() - started,
+        problems.box_residual(u.value, M @ u.value + q, lower),
+    )
+    return seconds, f"{result.status}, {result.subproblem_solves} solves, error {error:.0e}"
+
+
+def factorised(side: int, dimensions: int) -> tuple[float]:
+    M, started = problems.obstacle(side, dimensions)[0], time.perf_counter()
+    splu(M.tocsc(), "MMD_AT_PLUS_A", relax=1, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return (time.perf_counter() - started,)
 
 
 def growth() -> None:
-    if not STATUS.exists():
-        raise Skipped("peak memory is read from Linux's /proc")
     rows = []
-    for name, solve in (("vi.Problem", True), ("one sparse LU", False)):
-        figures = []
-        for side in SIDES:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                seconds, added, peak, remark = pool.submit(measure, side, solve).result()
-            figures.append((seconds, added))
-            rows.append(
-                [name, f"{side**2:,}", f"{seconds:.3g}", f"{added:.2f}", f"{peak:.2f}", remark]
-            )
-        ratios = [f"x {large / small:.1f}" for small, large in zip(*figures, strict=True)]
-        rows.append([name, "growth", *ratios, "", ""])
-    heading = ["", "unknowns", "seconds", "GiB added", "GiB peak", "remark"]
+    for side, dimensions, fits in GRIDS:
+        seconds, remark, peak = apart(solved, side, dimensions)
+        lu = apart(factorised, side, dimensions)[0] if fits else np.nan
+        figures = (f"{figure:.3g}" for figure in (seconds, lu, seconds / lu, peak))
+        rows.append([f"{side}^{dimensions}", *figures, remark])
+    heading = ["grid", "seconds", "one LU", "in LUs", "GiB peak", "remark"]
     print_table("Obstacle, to a million unknowns", heading, rows)
+
+
+def assigned(path: Path, verbose: bool = False) -> tuple[str, float, int, float]:
+    network, started = tntp.read_network(path), time.perf_counter()
+    flows, result = tntp.equilibrium(network, verbose=verbose)
+    times = network.free_time * (1 + network.b * (flows / network.capacity) ** network.power)
+    published = np.loadtxt(str(path).replace("_net", "_flow"), skiprows=1, usecols=3)
+    error = np.abs(times / published - 1).max()
+    return result.status, time.perf_counter() - started, result.stats.factorisations, error
+
+
+def barcelona() -> None:
+    status, seconds, count, error, peak = apart(
+        assigned, require_data("tntp") / "Barcelona_net.tntp"
+    )
+    heading = ["status", "seconds", "factorisations", "GiB peak", "error in travel times"]
+    row = [status, f"{seconds:.0f}", count, f"{peak:.2f}", f"{error:.0e}"]
+    print_table("Traffic, Barcelona", heading, [row])

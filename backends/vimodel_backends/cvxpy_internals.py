@@ -80,6 +80,11 @@ def _kinds(cls: Any) -> tuple[str, ...]:
     return () if redefined else tuple(base.__name__ for base in own)
 
 
+@functools.cache
+def _kind_set(cls: Any) -> frozenset[str]:
+    return frozenset(_kinds(cls))
+
+
 def kinds(node: Any) -> tuple[str, ...]:
     """The names of CVXPY's classes that a node is of, or none if its value is defined elsewhere."""
     return _kinds(node.__class__)
@@ -87,7 +92,7 @@ def kinds(node: Any) -> tuple[str, ...]:
 
 def is_kind(node: Any, *names: str) -> bool:
     """Whether a node is of one of CVXPY's classes with these names."""
-    return any(name in names for name in _kinds(node.__class__))
+    return not _kind_set(node.__class__).isdisjoint(names)
 
 
 def is_affine_atom(node: Any) -> bool:

@@ -44,7 +44,11 @@ class Graph:
     def __init__(self, unknowns: int, dense_limit: float) -> None:
         self.unknowns, self.size, self._dense_limit = unknowns, 0, dense_limit
         self.nodes: list[Node] = []
-        self._firsts = np.zeros(16, np.intp)
+        self._firsts, self._spans, self._spanned = (
+            np.zeros(16, np.intp),
+            np.zeros((16, 2), np.intp),
+            0,
+        )
         self._add(Node("unknowns", 0, unknowns))
 
     def data(self, expression: Any) -> Form:
@@ -74,14 +78,14 @@ class Graph:
     def take(self, form: Form, entries: Indices) -> Form:
         """``form.take``, without copying long entries many times."""
         if entries.size > SHARING_GAIN and form.slots.size > SHARING_GAIN:
-            form = self._shared(form, np.bincount(entries[entries >= 0], minlength=form.size))
+            form = self.shared(form, np.bincount(entries[entries >= 0], minlength=form.size))
         return form.take(entries)
 
     def times(self, matrix: Matrix, form: Form) -> Form:
         """``form.times``, without copying long entries many times."""
         matrix = sp.csr_array(matrix)
         if form.slots.size > SHARING_GAIN:
-            form = self._shared(form, np.bincount(matrix.indices, minlength=form.size))
+            form = self.shared(form, np.bincount(matrix.indices, minlength=form.size))
         return form.times(matrix)
 
     def check_size(self, entries: float, what: str) -> None:
@@ -105,10 +109,13 @@ class Graph:
         queue: list[int] = []
         position = np.full(self.unknowns, -1)
         position[wanted] = np.arange(wanted.size)
+        least, most = wanted.min(), wanted.max()
+        self._find_spans(int(self.owners(scalar.slots).max(initial=0)))
 
         def push_back(argument: Form, adjoint: Form) -> None:
-            useful = position.take(argument.slots, mode="clip") >= 0
-            useful |= argument.slots >= self.unknowns
+            inner, spans = argument.slots >= self.unknowns, self._spans[self.owners(argument.slots)]
+            reaches = (spans[:, 0] <= most) & (spans[:, 1] >= least)
+            useful = np.where(inner, reaches, position.take(argument.slots, mode="clip") >= 0)
             slots, columns = np.unique(argument.slots[useful], return_inverse=True)
             if not slots.size:
                 return
@@ -129,17 +136,17 @@ class Graph:
             rows, share = np.concatenate(targets), stack(shares)
             if node.kind == "unknowns":
                 return share.summed_into(position[rows], wanted.size)
-            if node.kind != "data":
-                # Only entries that the scalar reads: another may be infinite, and 0 · ∞ is NaN.
-                used, rows = np.unique(rows, return_inverse=True)
-                adjoint = share.summed_into(rows, used.size)
-                for argument, partial in zip(node.arguments, self.partials(node), strict=True):
-                    if partial is not None and not argument.is_constant:
-                        scaled = self.apply("multiply", adjoint, partial.take(used))
-                        push_back(argument.take(used), scaled)
+            # Only entries that the scalar reads: another may be infinite, and 0 · ∞ is NaN.
+            used, rows = np.unique(rows, return_inverse=True)
+            adjoint = share.summed_into(rows, used.size)
+            for argument, partial in zip(node.arguments, self.partials(node), strict=True):
+                if partial is not None and not argument.is_constant:
+                    scaled = self.apply("multiply", adjoint, partial.take(used))
+                    push_back(argument.take(used), scaled)
         return Form.constant(np.zeros(wanted.size))
 
-    def _shared(self, form: Form, uses: Indices) -> Form:
+    def shared(self, form: Form, uses: Indices) -> Form:
+        """The form with a slot of its own for each long entry that has many ``uses``."""
         hubs = np.flatnonzero(is_hub(form.lengths(), uses))
         if not hubs.size:
             return form
@@ -147,9 +154,19 @@ class Graph:
         entries[hubs] = form.size + np.arange(hubs.size)
         return stack([form, self.apply("identity", form.take(hubs))]).take(entries)
 
+    def _find_spans(self, last: int) -> None:
+        """The least and the greatest unknown that each node up to ``last`` depends on."""
+        for place in range(self._spanned + 1, last + 1):
+            slots = np.concatenate(
+                [np.zeros(0, np.intp), *(a.slots for a in self.nodes[place].arguments)]
+            )
+            spans = np.where(slots < self.unknowns, slots, self._spans[self.owners(slots)].T)
+            self._spans[place] = spans[0].min(initial=self.unknowns), spans[1].max(initial=-1)
+        self._spanned = max(self._spanned, last)
+
     def _add(self, node: Node) -> Form:
         if len(self.nodes) == self._firsts.size:
-            self._firsts = np.tile(self._firsts, 2)
+            self._firsts, self._spans = np.tile(self._firsts, 2), np.tile(self._spans, (2, 1))
         self._firsts[len(self.nodes)] = node.first
         self.nodes.append(node)
         self.size += node.size

@@ -9,7 +9,7 @@ import numpy as np
 from .. import inputs
 from ..errors import ModelError
 from ..operators import Operator
-from .walking import leaves, quoted, vetted
+from .walking import leaves, quoted
 
 
 def variable_list(given: Any, name: str) -> list[Any]:
@@ -35,7 +35,7 @@ def constraint_list(given: Any, name: str) -> list[tuple[Any, str]]:
                 f"{name}[{position}] must be a CVXPY constraint, not {type(constraint).__name__}."
             )
         where = f"{name}[{position}]"
-        constraints.setdefault(id(constraint), (vetted(constraint, where), where))
+        constraints.setdefault(id(constraint), (constraint, where))
     return list(constraints.values())
 
 
@@ -78,5 +78,5 @@ def _expression(given: Any, name: str) -> Any:
     if isinstance(given, list | tuple) and any(isinstance(item, symbolic) for item in given):
         return cp.hstack([cp.vec(_expression(item, name), order="C") for item in given])
     if isinstance(given, cp.Expression):
-        return vetted(given, name[0].lower() + name[1:])
+        return given
     return cp.Constant(inputs.finite_array(given, name))

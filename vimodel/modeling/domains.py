@@ -9,7 +9,7 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cvxpy_internals import is_kind
 
 from .atoms import differentiated_arguments, reduced_entries, rule_for
-from .walking import walk
+from .walking import Fold, walk
 
 FLOORS = {"log": [0.0], "entr": [0.0], "xexp": [0.0], "log1p": [-1.0]}
 FLOORS |= {"rel_entr": [0.0, 0.0], "kl_div": [0.0, 0.0]}
@@ -91,17 +91,22 @@ def is_fixed(expression: Any) -> bool:
     return True
 
 
-def has_kink(expression: Any) -> bool:
-    """Whether it has a kink in its variables that no power smooths."""
-    nodes = walk([expression], differentiated_arguments)
-    return any(node.args and is_kink(node) and not is_fixed(node) for node in nodes)
-
-
-def has_domain(expression: Any) -> bool:
-    """Whether some atom in it is not defined for all values of its variables."""
-    return any(
-        open_floors(node) or matrix_argument(node) is not None for node in walk([expression])
+def kink_finder() -> Fold[bool]:
+    """Says whether an expression has a kink in its variables that no power smooths."""
+    return Fold(
+        lambda node, below: any(below) or bool(node.args and is_kink(node) and not is_fixed(node)),
+        differentiated_arguments,
     )
+
+
+def domain_finder() -> Fold[bool]:
+    """Says whether some atom in an expression may be undefined for some of its arguments."""
+
+    def is_partial(node: Any) -> bool:
+        shaped = is_kind(node, "Power", "EntrywisePower") and internals.exponent(node).parameters()
+        return bool(shaped or open_floors(node) or matrix_argument(node) is not None)
+
+    return Fold(lambda node, below: any(below) or (bool(below) and is_partial(node)))
 
 
 def is_separable(expression: Any) -> bool:

@@ -15,7 +15,8 @@ from ..result import Result
 from . import convexity, declaring
 from .compiled import Compiled, Declaration
 from .problem import Problem
-from .terms import split_cost
+from .terms import Splitter
+from .walking import vet
 
 
 class Player:
@@ -77,8 +78,10 @@ class Game(Problem):
                 f"No player owns {names}, which a cost uses. Give it to a player, or make it a "
                 "cp.Parameter."
             )
-        for player in players:
-            declaration.costs.append(split_cost(player.cost, player.variables, player.name))
+        vet([(player.cost, f"the cost of {player.name}") for player in players] + constraints)
+        splitter = Splitter([player.variables for player in players])
+        for number, player in enumerate(players):
+            declaration.costs.append(splitter.split(player.cost, number, player.name))
         self._verdicts = Memo()
         self._declare(declaration)
 

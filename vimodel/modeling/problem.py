@@ -23,7 +23,7 @@ from .attempts import best_attempt
 from .compiled import Compiled, Declaration, compile_declaration
 from .sweep import Client, run_sweep
 from .terms import Cost
-from .walking import MissingValue, quoted
+from .walking import MissingValue, quoted, vet
 
 
 class Problem:
@@ -50,8 +50,14 @@ class Problem:
                 "(0 if it has none), or make it a cp.Parameter."
             )
         declaration.constraints = declaring.constraint_list(constraints, "constraints")
+        operated = [(part, f"the operator of {x.name()}") for x, part in declaration.operators]
+        vet(
+            [pair for pair in operated if not isinstance(pair[0], Operator)]
+            + declaration.constraints
+        )
         if penalty is not None:
             penalty = declaring.scalar_expression(penalty, "The penalty")
+            vet([(penalty, "the penalty")])
             if not penalty.is_convex():
                 raise ModelError(f"The penalty {quoted(penalty)} is not convex by the DCP rules.")
             declaration.costs.append(Cost([], "the penalty", convex=[penalty]))

@@ -46,6 +46,8 @@ class Restatement:
         self._edge_cones = edge_cones
         self._restated: dict[int, tuple[Any, Any]] = {}
         self._inexact: set[int] = set()
+        self._guarded: set[int] = set()
+        self._has_domain = domains.domain_finder()
 
     def add_constraint(self, constraint: Any, label: Label, owned: bool = True) -> None:
         """Add a constraint. One that is ``owned`` gets its dual value."""
@@ -82,16 +84,22 @@ class Restatement:
         whether it must be nonnegative or only finite, and the name of the cost.
         """
         edges, own = [], set(map(id, cost.variables))
-        for node in walk(cost.smooth, differentiated_arguments):
+
+        def unseen(node: Any) -> list[Any]:
+            return differentiated_arguments(node) if self._has_domain(node) else []
+
+        for node in walk(cost.smooth, unseen):
+            if id(node) in self._guarded or not self._has_domain(node):
+                continue
             if (position := domains.matrix_argument(node)) is not None:
                 edges.append((cp.log_det(node.args[position]), False, cost.who))
             if is_kind(node, "Power", "EntrywisePower") and not domains.is_fixed(node):
                 self._freeze([internals.exponent(node)])
             for position, floor in domains.open_floors(node, polynomials=False).items():
                 argument = node.args[position]
-                if domains.is_separable(argument) and own >= set(
-                    map(id, leaves([argument], cp.Variable))
-                ):
+                if not (separable := domains.is_separable(argument)):
+                    self._guarded.add(id(node))  # it is the same for every player
+                if separable and own >= set(map(id, leaves([argument], cp.Variable))):
                     self._add_affine(
                         Stated(argument >= floor, f"the domain of {cost.who}".__str__, is_edge=True)
                     )

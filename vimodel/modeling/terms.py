@@ -1,5 +1,7 @@
 """Splitting a player's cost into the terms that are treated in different ways."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +12,7 @@ from vimodel_backends import cvxpy_internals as internals
 from ..errors import ModelError
 from . import domains
 from .atoms import differentiated_arguments, rule_for
-from .walking import leaves, quoted, walk
+from .walking import Fold, inputs_of, leaves, quoted, walk
 
 # Affine atoms that are linear in their one varying argument, so that they distribute over sums.
 DISTRIBUTIVE = (
@@ -38,32 +40,54 @@ class Cost:
     convex: list[Any] = field(default_factory=list)
 
 
-def split_cost(cost: Any, own: list[Any], player: str) -> Cost:
-    """The cost of a player who chooses the variables ``own``."""
-    split = Cost(own, f"the cost of {player}")
-    if not (domains.has_kink(cost) or domains.has_domain(cost)):
-        split.smooth.append(cost)
+class Splitter:
+    """Splits the costs of players who choose these variables. Shared parts are read only once."""
+
+    def __init__(self, variables: list[list[Any]]) -> None:
+        owner = {id(item): number for number, own in enumerate(variables) for item in own}
+
+        def owners(node: Any, below: list[set[int]]) -> set[int]:
+            """Those whose variables it holds, or two of them if there are more."""
+            found = {owner[id(node)]} if id(node) in owner else set().union(*below)
+            return set(itertools.islice(found, 2))
+
+        def refused(node: Any, below: list[str]) -> str:
+            own = node.args and rule_for(node) is None and self._owners(node)
+            return next(filter(None, below), type(node).__name__ if own else "")
+
+        self._variables, self._owners = variables, Fold(owners, inputs_of)
+        self._refused = Fold(refused, differentiated_arguments)
+        self._has_kink, self._has_domain = domains.kink_finder(), domains.domain_finder()
+
+    def split(self, cost: Any, number: int, player: str) -> Cost:
+        """The cost of the player with this number."""
+        split = Cost(self._variables[number], f"the cost of {player}")
+        if self._is_plain(cost):
+            split.smooth.append(cost)
+            return split
+        for term in summands(cost, self._is_plain):
+            if self._owners(term) == {number} and term.is_convex():
+                split.convex.append(term)
+            elif not (atom := self._refused(term)):
+                split.smooth.append(term)
+            elif set(map(id, split.variables)) & set(map(id, leaves([term], cp.Variable))):
+                raise ModelError(
+                    f"The atom {atom} in {split.who} has no derivative. A nonsmooth term, here "
+                    f"{quoted(term)}, must be convex and hold only that player's own variables."
+                )
         return split
-    own_ids = set(map(id, own))
-    for term in summands(cost):
-        variables = set(map(id, leaves([term], cp.Variable)))
-        if variables and variables <= own_ids and term.is_convex():
-            split.convex.append(term)
-        elif not (atom := _refused_atom(term)):
-            split.smooth.append(term)
-        elif variables & own_ids:
-            raise ModelError(
-                f"The atom {atom} in {split.who} has no derivative. A nonsmooth term, here "
-                f"{quoted(term)}, must be convex and hold only that player's own variables."
-            )
-    return split
+
+    def _is_plain(self, node: Any) -> bool:
+        return not (self._has_kink(node) or self._has_domain(node))
 
 
-def summands(expression: Any) -> list[Any]:
-    """Expressions that sum to the given one."""
+def summands(expression: Any, is_whole: Callable[[Any], bool] = lambda node: False) -> list[Any]:
+    """Expressions that sum to the given one. A part that ``is_whole`` is not split further."""
     parts: dict[int, list[Any]] = {}
 
     def linear_in(node: Any) -> list[Any]:
+        if is_whole(node):
+            return []
         if internals.is_kind(node, "AddExpression"):
             return node.args
         if not internals.is_kind(node, *DISTRIBUTIVE):
@@ -83,11 +107,3 @@ def summands(expression: Any) -> list[Any]:
             ]
         parts[id(node)] = terms if len(terms) > 1 else [node]
     return parts[id(expression)]
-
-
-def _refused_atom(expression: Any) -> str | None:
-    """The name of an atom of the variables that has no derivative, if there is one."""
-    for node in walk([expression], differentiated_arguments):
-        if node.args and rule_for(node) is None and not domains.is_fixed(node):
-            return type(node).__name__
-    return None

@@ -1,5 +1,6 @@
 """From CVXPY expressions to the forms of a graph."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,11 @@ from ..autodiff.forms import Form
 from ..autodiff.graph import Graph
 from ..errors import ModelError
 from .atoms import differentiated_arguments, rule_for
-from .walking import inputs_of, walk
+from .walking import Fold, inputs_of, walk
 
 FIXED, PARAMETRIC, VARYING = range(3)
+# After so many uses, and at each doubling, a long sum such as a market's price may get a slot.
+MANY_USES = 16
 
 
 class Translator:
@@ -30,8 +33,7 @@ class Translator:
     ) -> None:
         self.graph, self._clipped = graph, clipped or {}
         self._forms = dict(variables)
-        self._kinds: dict[int, int] = {}
-        self._alive: list[Any] = []  # keeps the ids above from being reused
+        self._kind, self._uses = Fold(_kind, inputs_of), Counter[int]()
         self._numbers = np.zeros(0, np.intp)
 
     def translate(self, expression: Any, place: Callable[[], str]) -> Form:
@@ -72,6 +74,10 @@ class Translator:
             else:
                 form = self.graph.data(node)
             self._forms[id(node)] = form
+        self._uses[id(node)] += 1
+        if (uses := self._uses[id(node)]) >= MANY_USES and uses & (uses - 1) == 0:
+            form = self._forms[id(node)]
+            self._forms[id(node)] = self.graph.shared(form, np.full(form.size, uses))
         return self._forms[id(node)]
 
     def is_fixed(self, node: Any) -> bool:
@@ -111,13 +117,7 @@ class Translator:
             self._numbers = np.arange(2 * (first + count))
         return self._numbers[first : first + count]
 
-    def _kind(self, root: Any) -> int:
-        kinds = self._kinds
-        if id(root) not in kinds:
-            self._alive.append(root)
-            for node in walk([root], lambda node: [] if id(node) in kinds else inputs_of(node)):
-                if id(node) not in kinds:
-                    own = PARAMETRIC if isinstance(node, cp.Parameter) else FIXED
-                    own = VARYING if isinstance(node, cp.Variable) else own
-                    kinds[id(node)] = max([own, *(kinds[id(child)] for child in inputs_of(node))])
-        return kinds[id(root)]
+
+def _kind(node: Any, below: list[int]) -> int:
+    own = PARAMETRIC if isinstance(node, cp.Parameter) else FIXED
+    return VARYING if isinstance(node, cp.Variable) else max([own, *below])

@@ -1,13 +1,15 @@
 """Walking CVXPY expression trees, without recursion."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import cvxpy as cp
 
 from vimodel_backends import cvxpy_internals as internals
 
 from ..errors import ModelError
+
+T = TypeVar("T")
 
 # Messages quote this many characters of an expression, and only one with this many nodes.
 QUOTED, QUOTED_NODES = 70, 40
@@ -35,6 +37,27 @@ def walk(
             stack.extend((child, False) for child in list(children(node))[::-1])
 
 
+class Fold(Generic[T]):
+    """A property of trees, found from the leaves up, and only once for a part that they share."""
+
+    def __init__(
+        self,
+        rule: Callable[[Any, list[T]], T],
+        children: Callable[[Any], list[Any]] = internals.arguments,
+    ) -> None:
+        self._rule, self._children = rule, children
+        self._known: dict[int, tuple[Any, T]] = {}  # holding a node keeps its id from being reused
+
+    def __call__(self, root: Any) -> T:
+        known, children = self._known, self._children
+        if id(root) not in known:
+            for node in walk([root], lambda node: [] if id(node) in known else children(node)):
+                if id(node) not in known:
+                    below = [known[id(child)][1] for child in children(node)]
+                    known[id(node)] = node, self._rule(node, below)
+        return known[id(root)][1]
+
+
 def inputs_of(node: Any) -> list[Any]:
     """The arguments of a node, and the expressions among its settings, such as an exponent."""
     return [*internals.arguments(node), *internals.settings(node)]
@@ -45,23 +68,25 @@ def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
     return [node for node in walk(roots, inputs_of) if isinstance(node, kind)]
 
 
-def vetted(root: Any, place: str) -> Any:
-    """An expression or a constraint of the user's, once it is known that every node can be read.
+def vet(roots: Iterable[tuple[Any, str]]) -> None:
+    """Check that every node of the user's expressions or constraints can be read.
 
     CVXPY finds curvatures by recursion and then remembers them, so a deep tree is asked from below.
     """
-    depths: dict[int, int] = {}
-    for node in walk([root]):
-        args = internals.arguments(node)
-        depths[id(node)] = 1 + max((depths[id(part)] for part in args), default=0)
+
+    def depth(node: Any, below: list[int]) -> int:
         known = isinstance(node, cp.Variable | cp.Parameter | cp.Constant | cp.Constraint)
-        if not (known or args or internals.inner_problem(node)):
+        if not (known or below or internals.inner_problem(node)):
             raise ModelError(f"The {type(node).__name__} in {place} is not a node that is known.")
-    for node in walk([root]) if depths[id(root)] > DEEP else ():
-        if isinstance(node, cp.Expression):
+        deep = 1 + max(below, default=0)
+        if deep >= DEEP and isinstance(node, cp.Expression):
             node.is_constant(), node.is_nonneg(), node.is_nonpos()
             node.is_convex(), node.is_concave(), node.is_affine()
-    return root
+        return deep
+
+    depths = Fold(depth)
+    for root, place in roots:  # noqa: B007
+        depths(root)
 
 
 def quoted(node: Any) -> str:

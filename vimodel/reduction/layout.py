@@ -1,12 +1,13 @@
 """Which constraints stay in the set, and which get a multiplier."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.cones import Cone
-from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
+from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector, magnitudes, with_data
 from vimodel_backends.region import Region
 
 from .model import Rows
@@ -84,6 +85,12 @@ class Layout:
         self.dual_cones = [cone.moved(position[cone.indices]).dual() for cone in lifted_cones]
         self.signed = (plain & ~rows.equal)[self.lifted]
         self.coupling = skew_coupling(matrix[self.lifted], size) if self.lifted.size else None
+
+    @cached_property
+    def coefficient_sizes(self) -> tuple[Matrix, Matrix]:
+        """The magnitudes of the lifted rows, and their reciprocals by column."""
+        sizes = magnitudes(self._inputs[0][self.lifted])
+        return sizes, with_data(sizes, 1 / sizes.data).T.tocsr()
 
     def fits(self, region: Region, rows: Rows) -> bool:
         """Whether the layout holds for these constraints too."""

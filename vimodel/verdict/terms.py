@@ -10,12 +10,9 @@ from vimodel_backends.linalg.matrices import (
     Vector,
     diagonal,
     is_matrix_free,
-    magnitudes,
     probe,
     row_maxima,
     times,
-    transposed,
-    with_data,
 )
 from vimodel_backends.region import Region
 
@@ -73,13 +70,12 @@ class Terms:
         do the work of the model's largest term, or double its own operator.
         """
         lifted, terms, rows = self.lifted, self.entries, self.linear_rows
-        matrix = magnitudes(lifted.model.rows.matrix[lifted.layout.lifted])
+        matrix, inverses = lifted.layout.coefficient_sizes
         work = (terms * np.abs(self.pair.point)).max()
         ceiling = np.where(terms > 0, work / terms, np.inf)
         if (jacobian := self.jacobian()) is not None and not is_matrix_free(jacobian):
             ceiling = np.fmin(ceiling, terms / np.abs(diagonal(jacobian)))
-        columns, borrowed = transposed(matrix), np.zeros(lifted.size)
-        sizes = row_maxima(with_data(columns, 1 / columns.data), terms[rows])
+        sizes, borrowed = row_maxima(inverses, terms[rows]), np.zeros(lifted.size)
         borrowed[rows] = row_maxima(matrix, np.minimum(sizes, ceiling[: lifted.primal]))
         return borrowed
 

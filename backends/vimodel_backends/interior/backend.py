@@ -62,7 +62,9 @@ class _InteriorSolver(Solver):
 
     def __init__(self, structure: Structure, work: Work) -> None:
         self._region, self._affine, self._work = structure.region, structure.affine, work
-        self._system = NewtonSystem(work, structure.units, factorise=bool(structure.region.cones))
+        cones = bool(structure.region.cones)
+        multipliers = structure.multipliers if structure.affine and not cones else None
+        self._system = NewtonSystem(work, structure.units, cones, multipliers)
         self._path = CentralPath(structure.region, self._system)
         self.early = self._path.degree > 0
         self._at: PathPoint | None = None

@@ -15,6 +15,8 @@ from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
 
 # With a positive definite symmetric part, LU exists under any symmetric permutation.
 DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+# With pivoting, a diagonal entry is still kept down to this share of its column, which saves fill.
+PIVOT_THRESHOLD = 1e-4
 # Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
 LONG_ROW = 10.0
 
@@ -73,11 +75,9 @@ class SparseFactoriser:
             total.eliminate_zeros()
         try:
             # relax=1: relaxed supernodes add up to 75% of fill on a minimum-degree ordering.
-            factors = (
-                splu(total, "COLAMD", diag_pivot_thresh=0.1)
-                if pivot
-                else splu(total, "NATURAL", relax=1, panel_size=self._panel, **DIAGONAL_PIVOTS)
-            )
+            settings = DIAGONAL_PIVOTS | {"diag_pivot_thresh": PIVOT_THRESHOLD * pivot}
+            ordering = "NATURAL" if self._analysis is None else "MMD_AT_PLUS_A"
+            factors = splu(total, ordering, relax=1, panel_size=self._panel, **settings)
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
         self._panel = _panel_size(factors.nnz / self._order)

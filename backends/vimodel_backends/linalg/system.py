@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SubproblemError
+from ..memo import Memo
 from ..work import Work, check_dense
 from .curvature import Curvature
 from .dense import factor_dense
@@ -26,6 +28,7 @@ from .matrices import (
 )
 from .planning import plan
 from .sparse import SparseFactoriser
+from .symmetric import SymmetricFactoriser
 
 # From this order on, halving the cost of a dense LU outweighs the extra refinement steps.
 SINGLE_PRECISION_ORDER = 300
@@ -53,8 +56,15 @@ class NewtonSystem:
     Where ``planning`` predicts that it pays, it iterates instead, until that proves slow.
     """
 
-    def __init__(self, work: Work, units: Vector | None = None, factorise: bool = False) -> None:
-        self._work, self._units = work, units
+    def __init__(
+        self,
+        work: Work,
+        units: Vector | None = None,
+        factorise: bool = False,
+        multipliers: int | None = None,
+    ) -> None:
+        """``multipliers`` is their number, and is given only if the Jacobian is constant."""
+        self._work, self._units, self._multipliers = work, units, multipliers
         self._iteration: Iteration | None = None
         self._planned_entries = math.inf if factorise else 0.0
         self._sparse: SparseFactoriser = work.cache.setdefault("ordering", SparseFactoriser())
@@ -143,6 +153,8 @@ class NewtonSystem:
                 if order < SINGLE_PRECISION_ORDER:
                     self._care = CAREFUL
                 solve = factor_dense(to_dense(matrix), curvature, self._care < CAREFUL)
+            elif symmetric := self._symmetric():
+                solve = symmetric.factor(curvature.diagonal)
             else:
                 matrix = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
                 solve = self._sparse.factor(matrix, curvature, self._care == CAREFUL, self._work)
@@ -151,6 +163,13 @@ class NewtonSystem:
             if self._care == CAREFUL:
                 raise
             self._take_more_care()
+
+    def _symmetric(self) -> SymmetricFactoriser | None:
+        if self._multipliers is None or self._care == CAREFUL:
+            return None
+        make = partial(SymmetricFactoriser, self._matrix, self._multipliers)
+        found = self._work.cache.setdefault("symmetric", Memo()).get(make, self._matrix)
+        return found if found.usable else None
 
     def _apply(self, vector: Vector) -> Vector:
         product = times(self._matrix, vector)
@@ -165,29 +184,36 @@ class NewtonSystem:
         solution = self._inverse(rhs)
         if self._proven_error * norm(rhs) <= TRUSTED * enough:
             return solution, 0.0
-        residual = rhs - self._apply(solution)
-        error, enough = norm(residual), max(enough, ROUNDINGS * EPS * norm(rhs))
-        self._proven_error, slow = error / (norm(rhs) or np.nan), False
+        noise = ROUNDINGS * EPS * np.abs(rhs)
+
+        def left_by(trial: Vector) -> Vector:
+            residual = rhs - self._apply(trial)
+            residual[np.abs(residual) <= noise] = 0.0  # or a few large rows would hide the rest
+            return residual
+
+        error = norm(residual := left_by(solution))
+        self._proven_error, slow = max(error / (norm(rhs) or np.nan), EPS), False
         for _ in range(REFINEMENT_STEPS):
             if not enough < error < np.inf:
                 break
             if slow:
-                if error <= self._rounding(solution):
-                    return solution, 0.0
+                if error <= self._rounding(solution * (np.abs(residual) > 0)):
+                    break
                 step = gmres(self._apply, residual, lambda _: enough, GMRES_STEPS, self._inverse)
             else:
                 step = self._inverse(residual)
-            improved = solution + step
-            new_residual = rhs - self._apply(improved)
-            new_error = norm(new_residual)
+            new_error = norm(new_residual := left_by(improved := solution + step))
             stuck = not new_error <= SLOW_REFINEMENT * error
             if new_error < error:
                 solution, residual, error = improved, new_residual, new_error
             if stuck and slow:
                 break
             slow = slow or stuck
-        settled = error <= enough or error <= 100 * self._rounding(solution) < np.inf
-        return solution, 0.0 if settled else error
+        if error <= enough or not error < np.inf:
+            return solution, 0.0 if error <= enough else error
+        terms = np.abs(self._apply(solution * probe(solution.size)))
+        floor = 100 * ROUNDINGS * EPS * np.maximum(terms, np.median(terms) * np.sqrt(terms.size))
+        return solution, norm(residual[np.abs(residual) > floor])
 
     def _rounding(self, solution: Vector) -> float:
         return ROUNDINGS * EPS * norm(self._apply(solution * probe(solution.size)))
