@@ -43,22 +43,22 @@ class SparseFactoriser:
         size = matrix.shape[0]
         rows, columns, values, order = _triplets(matrix, curvature)
         self._locate(rows, columns, order)
+        if pivot and self.drop_supernodal():
+            self._locate(rows, columns, order)
         data = np.bincount(self._slots, values, self._keys.size)
         place, source = self._place, self._source
         total = sp.csc_array((data, self._indices, self._pointers), shape=(order, order))
         frozen = place[np.flatnonzero(curvature.diagonal == np.inf)]
         if frozen.size:
             total = _decoupled(total, frozen)
-        if self._analysis is None or pivot:
+        if self._analysis is None:
             inverse = self._superlu(total, frozen.size > 0, pivot, work)
         else:
             work.log("Factorising with the supernodal LU of the extra `fast`, as the fill is large")
             try:
                 inverse = supernodal.factor(self._analysis, total)
-            except (RuntimeError, ValueError):
-                work.log("The supernodal LU failed: turning to SciPy's")
-                self._scipy_only, self._order = True, 0
-                return self.factor(matrix, curvature, pivot, work)
+            except (RuntimeError, ValueError) as error:
+                raise SubproblemError("the Newton matrix is singular") from error
 
         def solve(rhs: Vector) -> Vector:
             permuted = (rhs if order == size else np.append(rhs, np.zeros(order - size)))[source]
@@ -66,6 +66,13 @@ class SparseFactoriser:
             return inverse(permuted)[place[:size]]
 
         return solve
+
+    def drop_supernodal(self) -> bool:
+        """Keep to SciPy's LU from now on, and say whether that is a change."""
+        if self._analysis is None:
+            return False
+        self._scipy_only, self._order, self._analysis = True, 0, None
+        return True
 
     def _superlu(
         self, total: Matrix, thinned: bool, pivot: bool, work: Work
@@ -76,8 +83,7 @@ class SparseFactoriser:
         try:
             # relax=1: relaxed supernodes add up to 75% of fill on a minimum-degree ordering.
             settings = DIAGONAL_PIVOTS | {"diag_pivot_thresh": PIVOT_THRESHOLD * pivot}
-            ordering = "NATURAL" if self._analysis is None else "MMD_AT_PLUS_A"
-            factors = splu(total, ordering, relax=1, panel_size=self._panel, **settings)
+            factors = splu(total, "NATURAL", relax=1, panel_size=self._panel, **settings)
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
         self._panel = _panel_size(factors.nnz / self._order)

@@ -15,7 +15,6 @@ SETTINGS = {
     "ordering": "metis",
     "pivot_threshold": 0.0,
     "matching": False,
-    "force_accept": True,
     "scaling": "identity",
 }
 # A matrix with less than this share of the pattern's entries is worth an analysis of its own.
@@ -60,5 +59,5 @@ def factor(analysed: Any, matrix: Matrix) -> Callable[[Vector], Vector]:
     if matrix.count_nonzero() < THINNED * matrix.nnz:
         thinned = matrix.copy()
         thinned.eliminate_zeros()
-        return rslab.lu(thinned, **SETTINGS).solve
+        return rslab.lu(thinned, **SETTINGS | {"ordering": "amd"}).solve  # quicker to find
     return analysed.factor(matrix.data).solve

@@ -40,6 +40,9 @@ GMRES_STEPS = 12
 TRUSTED = 1e-2
 # Residuals within this many roundings of the product cannot be improved.
 ROUNDINGS = 8.0
+# Up to this order, pivoting is cheap enough to spend on errors that the largest rows would hide.
+# Beyond it, an error must also be this many times too large.
+CHEAP_ORDER, LENIENCE = 10_000, 5.0
 # LU without pivoting loses about ε/s to a diagonal s, and a raised diagonal costs s. This balances
 # the two for an equilibrated matrix, and refinement recovers what it can.
 STATIC_SHIFT = 3e-8
@@ -115,6 +118,8 @@ class NewtonSystem:
             self._factor()
         solution, error = self._refine(rhs, enough)
         while not error <= tolerable and self._care < CAREFUL:
+            if self._care == SHIFTED and rhs.size > CHEAP_ORDER and error <= LENIENCE * tolerable:
+                break
             self._take_more_care()
             solution, error = self._refine(rhs, enough)
         if not np.isfinite(solution).all():
@@ -132,7 +137,12 @@ class NewtonSystem:
 
     def _take_more_care(self) -> None:
         shifting_helps = not self._dense and self._shift < STATIC_SHIFT
-        self._care = SHIFTED if self._care == QUICK and shifting_helps else CAREFUL
+        if self._care == QUICK and shifting_helps:
+            self._care = SHIFTED
+        elif self._sparse.drop_supernodal():
+            self._work.log("The supernodal LU was not accurate: turning to SciPy's")
+        else:
+            self._care = CAREFUL
         self._factor()
 
     def _factor(self) -> None:
@@ -212,7 +222,10 @@ class NewtonSystem:
         if error <= enough or not error < np.inf:
             return solution, 0.0 if error <= enough else error
         terms = np.abs(self._apply(solution * probe(solution.size)))
-        floor = 100 * ROUNDINGS * EPS * np.maximum(terms, np.median(terms) * np.sqrt(terms.size))
+        typical = (
+            np.median(terms) * np.sqrt(terms.size) if terms.size <= CHEAP_ORDER else norm(terms)
+        )
+        floor = 100 * ROUNDINGS * EPS * np.maximum(terms, typical)
         return solution, norm(residual[np.abs(residual) > floor])
 
     def _rounding(self, solution: Vector) -> float:
