@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples bench
+.PHONY: demo test lint examples gallery bench
 
 demo: $(VENV)/base.stamp
 	$(BIN)/python examples/demo.py
@@ -16,10 +16,13 @@ lint: $(VENV)/test.stamp
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-examples: $(VENV)/plot.stamp
+examples: $(VENV)/plot.stamp $(VENV)/pyomo.stamp
 	for script in examples/[0-9]*.py; do \
 		echo "== $$script"; (cd examples && MPLBACKEND=Agg $(abspath $(BIN))/python ../$$script) || exit 1; \
 	done
+
+gallery: examples
+	$(BIN)/python docs/gallery.py
 
 # For instance: make bench ARGS="paper --n 2000 5000"
 bench: $(VENV)/bench.stamp

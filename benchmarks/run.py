@@ -11,6 +11,7 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import backends
 import building
 import classics
+import derivatives
 import paper
 import peers
 import scale
@@ -32,6 +33,7 @@ def main() -> None:
         "backends": lambda: backends.table(given.repeats, given.limit),
         "classics": classics.table,
         "pyomo": building.pyomo,
+        "derivatives": lambda: derivatives.table(given.repeats),
         "players": building.players,
         "differences": building.differences,
         "scale": scale.growth,

@@ -74,7 +74,7 @@ def growth() -> None:
 def assigned(path: Path, verbose: bool = False) -> tuple[str, float, int, float]:
     network, started = tntp.read_network(path), time.perf_counter()
     flows, result = tntp.equilibrium(network, verbose=verbose)
-    times = network.free_time * (1 + network.b * (flows / network.capacity) ** network.power)
+    times = tntp.link_times(network, flows).value
     published = np.loadtxt(str(path).replace("_net", "_flow"), skiprows=1, usecols=3)
     error = np.abs(times / published - 1).max()
     return result.status, time.perf_counter() - started, result.stats.factorisations, error

@@ -175,13 +175,23 @@ def flow_model(network: Network) -> tuple[cp.Variable, sp.csr_array, cp.Constrai
     return flow, totals.tocsr(), balance @ flow == supply.ravel()
 
 
-def equilibrium(network: Network, **options: object) -> tuple[np.ndarray, vi.Result]:
-    """Wardrop's equilibrium, in which no driver has a faster route: link flows and the result."""
+def link_times(network: Network, volumes: object) -> cp.Expression:
+    """The time on each link, by the formula of the Bureau of Public Roads."""
+    delay = cp.multiply(network.b, vi.power(volumes / network.capacity, network.power))
+    return cp.multiply(network.free_time, 1 + delay)
+
+
+def assignment(network: Network, charge: object) -> tuple[vi.Problem, cp.Variable, sp.csr_array]:
+    """Wardrop's equilibrium, where no driver has a cheaper route; its flows; and their totals."""
     flow, totals, conservation = flow_model(network)
-    load = totals @ flow / network.capacity
-    delay = cp.multiply(network.b, vi.power(load, network.power))
-    time = cp.multiply(network.free_time, 1 + delay) + network.charge
-    result = vi.Problem({flow: totals.T @ time}, [conservation]).solve(**options)
+    cost = link_times(network, totals @ flow) + charge
+    return vi.Problem({flow: totals.T @ cost}, [conservation]), flow, totals
+
+
+def equilibrium(network: Network, **options: object) -> tuple[np.ndarray, vi.Result]:
+    """The link flows in equilibrium, and the result."""
+    problem, flow, totals = assignment(network, network.charge)
+    result = problem.solve(**options)
     return totals @ flow.value, result
 
 

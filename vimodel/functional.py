@@ -80,7 +80,7 @@ def solve(
         )
 
     whole = model(assemblies[0], projected if assemblies[0].projectable else None)
-    result, pair, multipliers, marginals = Session().solve(whole, settings, shaped)
+    result, pair, multipliers, marginals, *_ = Session().solve(whole, settings, shaped)
     result.multipliers = assemblies[-1].reported(multipliers)
     for block in assemblies[-1].projected_simplices:  # their normals hide the bounds' share
         marginals[block] = (pair.value[block] - pair.value[block].min()) * (pair.point[block] == 0)

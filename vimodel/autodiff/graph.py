@@ -145,6 +145,14 @@ class Graph:
                     push_back(argument.take(used), scaled)
         return Form.constant(np.zeros(wanted.size))
 
+    def weighted_gradient(self, form: Form) -> tuple[Form, Node]:
+        """The gradient of a weighted sum of a form's entries, and the data node of the weights."""
+        node = Node("data", self.size, form.size)
+        total = self.apply("multiply", self._add(node), form).summed_into(
+            np.zeros(form.size, int), 1
+        )
+        return self.gradient(total, np.arange(self.unknowns)), node
+
     def shared(self, form: Form, uses: Indices) -> Form:
         """The form with a slot of its own for each long entry that has many ``uses``."""
         hubs = np.flatnonzero(is_hub(form.lengths(), uses))

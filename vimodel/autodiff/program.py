@@ -71,8 +71,8 @@ class Program:
             return slice(first, self.size)
 
         schedule = _schedule(graph, outputs)
-        self._data = schedule[0]["data"]
-        self.inputs = number(self._data).stop
+        self.data = schedule[0]["data"]
+        self.inputs = number(self.data).stop
         self._values = np.zeros(self.inputs - self.unknowns)
         self.levels = []
         for kinds in schedule[1:]:
@@ -88,10 +88,10 @@ class Program:
 
     def load(self, values: dict[Any, Vector]) -> bool:
         """Take the flat value of each data node, and say whether any that it reads has changed."""
-        if not self._data:
+        if not self.data:
             return False
         old = self._values
-        self._values = np.concatenate([values[node][entries] for node, entries in self._data])
+        self._values = np.concatenate([values[node][entries] for node, entries in self.data])
         return not np.array_equal(old, self._values)
 
     def __call__(self, x: Vector) -> Vector:

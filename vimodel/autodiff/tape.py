@@ -48,15 +48,21 @@ class _Link:
 
 
 class Tape:
-    """The value and the Jacobian of some forms. With ``low_rank``, hubs are kept apart."""
+    """The value and the Jacobian of some forms. With ``low_rank``, hubs are kept apart.
 
-    def __init__(self, graph: Graph, outputs: Form, low_rank: bool) -> None:
+    With ``by_data``, the Jacobian's columns are the entries in ``value.data``, not the unknowns.
+    """
+
+    def __init__(self, graph: Graph, outputs: Form, low_rank: bool, by_data: bool = False) -> None:
         self.value = program = Program(graph, outputs)
-        self._unknowns = unknowns = graph.unknowns
+        self._columns = (
+            slice(graph.unknowns, program.inputs) if by_data else slice(0, graph.unknowns)
+        )
+        self._unknowns = unknowns = self._columns.stop - self._columns.start
         maps = [level.arguments for level in program.levels] + [program.outputs]
         degrees, hubs = self._analyse(program, maps)
         self.curved = row_maxima(_pattern(program.outputs), degrees) > 1
-        self.affine = not self.curved.any()
+        self.affine = not (by_data or self.curved.any())
         area = sum(part.offset.size for part in maps) * program.size
         self._dense = low_rank and unknowns <= SMALL_ORDER and area <= LARGEST_DENSE_AREA
         self._hubs = hubs if low_rank and not self._dense else hubs[:0]
@@ -109,12 +115,14 @@ class Tape:
         while nested is not None and (term := nested @ term).nnz:
             right = right + term
         jacobian = LowRank(base, left, right)
-        return to_dense(jacobian) if prefers_dense(unknowns, stored_entries(jacobian)) else jacobian
+        square = base.shape[0] == unknowns
+        dense = square and prefers_dense(unknowns, stored_entries(jacobian))
+        return to_dense(jacobian) if dense else jacobian
 
     def _analyse(self, program: Program, maps: list[AffineMap]) -> tuple[Vector, Indices]:
         """The degree of each slot in the unknowns (0, 1 or NONLINEAR), and the hubs."""
         degrees, fan_in, fan_out = np.zeros((3, program.size))
-        degrees[: self._unknowns] = fan_in[: self._unknowns] = 1
+        degrees[self._columns] = fan_in[self._columns] = 1
         for part in maps:
             fan_out += np.bincount(part.matrix.indices, minlength=program.size)
         hubs = np.zeros(program.size, bool)
@@ -132,7 +140,7 @@ class Tape:
 
     def _link(self, matrix: Matrix) -> _Link:
         unknowns, inputs, hubs = self._unknowns, self.value.inputs, self._hubs
-        direct = matrix if matrix.shape[1] == unknowns else matrix[:, :unknowns]
+        direct = matrix if matrix.shape[1] == unknowns else matrix[:, self._columns]
         through = matrix[:, inputs:]
         if hubs.size:
             known = hubs[hubs < matrix.shape[1]]

@@ -17,6 +17,7 @@ from ..iterate import Iterate
 from ..options import Options
 from ..reduction.lifting import Lifted
 from ..reduction.model import Model
+from ..reduction.scaling import Scaling
 from ..result import Result, Status
 from .monitor import Monitor
 from .report import describe, print_summary
@@ -29,12 +30,19 @@ SMALL_DIAGNOSIS = 2000
 
 
 class Outcome(NamedTuple):
-    """A result, its lifted pair, the multipliers of the model's constraints, and x's marginals."""
+    """A result, its lifted pair, the multipliers of the model's constraints, and x's marginals.
+
+    ``scaling`` is that in which an answer was found, if the method equilibrates. ``cache`` is
+    the backends'.
+    """
 
     result: Result
     pair: Iterate
     multipliers: Vector
     marginals: Vector
+    lifted: Lifted
+    scaling: Scaling | None
+    cache: dict[str, Any]
 
 
 class Session:
@@ -87,7 +95,10 @@ class Session:
             print_summary(result)
         model.errors.last = None  # its traceback would keep the run alive
         multipliers = lifted.multipliers(pair.point, pair.normal)
-        return Outcome(result, pair, multipliers, lifted.marginals(pair, solved))
+        scaling = run.stage.scaling if solved and options.method.adapts else None
+        return Outcome(
+            result, pair, multipliers, lifted.marginals(pair, solved), lifted, scaling, self._cache
+        )
 
 
 def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | None) -> Iterate:

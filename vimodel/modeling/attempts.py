@@ -8,12 +8,10 @@ from typing import NamedTuple
 from vimodel_backends.convex import Cvxpy
 from vimodel_backends.linalg.matrices import Vector
 
-from ..driver.session import Session
+from ..driver.session import Outcome, Session
 from ..errors import ModelError
-from ..iterate import Iterate
 from ..methods import rescue
 from ..options import Options
-from ..reduction.model import Model
 from ..result import Result, Status, join_runs
 from ..verdict.diagnosis import limit
 from .compiled import Compiled, compile_declaration
@@ -25,14 +23,15 @@ BRIEF = 100
 
 
 class Attempt(NamedTuple):
-    """One run: what was solved, and the fields of its ``Outcome``."""
+    """One run: what was solved, and what came of it."""
 
     compiled: Compiled
-    model: Model
-    result: Result
-    pair: Iterate
-    multipliers: Vector
-    marginals: Vector
+    outcome: Outcome
+
+    @property
+    def result(self) -> Result:
+        """The run's result."""
+        return self.outcome.result
 
 
 def best_attempt(compiled: Compiled, session: Session, options: Options) -> Attempt:
@@ -49,13 +48,13 @@ def best_attempt(compiled: Compiled, session: Session, options: Options) -> Atte
         conic = compile_declaration(compiled.declaration, options.dense_limit, kinds)
         second = _attempt(conic, Session(), _after(best.result, options, 2 * BRIEF))
         best = _joined(best, second, second.result.status not in (*UNDECIDED, Status.TIME_LIMIT))
-    if best.pair.gap and best.result.success:  # the smooth form may add digits
-        start = compiled.start_at(best.pair.point)
+    if best.outcome.pair.gap and best.result.success:  # the smooth form may add digits
+        start = compiled.start_at(best.outcome.pair.point)
         last = _attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
         return _joined(best, last, last.result.success)
     if best.compiled is not compiled or not cut_short:
         return best
-    start = best.model.start if rescuing else best.pair.point  # a rescue relies on the user's start
+    start = None if rescuing else best.outcome.pair.point  # a rescue relies on the user's start
     last = _attempt(compiled, Session(), _after(best.result, options), start)
     if last.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
         last.result.message = limit(last.result.status, options).message
@@ -68,7 +67,7 @@ def _attempt(
     model = compiled.model()
     if start is not None:
         model = replace(model, start=start[: model.start.size])
-    return Attempt(compiled, model, *session.solve(model, options, compiled.shaped))
+    return Attempt(compiled, session.solve(model, options, compiled.shaped))
 
 
 def _after(spent: Result | None, options: Options, most: float = math.inf) -> Options:

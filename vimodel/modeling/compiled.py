@@ -12,7 +12,7 @@ from vimodel_backends.linalg.matrices import Indices, Vector
 
 from .. import inputs
 from ..autodiff.forms import Form, stack, total
-from ..autodiff.graph import Graph
+from ..autodiff.graph import Graph, Node
 from ..autodiff.tape import Tape
 from ..errors import ModelError
 from ..operators import Operator
@@ -64,12 +64,12 @@ class Compiled:
             restatement.add_term(t, cost.who) for cost in declaration.costs for t in cost.convex
         ]
         edges = [edge for cost in declaration.costs for edge in restatement.add_domains(cost)]
-        self.has_edge = restatement.has_edge
-        self._frozen = [(parameter, _entries(parameter)) for parameter in restatement.frozen]
+        self.has_edge, self.shaping = restatement.has_edge, restatement.shaping
+        self._frozen = [(parameter, entries_of(parameter)) for parameter in restatement.frozen]
         added = [item.constraint for item in restatement.affine + restatement.curved] + convex
         everything = leaves(self.own + added, cp.Variable)
         self.variables = variables = Variables(everything)
-        self._graph = graph = Graph(variables.size, dense_limit)
+        self.graph = graph = Graph(variables.size, dense_limit)
         forms = {key: block.form() for key, block in variables.blocks.items()}
         translator = Translator(graph, forms, restatement.clipped)
         implied = [Stated(bound, _label("the bound", bound)) for bound in variables.implied]
@@ -80,16 +80,14 @@ class Compiled:
             if isinstance(value, Operator)
         ]
         with np.errstate(all="ignore"):
-            self._rows = ConstraintRows(translator, restatement.affine + implied)
-            self._curved = (
-                CurvedRows(translator, restatement.curved) if restatement.curved else None
-            )
+            self.rows = ConstraintRows(translator, restatement.affine + implied)
+            self.curved = CurvedRows(translator, restatement.curved) if restatement.curved else None
             totals = [(cost, _total(translator, cost)) for cost in costs if cost.smooth]
-            tape = Tape(graph, self._operator_form(translator, declaration, totals), low_rank=True)
+            self.operator = self._operator_form(translator, declaration, totals)
+            tape = Tape(graph, self.operator, low_rank=True)
             guards = _guards(translator, edges, [] if tape.affine else totals)
         self.field = TapeField(tape, functions, dense_limit, guards)
-        weights = self._curved and self._curved.weights_node
-        self._data = [node for node in graph.nodes if node.kind == "data" and node is not weights]
+        self.data = [node for node in graph.nodes if node.data is not None]
         self._user_jacobian = any(operator.jac is not None for _, operator in functions)
         claims = [claim for claim in restatement.claims if claim.is_checkable()]
         self._written = written.WrittenClaims(claims, variables, self._prices) if claims else None
@@ -98,18 +96,14 @@ class Compiled:
     def is_current(self) -> bool:
         """Whether the parameters that were compiled in still have the same values."""
         require_values(self.parameters)
-        return all(np.array_equal(_entries(parameter), old) for parameter, old in self._frozen)
+        return all(np.array_equal(entries_of(parameter), old) for parameter, old in self._frozen)
 
     def model(self) -> Model:
         """The flat model for the current values of the parameters and the variables."""
         require_values(self.parameters)
-        guards, curved = self.field.guards, self._curved
+        guards, curved = self.field.guards, self.curved
         with np.errstate(all="ignore"):
-            values = {node: _entries(node.data) for node in self._data}
-            for part in (self.field.tape, guards, curved):
-                if part:
-                    part.load(values)
-            rows, start = self._rows.rows(values), self._start()
+            rows, start = self.rows.rows(self.load()), self._start()
         return Model(
             self.field,
             start,
@@ -123,6 +117,14 @@ class Compiled:
             errors=self.field.errors,
         )
 
+    def load(self) -> dict[Node, Vector]:
+        """Give the tapes the current values of their data, and return those."""
+        values = {node: entries_of(node.data) for node in self.data}
+        for part in (self.field.tape, self.field.guards, self.curved):
+            if part:
+                part.load(values)
+        return values
+
     def shaped(self, flat: Vector) -> Vector:
         """The only declared variable's part of a flat vector, or the entries of all of them."""
         values = [self.variables[variable].value(flat) for variable in self.declaration.variables]
@@ -130,10 +132,10 @@ class Compiled:
 
     def save_duals(self, multipliers: Vector) -> None:
         """Store the dual value of each of the user's constraints."""
-        linear = self._rows.index.size
-        self._rows.index.save_duals(multipliers[:linear])
-        if self._curved:
-            self._curved.index.save_duals(self._curved.spread(multipliers[linear:]))
+        linear = self.rows.index.size
+        self.rows.index.save_duals(multipliers[:linear])
+        if self.curved:
+            self.curved.index.save_duals(self.curved.spread(multipliers[linear:]))
 
     def _start(self) -> Vector:
         start = np.zeros(self.variables.size)
@@ -162,11 +164,11 @@ class Compiled:
         return start
 
     def _prices(self, stated: Stated) -> Indices:
-        if (rows := self._rows.index.rows(stated)) is not None:
+        if (rows := self.rows.index.rows(stated)) is not None:
             return rows
-        assert self._curved is not None
-        places = self._curved.spread(self._rows.index.size + np.ones(self._curved.count).cumsum())
-        return places[self._curved.index.rows(stated)].astype(np.intp) - 1
+        assert self.curved is not None
+        places = self.curved.spread(self.rows.index.size + np.ones(self.curved.count).cumsum())
+        return places[self.curved.index.rows(stated)].astype(np.intp) - 1
 
     def _operator_form(
         self, translator: Translator, declaration: Declaration, costs: list[tuple[Cost, Form]]
@@ -181,7 +183,7 @@ class Compiled:
                 targets.append(block.indices())
         for cost, form in costs:
             targets.append(self.variables.indices(cost.variables))
-            forms.append(self._graph.gradient(form, targets[-1]))
+            forms.append(self.graph.gradient(form, targets[-1]))
         rows = np.concatenate(targets)
         if np.array_equal(rows, np.arange(self.variables.size)):
             return stack(forms)
@@ -215,7 +217,8 @@ def _label(where: str, constraint: Any) -> Callable[[], str]:
     return lambda: f"{where} ({getattr(constraint, 'label', None) or quoted(constraint)})"
 
 
-def _entries(expression: Any) -> Vector:
+def entries_of(expression: Any) -> Vector:
+    """The value of an expression of parameters, flat."""
     entries = inputs.real_array(internals.stored_value(expression), "A parameter").ravel()
     if np.isnan(entries).any():
         raise ModelError(f"The value of {quoted(expression)} holds a NaN.")

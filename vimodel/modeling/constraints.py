@@ -44,21 +44,30 @@ class RowIndex:
             return None
         return np.arange(self._firsts[position], self._firsts[position + 1])
 
-    def save_duals(self, multipliers: Vector) -> None:
-        """Store each user's constraint's dual value, in CVXPY's shape and sign."""
+    def owned(self, owner: Any) -> tuple[int, Indices] | None:
+        """The position and the rows that carry a user's constraint's dual value, if any do."""
         for position, stated in enumerate(self._constraints):
-            owner = stated.owner
-            if owner is None:
-                continue
-            own = multipliers[self._firsts[position] : self._firsts[position + 1]]
-            duals = stated.to_dual(own.reshape(-1, self._widths[position]).copy())
-            if isinstance(owner, cp.PSD):
-                duals = (batch_unpacking(owner.shape) @ own).reshape(owner.shape)
-            elif isinstance(owner, cp.PowCone3D):
-                duals = duals.T
-            elif len(internals.dual_leaves(owner)) == 1:
-                duals = duals.reshape(owner.shape)
-            internals.store_dual(owner, duals if duals.ndim else duals[()])
+            if stated.owner is owner:
+                return position, np.arange(*self._firsts[position : position + 2])
+        return None
+
+    def save_duals(self, multipliers: Vector) -> None:
+        """Store each user's constraint's dual value."""
+        for position, stated in enumerate(self._constraints):
+            if stated.owner is not None:
+                self.save_dual(position, multipliers[self.rows(stated)])
+
+    def save_dual(self, position: int, own: Vector) -> None:
+        """Store the dual value of the constraint at a position, in CVXPY's shape and sign."""
+        stated = self._constraints[position]
+        owner, duals = stated.owner, stated.to_dual(own.reshape(-1, self._widths[position]).copy())
+        if isinstance(owner, cp.PSD):
+            duals = (batch_unpacking(owner.shape) @ own).reshape(owner.shape)
+        elif isinstance(owner, cp.PowCone3D):
+            duals = duals.T
+        elif len(internals.dual_leaves(owner)) == 1:
+            duals = duals.reshape(owner.shape)
+        internals.store_dual(owner, duals if duals.ndim else duals[()])
 
     def name(self, row: int) -> str:
         position = bisect.bisect_right(self._firsts, row) - 1
@@ -86,7 +95,8 @@ class ConstraintRows:
         self._equal = np.repeat(np.array(equal, bool), np.array(sizes, int))
         edges = np.array([stated.is_edge for stated in constraints], bool)
         self._inset = INSET * np.repeat(edges, np.array(sizes, int))
-        self._tape = Tape(translator.graph, -stack(slacks), low_rank=False)
+        self.excess = -stack(slacks)
+        self._tape = Tape(translator.graph, self.excess, low_rank=False)
         self._origin = np.zeros(translator.graph.unknowns)
         self._matrices = Memo()
         self._rows: Rows | None = None

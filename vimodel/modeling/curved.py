@@ -1,6 +1,5 @@
 """Smooth convex constraints on the tape, for the direct lifting."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,12 +21,10 @@ class CurvedRows:
         graph = translator.graph
         forms = [translator.translate(item.constraint.expr, item.label) for item in constraints]
         self.index = RowIndex(constraints, [form.size for form in forms])
-        excess = stack(forms)
-        weights = graph.data(SimpleNamespace(size=excess.size))
-        self.weights_node = graph.nodes[-1]
-        priced = graph.apply("multiply", weights, excess).summed_into(np.zeros(excess.size, int), 1)
+        self.excess = excess = stack(forms)
+        force, self.weights_node = graph.weighted_gradient(excess)
         self._rows = Tape(graph, excess, low_rank=False)
-        self._force = Tape(graph, graph.gradient(priced, np.arange(graph.unknowns)), low_rank=True)
+        self._force = Tape(graph, force, low_rank=True)
         self._limits = [
             [side for side in item.constraint.args if is_fixed(side)] for item in constraints
         ]

@@ -72,7 +72,7 @@ class TapeField:
             )
             self._parts.append((block.slice, part))
         self.affine = tape.affine and not guards and all(part.affine for _, part in self._parts)
-        self.curved = tape.curved.copy()
+        self.curved, self.has_functions = tape.curved.copy(), bool(functions)
         for own, part in self._parts:
             self.curved[own] |= part.curved
 

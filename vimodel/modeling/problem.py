@@ -19,8 +19,9 @@ from ..options import Keywords, Options
 from ..reduction.model import Model
 from ..result import Result, Status, warn_unless_solved
 from . import declaring
-from .attempts import best_attempt
+from .attempts import Attempt, best_attempt
 from .compiled import Compiled, Declaration, compile_declaration
+from .derivatives import Derivatives
 from .sweep import Client, run_sweep
 from .terms import Cost
 from .walking import MissingValue, quoted, vet
@@ -69,9 +70,30 @@ class Problem:
         The options are those of ``vi.solve``. ``result.x`` is the value of the only variable, or
         the entries of all declared ones in one flat array.
         """
-        result = self._solve(Options.parse(options))
+        settings, self._derivatives = Options.parse(options), None
+        attempt = best_attempt(self._compile(settings), self._session, settings)
+        result = self._store(attempt)
+        self._derivatives = Derivatives(attempt)
         warn_unless_solved(result)
         return result
+
+    def sensitivity(self, of: Any, to: Any) -> Any:
+        """The derivative of a variable, or of a constraint's dual value, by a parameter.
+
+        It is that of the last answer, and has the shape ``of.shape + to.shape``.
+        """
+        return self._solved().sensitivity(of, to)
+
+    def backward(self) -> None:
+        """Set each parameter's ``.gradient``, from the variables', which default to ones."""
+        self._solved().backward()
+
+    def derivative(self) -> None:
+        """Set each variable's ``.delta``, from those of the parameters, which default to zeros.
+
+        At a kink it is the one-sided derivative in that direction.
+        """
+        self._solved().derivative()
 
     def explain(self, **options: Unpack[Keywords]) -> str:
         """The sizes, the lifting, the backend and why it was chosen. Solves nothing."""
@@ -94,9 +116,15 @@ class Problem:
     def _declare(self, declaration: Declaration) -> None:
         self._declaration, self._session = declaration, Session()
         self._compiled: Compiled | None = None
+        self._derivatives: Derivatives | None = None
         # Compiling now reports mistakes early. These two may be put right before the solve.
         with contextlib.suppress(MissingValue, TooDense):
             self._compiled = compile_declaration(declaration, DEFAULT_DENSE_LIMIT)
+
+    def _solved(self) -> Derivatives:
+        if self._derivatives is None:
+            raise ModelError("There is no answer to differentiate. Call solve() first.")
+        return self._derivatives
 
     def _forget(self) -> None:
         """Drop the last answer, so that the next solve starts from the variables' values alone."""
@@ -105,7 +133,7 @@ class Problem:
             self._compiled.flat = np.full_like(self._compiled.flat, np.nan)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": None, "_session": Session()}
+        return vars(self) | {"_compiled": None, "_session": Session(), "_derivatives": None}
 
     def _compile(self, options: Options) -> Compiled:
         compiled = self._compiled
@@ -114,8 +142,10 @@ class Problem:
         return compiled
 
     def _solve(self, options: Options) -> Result:
-        kept = best_attempt(self._compile(options), self._session, options)
-        compiled, result = kept.compiled, kept.result
+        return self._store(best_attempt(self._compile(options), self._session, options))
+
+    def _store(self, attempt: Attempt) -> Result:
+        (compiled, kept), result = attempt, attempt.result
         compiled.flat = kept.pair.point[: compiled.variables.size]
         result._marginal = compiled.shaped(kept.marginals)
         for variable in compiled.own:
@@ -127,7 +157,7 @@ class Problem:
         for constraint, _ in self._declaration.constraints:
             result._keep(constraint, copy.deepcopy(constraint.dual_value))
         if result.status is Status.SOLVED:
-            self._review(result, compiled, kept.model)
+            self._review(result, compiled, kept.lifted.model)
         return result
 
     def _review(self, result: Result, compiled: Compiled, model: Model) -> None:

@@ -31,8 +31,9 @@ class Restatement:
     With ``edge_cones``, the kinds of cone that the backend takes, atoms that are smooth except
     at an edge become cones too. ``claims`` hold what the certificate must check
     as it was written, and ``definitions`` what each new variable stands for. ``frozen`` parameters
-    were read by value, so a change to one calls for a new restatement. ``clipped`` has the floors
-    of arguments that only rounding can take below them.
+    were read by value, so a change to one calls for a new restatement; the ``shaping`` ones
+    among them define a cone. ``clipped`` has the floors of
+    arguments that only rounding can take below them.
     """
 
     def __init__(self, edge_cones: frozenset[str] | None = None) -> None:
@@ -41,6 +42,7 @@ class Restatement:
         self.claims: list[Claim] = []
         self.definitions: list[tuple[Any, Any]] = []
         self.frozen: list[Any] = []
+        self.shaping: list[Any] = []
         self.clipped: dict[int, Any] = {}
         self.has_edge = False
         self._edge_cones = edge_cones
@@ -94,7 +96,7 @@ class Restatement:
             if (position := domains.matrix_argument(node)) is not None:
                 edges.append((cp.log_det(node.args[position]), False, cost.who))
             if is_kind(node, "Power", "EntrywisePower") and not domains.is_fixed(node):
-                self._freeze([internals.exponent(node)])
+                self.frozen += _parameters([internals.exponent(node)])
             for position, floor in domains.open_floors(node, polynomials=False).items():
                 argument = node.args[position]
                 if not (separable := domains.is_separable(argument)):
@@ -239,9 +241,14 @@ class Restatement:
             self.affine.append(cone_forms.power_chain(stated) if chained else stated)
 
     def _freeze(self, settings: list[Any]) -> None:
-        parameters = leaves(settings, cp.Parameter)
-        require_values(parameters)
-        self.frozen += parameters
+        self.frozen += (parameters := _parameters(settings))
+        self.shaping += parameters
+
+
+def _parameters(expressions: list[Any]) -> list[Any]:
+    parameters = leaves(expressions, cp.Parameter)
+    require_values(parameters)
+    return parameters
 
 
 def _sides(constraint: Any) -> tuple[Any, Any]:

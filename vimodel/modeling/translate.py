@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -25,6 +26,7 @@ MANY_USES = 16
 class Translator:
     """Gives the form of any expression, sharing what it has translated before.
 
+    ``variables`` has the forms of the leaves that are the graph's unknowns.
     ``clipped`` gives the least value of some nodes, by their ``id``.
     """
 
@@ -33,7 +35,7 @@ class Translator:
     ) -> None:
         self.graph, self._clipped = graph, clipped or {}
         self._forms = dict(variables)
-        self._kind, self._uses = Fold(_kind, inputs_of), Counter[int]()
+        self._kind, self._uses = Fold(partial(_kind, variables), inputs_of), Counter[int]()
         self._numbers = np.zeros(0, np.intp)
 
     def translate(self, expression: Any, place: Callable[[], str]) -> Form:
@@ -118,6 +120,6 @@ class Translator:
         return self._numbers[first : first + count]
 
 
-def _kind(node: Any, below: list[int]) -> int:
+def _kind(unknowns: dict[int, Form], node: Any, below: list[int]) -> int:
     own = PARAMETRIC if isinstance(node, cp.Parameter) else FIXED
-    return VARYING if isinstance(node, cp.Variable) else max([own, *below])
+    return VARYING if id(node) in unknowns else max([own, *below])

@@ -101,7 +101,7 @@ def _solve(system: System, options: Options, deadline: float) -> Result:
         model, earlier = system.model(), result
         solves = options.max_iter - (earlier.subproblem_solves if earlier else 0)
         left = replace(options, max_iter=solves, time_limit=deadline - time.perf_counter())
-        result, pair, _, marginals = Session().solve(
+        result, pair, _, marginals, *_ = Session().solve(
             model, left, lambda flat: flat[: len(system.variables)].copy()
         )
         if earlier:

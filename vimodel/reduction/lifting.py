@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import (
+    Indices,
     Mask,
     Matrix,
     Vector,
@@ -37,7 +38,7 @@ class Lifted:
     region: Region
     _jacobians: Memo
     _magnitudes: Memo
-    _limits: Vector
+    limits: Vector
 
     def __init__(self, model: Model, previous: "Lifted | None" = None) -> None:
         self.model, self.primal = model, model.region.size
@@ -54,7 +55,7 @@ class Lifted:
         self.conflict: list[str] = []
         if previous and previous.model.region is region and previous.model.rows is rows:
             self.region, self.conflict = previous.region, previous.conflict
-            self._limits = previous._limits
+            self.limits = previous.limits
         else:
             self.region = self._region()
 
@@ -125,12 +126,33 @@ class Lifted:
         duals[layout.lifted] = point[self.primal : self._linear]
         duals[layout.members.rows] = normal[layout.members.columns] / layout.members.coefficients
         if (bounds := layout.bounds).rows.size:
-            force = normal[bounds.columns]
-            carrying = np.flatnonzero(self._binding(force))
-            # Of several rows that state the same bound, the first takes all of its force.
-            carrying = carrying[np.unique(bounds.columns[carrying], return_index=True)[1]]
-            duals[bounds.rows[carrying]] = force[carrying] / bounds.coefficients[carrying]
+            carrying = self.carrying(normal)[0]
+            force = normal[bounds.columns[carrying]]
+            duals[bounds.rows[carrying]] = force / bounds.coefficients[carrying]
         return np.append(duals, point[self._linear :])
+
+    def carrying(self, normal: Vector) -> tuple[Indices, Indices]:
+        """Among the bound rows, those that take a normal's force, and all that it presses on.
+
+        Of several rows that state the same bound, the first takes all of its force.
+        """
+        columns = self.layout.bounds.columns
+        pressed = np.flatnonzero(self._binding(normal[columns]))
+        return pressed[np.unique(columns[pressed], return_index=True)[1]], pressed
+
+    def box(self, limits: Vector) -> tuple[Vector, Vector]:
+        """The lower and the upper bounds, if the bound rows have these limits."""
+        layout, given, bounds = self.layout, self.model.region, self.layout.bounds
+        signs = np.where(layout.signed, 0.0, -np.inf)
+        lower = np.concatenate([given.lower, signs, np.zeros(self.size - self._linear)])
+        upper = np.append(given.upper, np.full(self.size - self.primal, np.inf))
+        above = (bounds.coefficients > 0) | self.model.rows.equal[bounds.rows]
+        below = (bounds.coefficients < 0) | self.model.rows.equal[bounds.rows]
+        np.minimum.at(upper, bounds.columns[above], limits[above])
+        np.maximum.at(lower, bounds.columns[below], limits[below])
+        touching = (lower > upper) & (lower - upper <= ROUNDING * np.abs(lower))
+        upper[touching] = lower[touching]
+        return lower, upper
 
     def marginals(self, pair: Iterate, solved: bool) -> Vector:
         """F plus every force on x but that of its bounds. Of an answer, the residual is dropped."""
@@ -171,21 +193,12 @@ class Lifted:
         bounds, region = self.layout.bounds, self.region
         side = np.where(force > 0, region.upper[bounds.columns], region.lower[bounds.columns])
         facing = (force * bounds.coefficients > 0) | self.model.rows.equal[bounds.rows]
-        return facing & (np.abs(self._limits - side) <= 2 * ROUNDING * np.abs(self._limits))
+        return facing & (np.abs(self.limits - side) <= 2 * ROUNDING * np.abs(self.limits))
 
     def _region(self) -> Region:
         layout, rows, given = self.layout, self.model.rows, self.model.region
-        signs = np.where(layout.signed, 0.0, -np.inf)
-        lower = np.concatenate([given.lower, signs, np.zeros(self.size - self._linear)])
-        upper = np.append(given.upper, np.full(self.size - self.primal, np.inf))
-        bounds = layout.bounds
-        self._limits = rows.offset[bounds.rows] / bounds.coefficients
-        above = (bounds.coefficients > 0) | rows.equal[bounds.rows]
-        below = (bounds.coefficients < 0) | rows.equal[bounds.rows]
-        np.minimum.at(upper, bounds.columns[above], self._limits[above])
-        np.maximum.at(lower, bounds.columns[below], self._limits[below])
-        touching = (lower > upper) & (lower - upper <= ROUNDING * np.abs(lower))
-        upper[touching] = lower[touching]
+        self.limits = rows.offset[layout.bounds.rows] / layout.bounds.coefficients
+        lower, upper = self.box(self.limits)
         cones = batched([*given.cones, *layout.kept_cones, *layout.dual_cones])
         self.region = Region(lower, upper, cones)
         offsets = rows.offset[layout.void]

@@ -35,7 +35,7 @@ def contradiction(constraints: Iterable[str]) -> Verdict:
     """The verdict on an empty set."""
     return Verdict(
         Status.INFEASIBLE,
-        f"No point satisfies these constraints together: {_listed(constraints)}. "
+        f"No point satisfies these constraints together: {listed(constraints)}. "
         "Relax or remove one of them.",
     )
 
@@ -69,7 +69,7 @@ def unbounded(lifted: Lifted, found: Ray, proviso: str) -> Verdict:
         return contradiction(_constraint_names(lifted, found.weights))
     ray, weights = found.weights, found.weights * ~lifted.in_x
     involved = largest(weights) > SIGNIFICANT * largest(ray)
-    constraints = f" The ray involves {_listed(_constraint_names(lifted, weights))}." * involved
+    constraints = f" The ray involves {listed(_constraint_names(lifted, weights))}." * involved
     advice = "Add a bound, or check the signs in F."
     if _are_equations(lifted, ray):
         advice = "These rows are plain equations that cannot all hold. Check them, or add a bound."
@@ -83,7 +83,7 @@ def unbounded(lifted: Lifted, found: Ray, proviso: str) -> Verdict:
 def suspicion(lifted: Lifted, ray: Ray) -> str:
     """The message for a ray that holds for a long way, but not provably for ever."""
     if ray.of_constraints:
-        seen = f"No point nearby satisfies {_listed(_constraint_names(lifted, ray.weights))}"
+        seen = f"No point nearby satisfies {listed(_constraint_names(lifted, ray.weights))}"
     else:
         seen = f"F pushes {_variable_names(lifted, ray.weights)} outwards for a long way"
     return f"{seen}, but there may be a solution far off. Check the model, or start further out."
@@ -105,7 +105,7 @@ def _significant(weights: Vector) -> list[int]:
 
 def _variable_names(lifted: Lifted, direction: Vector) -> str:
     entries = _significant(direction[: lifted.primal])
-    return _listed(map(lifted.name, entries)) or "the multipliers"
+    return listed(map(lifted.name, entries)) or "the multipliers"
 
 
 def _constraint_names(lifted: Lifted, weights: Vector) -> list[str]:
@@ -115,6 +115,7 @@ def _constraint_names(lifted: Lifted, weights: Vector) -> list[str]:
     return names + [lifted.bound_name(entry, weights[entry]) for entry in bounds]
 
 
-def _listed(names: Iterable[str]) -> str:
+def listed(names: Iterable[str]) -> str:
+    """The first few distinct names."""
     unique = list(dict.fromkeys(names))
     return "; ".join(unique[:NAMED]) + " and others" * (len(unique) > NAMED)
