@@ -54,8 +54,8 @@ def best_attempt(compiled: Compiled, session: Session, options: Options) -> Atte
         return _joined(best, last, last.result.success)
     if best.compiled is not compiled or not cut_short:
         return best
-    start = None if rescuing else best.outcome.pair.point  # a rescue relies on the user's start
-    last = _attempt(compiled, Session(), _after(best.result, options), start)
+    resumed = None if rescuing else best.outcome.pair.point  # a rescue relies on the user's start
+    last = _attempt(compiled, Session(), _after(best.result, options), resumed)
     if last.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
         last.result.message = limit(last.result.status, options).message
     return _joined(best, last, True)

@@ -172,18 +172,16 @@ class Derivatives:
 
             return block.indices(), as_variable
         first = compiled.variables.size
-        for part in filter(
-            None, (compiled.rows, compiled.curved) if isinstance(of, cp.Constraint) else ()
-        ):
-            if found := part.index.owned(of):
-                live = np.isin(found[1], rows := getattr(part, "live", np.arange(part.index.size)))
-                save = functools.partial(part.index.save_dual, found[0])
-                return first + rows.searchsorted(found[1][live]), functools.partial(
-                    _as_dual, of, save, live
-                )
-            first += part.index.size
+        parts = [(compiled.rows.index, np.arange(compiled.rows.index.size))]
+        parts += [(compiled.curved.index, compiled.curved.live)] if compiled.curved else []
+        for index, rows in parts if isinstance(of, cp.Constraint) else ():
+            if found := index.owned(of):
+                live, save = np.isin(found[1], rows), functools.partial(index.save_dual, found[0])
+                entries = first + rows.searchsorted(found[1][live])
+                return entries, functools.partial(_as_dual, of, save, live)
+            first += index.size
         raise ModelError(
-            f"of must be a whole variable or a constraint of this problem, not {_shown(of)}."
+            f"of must be a variable or a constraint of this problem, not {_shown(of)}."
         )
 
     def _names(self, marked: Any) -> list[str]:

@@ -35,6 +35,8 @@ class Problem:
     constraints must be DCP, and so must the convex ``penalty``.
     """
 
+    _derivatives: Derivatives | None
+
     def __init__(
         self, operators: Mapping[Any, Any], constraints: Iterable[Any] = (), penalty: Any = None
     ) -> None:
@@ -116,7 +118,7 @@ class Problem:
     def _declare(self, declaration: Declaration) -> None:
         self._declaration, self._session = declaration, Session()
         self._compiled: Compiled | None = None
-        self._derivatives: Derivatives | None = None
+        self._derivatives = None
         # Compiling now reports mistakes early. These two may be put right before the solve.
         with contextlib.suppress(MissingValue, TooDense):
             self._compiled = compile_declaration(declaration, DEFAULT_DENSE_LIMIT)

@@ -4,7 +4,7 @@ try:
     from pyomo.opt import SolverFactory
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        "vimodel.pyomo needs Pyomo. Install it with: pip install 'vimodel[pyomo]'", name="pyomo"
+        "vimodel.pyomo needs Pyomo. Install vimodel with its extra `pyomo`.", name="pyomo"
     ) from error
 
 from .solver import Solver

@@ -81,7 +81,7 @@ class Iteration:
             return False
         self._work.log(f"Building {'a new' if self._multigrid else 'a'} multigrid hierarchy")
         self._multigrid = self._precondition = None  # frees them before the new ones are built
-        kept, matrix = 1.0 * ~self._apart, self._matrix
+        kept, matrix = np.where(self._apart, 0.0, 1.0), self._matrix
         if self._apart.any():
             matrix = scaled(matrix, kept, kept) + sp.diags_array(1 - kept)
         self._multigrid, self._built_for = Multigrid(matrix, self._units), self._jacobian

@@ -88,7 +88,7 @@ class SparseFactoriser:
             raise SubproblemError("the Newton matrix is singular") from error
         self._panel = _panel_size(factors.nnz / self._order)
         if supernodal.pays(factors.nnz, self._order) and not supernodal.is_installed():
-            work.log("These factors are large. The extra `fast` would speed them up: vimodel[fast]")
+            work.log("These factors are large. The extra vimodel[fast] would speed them up.")
         return factors.solve
 
     def _locate(self, rows: Indices, columns: Indices, order: int) -> None:
