@@ -132,6 +132,9 @@ class RaySearch:
         if multiplied_entries(jacobian) > LARGEST_PRODUCT:
             return None
         matrix = sp.csr_array(multiplied_out(jacobian))
+        twice = (matrix + matrix.T)[: stage.lifted.primal]
+        if (2 * twice.diagonal() > (1 + 1e-9) * abs(twice).sum(axis=1)).all():
+            return None  # F is strongly monotone, so only an empty set could leave no solution
         whole = sp.block_array([[None, -matrix.T], [matrix, sp.eye_array(size)]], format="csr")
         offset = np.append(np.zeros(size), at.value - matrix @ at.point)
         doubled = Region(

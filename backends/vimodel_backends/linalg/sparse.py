@@ -15,8 +15,6 @@ from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
 
 # With a positive definite symmetric part, LU exists under any symmetric permutation.
 DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-# With pivoting, a diagonal entry is still kept down to this share of its column, which saves fill.
-PIVOT_THRESHOLD = 1e-4
 # Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
 LONG_ROW = 10.0
 
@@ -43,15 +41,13 @@ class SparseFactoriser:
         size = matrix.shape[0]
         rows, columns, values, order = _triplets(matrix, curvature)
         self._locate(rows, columns, order)
-        if pivot and self.drop_supernodal():
-            self._locate(rows, columns, order)
         data = np.bincount(self._slots, values, self._keys.size)
         place, source = self._place, self._source
         total = sp.csc_array((data, self._indices, self._pointers), shape=(order, order))
         frozen = place[np.flatnonzero(curvature.diagonal == np.inf)]
         if frozen.size:
             total = _decoupled(total, frozen)
-        if self._analysis is None:
+        if self._analysis is None or pivot:
             inverse = self._superlu(total, frozen.size > 0, pivot, work)
         else:
             work.log("Factorising with the supernodal LU of the extra `fast`, as the fill is large")
@@ -82,8 +78,11 @@ class SparseFactoriser:
             total.eliminate_zeros()
         try:
             # relax=1: relaxed supernodes add up to 75% of fill on a minimum-degree ordering.
-            settings = DIAGONAL_PIVOTS | {"diag_pivot_thresh": PIVOT_THRESHOLD * pivot}
-            factors = splu(total, "NATURAL", relax=1, panel_size=self._panel, **settings)
+            factors = (
+                splu(total, "COLAMD", diag_pivot_thresh=0.1)
+                if pivot
+                else splu(total, "NATURAL", relax=1, panel_size=self._panel, **DIAGONAL_PIVOTS)
+            )
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
         self._panel = _panel_size(factors.nnz / self._order)

@@ -40,7 +40,7 @@ GMRES_STEPS = 12
 TRUSTED = 1e-2
 # Residuals within this many roundings of the product cannot be improved.
 ROUNDINGS = 8.0
-# Up to this order, pivoting is cheap enough to spend on errors that the largest rows would hide.
+# Up to this order, pivoting is spent even on errors that the largest rows would hide.
 # Beyond it, an error must also be this many times too large.
 CHEAP_ORDER, LENIENCE = 10_000, 5.0
 # LU without pivoting loses about ε/s to a diagonal s, and a raised diagonal costs s. This balances
