@@ -7,6 +7,7 @@ constraint is flat at the start.
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import toeplitz
 
 from vimodel_backends.linalg.matrices import (
     Indices,
@@ -26,6 +27,8 @@ OUTLIER, ROUNDS = np.log(100.0), 3
 PULL = 1e-4
 # Units end as powers of two, so their logarithms need few digits. SciPy's solver has no such test.
 CG_STEPS, SETTLED = 60, 1e-2
+# So many entries of a long row are enough to show its unit.
+SAMPLE = 25
 
 
 def fitted_factors(
@@ -36,7 +39,7 @@ def fitted_factors(
     They also bring the ``forces`` times f, and the ``places`` over f, near one common size.
     """
     size = region.size
-    parts = [(sp.csr_array(jacobian.base if isinstance(jacobian, LowRank) else jacobian), 0, 0, 1)]
+    parts = [(_sampled(jacobian.base if isinstance(jacobian, LowRank) else jacobian), 0, 0, 1)]
     if isinstance(jacobian, LowRank):  # each term of low rank has a factor of its own
         parts += [(jacobian.left, 0, size + 1, 1), (jacobian.right.T.tocsr(), 0, size + 1, -1)]
     edges = [(row_indices(m), m.indices + column, sign, m.data) for m, _, column, sign in parts]
@@ -61,6 +64,18 @@ def fitted_factors(
         logarithms = fit if basis is None else basis @ fit
         weights = 1 / (1 + ((logarithms @ equations.transposed + logs) / OUTLIER) ** 2) ** 2
     return np.exp(logarithms[:size])
+
+
+def _sampled(matrix: Matrix) -> Matrix:
+    """A CSR matrix. Of a dense one's long rows and columns it keeps only some diagonals."""
+    if not isinstance(matrix, np.ndarray) or len(matrix) <= 4 * SAMPLE:
+        return sp.csr_array(matrix)
+    filled, order = matrix != 0, len(matrix)
+    offsets = np.random.default_rng(0).random(order) < SAMPLE / order
+    offsets[0] = True
+    short = np.logical_or.outer(*(np.count_nonzero(filled, axis) <= 4 * SAMPLE for axis in (1, 0)))
+    rows, columns = np.divmod(np.flatnonzero(filled & (short | toeplitz(offsets))), order)
+    return sp.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
 
 
 class _Equations:
