@@ -51,6 +51,12 @@ def test_linear_iterates_unless_an_lu_is_named(solver, iterates):
     assert (result.stats.factorisations == 0) == iterates
 
 
+def test_an_exact_solve_survives_a_round_without_progress():
+    M = problems.obstacle(150)[0]
+    result = vi.solve(vi.Affine(M + M.T, -1.0), np.zeros(150**2))
+    assert (M + M.T) @ result.x == pytest.approx(1) and result.stats.factorisations == 0
+
+
 def test_a_slow_iteration_gives_way_to_an_lu(capsys, monkeypatch):
     monkeypatch.setattr(iteration.Iteration, "_preconditioner", lambda self: lambda rhs: 0 * rhs)
     M, q, lower = problems.obstacle(16, 3)

@@ -13,8 +13,9 @@ FREE_WEIGHT = 1e-6
 SMALLEST_MARGIN = 0.1
 # Cones need more, and matrices most: from a start smaller than the answer, every step is short.
 CONE_ROOM, MATRIX_ROOM = 3.0, 100.0
-# In equilibrated units, a start touches a bound or a constraint that is this near.
-TOUCHING = 1e-2
+# In equilibrated units, a start touches a bound or a constraint that is this near, or that is
+# within the second share of the force towards it.
+TOUCHING, PRESSING = 1e-2, 0.05
 
 
 def own_face(region: Region, subproblem: Subproblem, primal: int) -> Vector:
@@ -26,8 +27,9 @@ def own_face(region: Region, subproblem: Subproblem, primal: int) -> Vector:
     outside = point - value
     if primal < region.size:
         x, own = point[:primal], slice(primal)
-        low, high = x - region.lower[own] <= TOUCHING, region.upper[own] - x <= TOUCHING
-        outside[own] = x - 2 * TOUCHING * (1.0 * low - high)
+        down, up = (np.maximum(TOUCHING, sign * PRESSING * value[own]) for sign in (1, -1))
+        low, high = x - region.lower[own] <= down, region.upper[own] - x <= up
+        outside[own] = x - 2 * (down * low - up * high)
         outside[primal:] = np.where(np.abs(value[primal:]) <= TOUCHING, 0.0, outside[primal:])
     inside = outside == region.clip(outside)
     for cone in region.cones:

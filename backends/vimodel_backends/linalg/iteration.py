@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from ..work import Work
 from .krylov import Product
-from .matrices import Indices, Matrix, Vector, norm, scaled
+from .matrices import EPS, Indices, Matrix, Vector, norm, scaled
 from .multigrid import Multigrid
 from .planning import MOST_APART, rows_apart, sparse_part
 
@@ -46,7 +46,7 @@ class Iteration:
         solution, residual = np.zeros_like(rhs), rhs
         if self._last and norm(rhs - self._last[0]) < norm(rhs):  # a corrector after its predictor
             solution, residual = self._last[1], rhs - self._apply(self._last[1])
-        error, spent = norm(residual), 0
+        error, spent, target = norm(residual), 0, max(target, EPS * norm(rhs))
         while error > target:
             trial = solution + self._round(residual / error, target / error) * error
             left, before, spent = rhs - self._apply(trial), error, spent + ROUND
