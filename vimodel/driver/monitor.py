@@ -109,7 +109,8 @@ class Monitor:
         if self.recent and at is self.recent[-1]:
             return None
         if self.recent and not self.decrease:
-            self.decrease = decreasing_pair([(self.recent[-1], at)])
+            rounding = stage.lifted.model.operator.rounding
+            self.decrease = decreasing_pair([(self.recent[-1], at)], rounding)
         self.recent.append(at)
         stuck = at.merit > stage.best.merit / 2 and not at.gap and at is not stage.start
         if at.merit < stage.best.merit:

@@ -19,6 +19,7 @@ from vimodel_backends.linalg.matrices import (
 
 from ..iterate import Iterate
 from ..reduction.scaled import ScaledProblem
+from .terms import COARSE_ROUNDINGS
 
 # A Jacobian is wrong if it misses differences at two of these relative steps by this share.
 DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-5, 1e-6), 1e-2
@@ -75,14 +76,18 @@ def decreasing_direction(
         for shift in (step, -step):
             if other := problem.nearest(problem.region.project(at.point + shift), 0 * step):
                 pairs.append((at, other))
-    return decreasing_pair(pairs)
+    return decreasing_pair(pairs, problem.lifted.model.operator.rounding)
 
 
-def decreasing_pair(pairs: Iterable[tuple[Iterate, Iterate]]) -> tuple[Vector, str] | None:
+def decreasing_pair(
+    pairs: Iterable[tuple[Iterate, Iterate]], rounding: float
+) -> tuple[Vector, str] | None:
     """The same evidence from values of F that are known already."""
     for first, second in pairs:
         step, change = second.point - first.point, second.value - first.value
-        noise = CURVATURE_NOISE * norm(change) + 1e-10 * norm(first.value)
+        coarse = COARSE_ROUNDINGS * rounding
+        noise = max(CURVATURE_NOISE, coarse / SHORTEST_PAIR) * norm(change)
+        noise += max(1e-10, coarse) * norm(first.value)
         if norm(step) > SHORTEST_PAIR * norm(first.point) and step @ change < -norm(step) * noise:
             return step, "two of its points x and y have <F(x) - F(y), x - y> < 0"
     return None

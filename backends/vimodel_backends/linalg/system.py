@@ -41,8 +41,9 @@ TRUSTED = 1e-2
 # Residuals within this many roundings of the product cannot be improved.
 ROUNDINGS = 8.0
 # Up to this order, pivoting is spent even on errors that the largest rows would hide.
-# Beyond it, an error must also be this many times too large.
-CHEAP_ORDER, LENIENCE = 10_000, 5.0
+CHEAP_ORDER = 10_000
+# Pivoting is so dear that an error must be this many times too large.
+LENIENCE = 5.0
 # LU without pivoting loses about ε/s to a diagonal s, and a raised diagonal costs s. This balances
 # the two for an equilibrated matrix, and refinement recovers what it can.
 STATIC_SHIFT = 3e-8
@@ -95,6 +96,8 @@ class NewtonSystem:
         if self._iteration:
             self._iteration.load(jacobian, curvature.diagonal, self._apply)
         else:
+            if self._care == CAREFUL and not self._dense and self._symmetric():
+                self._care = SHIFTED  # at a tenth of the cost, it is worth another try
             self._factor()
 
     @property
@@ -118,7 +121,7 @@ class NewtonSystem:
             self._factor()
         solution, error = self._refine(rhs, enough)
         while not error <= tolerable and self._care < CAREFUL:
-            if self._care == SHIFTED and rhs.size > CHEAP_ORDER and error <= LENIENCE * tolerable:
+            if self._care == SHIFTED and error <= LENIENCE * tolerable:
                 break
             self._take_more_care()
             solution, error = self._refine(rhs, enough)
@@ -163,7 +166,7 @@ class NewtonSystem:
                 if order < SINGLE_PRECISION_ORDER:
                     self._care = CAREFUL
                 solve = factor_dense(to_dense(matrix), curvature, self._care < CAREFUL)
-            elif symmetric := self._symmetric():
+            elif self._care < CAREFUL and (symmetric := self._symmetric()):
                 solve = symmetric.factor(curvature.diagonal)
             else:
                 matrix = sp.csr_array(matrix) if isinstance(matrix, np.ndarray) else matrix
@@ -175,7 +178,7 @@ class NewtonSystem:
             self._take_more_care()
 
     def _symmetric(self) -> SymmetricFactoriser | None:
-        if self._multipliers is None or self._care == CAREFUL:
+        if self._multipliers is None:
             return None
         make = partial(SymmetricFactoriser, self._matrix, self._multipliers)
         found = self._work.cache.setdefault("symmetric", Memo()).get(make, self._matrix)
