@@ -9,7 +9,9 @@ import scipy.sparse as sp
 
 import problems
 import vimodel as vi
-from vimodel_backends.linalg import iteration, supernodal
+from vimodel_backends.linalg import supernodal
+
+pytest.importorskip("pyamg")
 
 
 @pytest.mark.parametrize(("side", "dimensions"), [(20, 3), (200, 2)])
@@ -57,9 +59,9 @@ def test_an_exact_solve_survives_a_round_without_progress():
     assert (M + M.T) @ result.x == pytest.approx(1) and result.stats.factorisations == 0
 
 
-def test_a_slow_iteration_gives_way_to_an_lu(capsys, monkeypatch):
-    monkeypatch.setattr(iteration.Iteration, "_preconditioner", lambda self: lambda rhs: 0 * rhs)
-    M, q, lower = problems.obstacle(16, 3)
+def test_without_multigrid_a_slow_iteration_gives_way_to_an_lu(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyamg", None)
+    M, q, lower = problems.obstacle(150)
     result = vi.solve(vi.Affine(M, q), 0 * q, vi.sets.Box(lower), verbose=True)
     assert "turning to LU" in capsys.readouterr().out and result.stats.factorisations > 0
     assert problems.box_residual(result.x, M @ result.x + q, lower) < 1e-8

@@ -74,12 +74,9 @@ class Linearised:
         below, above = at.point - region.lower <= zero, region.upper - at.point <= zero
         self._weak = (below != above) & (np.abs(at.normal) <= zero)
         held = (below | above) & ~self._weak
-        self._side = np.where(
-            below != above, 1.0 * above - below, np.where(at.normal > 0, 1.0, -1.0)
-        )
-        self._curvature = region.projection_curvature(
-            np.where(below | above, at.point, at.point + at.normal)
-        )
+        upper = np.where(below != above, above, at.normal > 0)
+        self._side, outside = 2.0 * upper - 1, at.point + at.normal * ~(below | above)
+        self._curvature = region.projection_curvature(outside)
         self._curvature.diagonal[held] = np.inf
         self._free, self._level = ~held, 0
         self._systems: dict[tuple[bool, bool], NewtonSystem] = {}
@@ -93,15 +90,8 @@ class Linearised:
         stated = np.bincount(columns, minlength=lifted.primal)[columns]
         stated += declared[columns] == lifted.limits[self._pressed]
         tied = columns[(stated > 1) & moving[bounds.rows[self._pressed]]]
-        entries = np.concatenate([np.flatnonzero(self._weak), tied, self._bent_cones()])[
-            : NAMED + 1
-        ]
-        return [
-            lifted.bound_name(entry, self._side[entry])
-            if entry < lifted.primal
-            else lifted.name(entry)
-            for entry in entries.tolist()
-        ]
+        entries = np.concatenate([np.flatnonzero(self._weak), tied, self._bent_cones()])
+        return [self._constraint_name(entry) for entry in entries[: NAMED + 1].tolist()]
 
     def forward(self, change: Vector, many: bool = False) -> tuple[Vector, bool]:
         """The response to a change, and whether there is one. With ``many``, more will follow."""
@@ -131,12 +121,8 @@ class Linearised:
 
     def one_sided(self, change: Vector) -> tuple[Vector, bool]:
         """The response at a kink, by solving the linearised VI; and whether that was solved."""
-        lifted, bounds, region, at = (
-            self._lifted,
-            self._lifted.layout.bounds,
-            self._region,
-            self._at,
-        )
+        lifted, region, at = self._lifted, self._region, self._at
+        bounds = lifted.layout.bounds
         push, shift = self._lift(change)
         moves = change[lifted.primal + bounds.rows] / bounds.coefficients
         size = max(largest(push), largest(shift), largest(moves / self._units[bounds.columns]))
@@ -179,6 +165,11 @@ class Linearised:
             for members, bounds in zip(astuple(layout.members), astuple(layout.bounds), strict=True)
         )
         return steps, sp.csr_array((1 / coefficients, (primal + rows, columns)), shape)
+
+    def _constraint_name(self, entry: int) -> str:
+        if entry < self._lifted.primal:
+            return self._lifted.bound_name(entry, self._side[entry])
+        return self._lifted.name(entry)
 
     def _lift(self, change: Vector) -> tuple[Vector, Vector]:
         """What a change adds to the scaled operator, and by what it shifts the region back."""

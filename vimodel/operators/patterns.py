@@ -1,5 +1,6 @@
 """Finding which entries of a Jacobian are not zero, and which columns can move together."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -44,12 +45,11 @@ def probed(moved_rows: Callable[[Mask], Mask], size: int) -> Matrix | None:
 
 def colours(pattern: Matrix) -> Indices:
     """A group for each column, in which no two share a row (Curtis, Powell and Reid, 1974)."""
-    from pyamg.graph import vertex_coloring
-
     size, lengths = pattern.shape[1], np.diff(pattern.indptr).astype(float)
     if lengths.max() > size / 2 or lengths @ lengths > MOST_PAIRS:
         return np.arange(size)
-    ones = pattern.astype(np.float32)
-    clashes = sp.csr_array(ones.T @ ones + sp.eye_array(size))
-    narrow = clashes.data, clashes.indices.astype(np.int32), clashes.indptr.astype(np.int32)
-    return np.asarray(vertex_coloring(sp.csr_array(narrow, clashes.shape), "MIS"), np.intp)
+    clashes, found = sp.csr_array(pattern.T @ pattern), [-1] * size
+    for column, (first, end) in enumerate(itertools.pairwise(clashes.indptr.tolist())):
+        taken = {found[other] for other in clashes.indices[first:end].tolist()}
+        found[column] = next(itertools.filterfalse(taken.__contains__, itertools.count()))
+    return np.array(found, np.intp)

@@ -11,7 +11,7 @@ from ..work import Work
 from .krylov import Product
 from .matrices import EPS, Indices, Matrix, Vector, norm, scaled
 from .multigrid import Multigrid
-from .planning import MOST_APART, rows_apart, sparse_part
+from .planning import MOST_APART, is_installed, rows_apart, sparse_part
 
 # Progress is judged after each round of so many iterations. The diagonal serves while a solve is
 # predicted to need at most the second many, which is about the cost of one with multigrid.
@@ -27,6 +27,7 @@ class Iteration:
     def __init__(self, work: Work, affordable: float, units: Vector | None) -> None:
         self._work, self._affordable, self._units = work, affordable, units
         self._multigrid: Multigrid | None = None
+        self._has_multigrid = is_installed("pyamg")
         self._jacobian: Matrix = None
         self._built_for: Matrix = None
 
@@ -57,7 +58,8 @@ class Iteration:
             needed = (
                 ROUND * math.log(error / max(target, floor)) / (math.log(before / error) or 1e-9)
             )
-            if spent + needed > (self._affordable if self._multigrid else DIAGONAL_ITERATIONS):
+            last = self._multigrid or not self._has_multigrid
+            if spent + needed > (self._affordable if last else DIAGONAL_ITERATIONS):
                 if not self._strengthen():
                     return None
                 spent = 0
@@ -77,7 +79,7 @@ class Iteration:
         return bicgstab(system, rhs, rtol=max(share, 1e-13), maxiter=ROUND, M=inverse)[0]
 
     def _strengthen(self) -> bool:
-        if self._built_for is self._jacobian:
+        if self._built_for is self._jacobian or not self._has_multigrid:
             return False
         self._work.log(f"Building {'a new' if self._multigrid else 'a'} multigrid hierarchy")
         self._multigrid = self._precondition = None  # frees them before the new ones are built

@@ -3,6 +3,7 @@
 Costs are counted in multigrid iterations. Nothing here depends on the units of the unknowns.
 """
 
+import importlib.util
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,14 @@ def plan(jacobian: Matrix) -> Plan:
         f"predicted to cost {cost:.0f} iterations",
         cost,
     )
+
+
+def is_installed(package: str) -> bool:
+    """Whether an optional package is there. It is not imported."""
+    try:
+        return importlib.util.find_spec(package) is not None
+    except (ImportError, ValueError):
+        return False
 
 
 def sparse_part(jacobian: Matrix) -> Matrix:

@@ -12,6 +12,7 @@ from ..work import Work
 from . import supernodal
 from .curvature import Curvature
 from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
+from .planning import is_installed
 
 # With a positive definite symmetric part, LU exists under any symmetric permutation.
 DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -86,7 +87,7 @@ class SparseFactoriser:
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
         self._panel = _panel_size(factors.nnz / self._order)
-        if supernodal.pays(factors.nnz, self._order) and not supernodal.is_installed():
+        if supernodal.pays(factors.nnz, self._order) and not is_installed("rslab"):
             work.log("These factors are large. The extra vimodel[fast] would speed them up.")
         return factors.solve
 

@@ -1,11 +1,10 @@
 """The optional supernodal LU of the extra ``fast``, and when it pays."""
 
-import importlib.util
 from collections.abc import Callable
 from typing import Any
 
 from .matrices import Matrix, Vector
-from .planning import separator
+from .planning import is_installed, separator
 
 # It is considered for a pattern of so many entries with a separator this wide, and taken if its
 # factors have so many entries, in all and per column. Below that SciPy's LU is as fast.
@@ -21,14 +20,6 @@ SETTINGS = {
 THINNED = 0.6
 
 
-def is_installed() -> bool:
-    """Whether the extra is there."""
-    try:
-        return importlib.util.find_spec("rslab") is not None
-    except (ImportError, ValueError):
-        return False
-
-
 def may_pay(pattern: Matrix) -> bool:
     """A quick guess at whether the factors of a CSR or CSC pattern are large and dense."""
     return pattern.nnz >= ENTRIES and separator(pattern) >= WIDTH
@@ -41,7 +32,7 @@ def pays(fill: float, order: int) -> bool:
 
 def analysis(pattern: Matrix) -> Any:
     """The analysis of a CSC pattern, or None if SciPy's LU is to be used."""
-    if not (pattern.nnz >= ENTRIES and is_installed() and may_pay(pattern)):
+    if not (pattern.nnz >= ENTRIES and is_installed("rslab") and may_pay(pattern)):
         return None
     try:
         import rslab
