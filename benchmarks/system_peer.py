@@ -36,7 +36,8 @@ def petsc(name: str, data: dict) -> tuple:
         for array in (data["q"], data["lower"], np.full(size, PETSc.INFINITY))
     )
     solver = PETSc.SNES().create()
-    solver.setType("vinewtonrsls")
+    # GAMG cannot follow the changing size of the reduced-space method.
+    solver.setType("vinewtonssls" if name == "gamg" else "vinewtonrsls")
     solver.setFunction(lambda _, point, out: matrix.multAdd(point, offset, out), residual)
     solver.setJacobian(lambda _, point, out, __: matrix.copy(out), jacobian)
     solver.setVariableBounds(lower, upper)

@@ -30,7 +30,7 @@ def posed(region, jacobian, multipliers=0, step_size=10.0):
 
 
 @pytest.mark.parametrize("form", conformance.SKEWS)
-@pytest.mark.parametrize("case", conformance._lifted_regions(), ids=lambda case: case[0])
+@pytest.mark.parametrize("case", list(conformance._lifted_regions()), ids=lambda case: case[0])
 def test_each_program_is_exact_by_itself(case, form):
     _, jacobian = conformance._symmetric_matrix(np.random.default_rng(1), form, 3)
     kind, _, residual = posed(case[1], jacobian, multipliers=3)

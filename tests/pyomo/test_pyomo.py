@@ -68,7 +68,7 @@ def test_each_form_agrees_with_its_twin(form, swapped):
     assert values(model.x) == pytest.approx(twin(*bounds), abs=1e-7)
 
 
-@pytest.mark.parametrize("order", itertools.permutations(range(3)))
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
 @pytest.mark.parametrize("signs", [(1, 1, 1), (-1, 1, -1), (-1, -1, -1)])
 def test_plain_equations_are_matched_and_oriented(order, signs):
     model = pyo.ConcreteModel()
