@@ -39,7 +39,7 @@ class Answers:
         """Certify the points near an iterate, and keep an answer."""
         if (found := candidates.best_certificate(stage, at, self._tol)) is None:
             return None
-        stage.goal = 0.8 * AIM * at.residual / (min(found.excess, candidates.PROMISING) or 1.0)
+        stage.goal = AIM / 3 * at.residual / (min(found.excess, candidates.PROMISING) or 1.0)
         self.fault = found.fault
         settled = self.held is not None and not self.held.as_a_resort
         if found.excess > 1 and self._tol is None and not (found.fault or settled):

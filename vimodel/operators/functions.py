@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, is_matrix_free, times
+from vimodel_backends.linalg.matrices import EPS, Matrix, Products, Vector, is_matrix_free, times
 
 from .. import inputs, labels
 from ..errors import ModelError
@@ -168,11 +168,10 @@ class FunctionField:
     def _guarded(self, matrix: Matrix) -> Matrix:
         if not isinstance(matrix, LinearOperator):
             return matrix
-        return LinearOperator(
+        return Products(
             matrix.shape,
-            matvec=lambda vector: np.array(matrix.matvec(vector.copy()), float),
-            rmatvec=lambda vector: np.array(matrix.rmatvec(vector.copy()), float),
-            dtype=float,
+            lambda vector: np.array(matrix.matvec(vector.copy()), float),
+            lambda vector: np.array(matrix.rmatvec(vector.copy()), float),
         )
 
     def _reduced(self, matrix: Matrix) -> Matrix:

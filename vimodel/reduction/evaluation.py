@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from vimodel_backends.cones.base import SymmetricCone
 from vimodel_backends.linalg.matrices import (
     Matrix,
+    Products,
     Vector,
     all_finite,
     is_matrix_free,
@@ -157,8 +157,6 @@ class Evaluator:
     def _counted(self, jacobian: Matrix) -> Matrix:
         def product(vector: Vector, transpose: bool) -> Vector:
             self.stats.jacobian_products += 1
-            return jacobian.rmatvec(vector) if transpose else jacobian.matvec(vector)
+            return jacobian.rmatvec(vector) if transpose else jacobian @ vector
 
-        return LinearOperator(
-            jacobian.shape, lambda v: product(v, False), lambda v: product(v, True), dtype=float
-        )
+        return Products(jacobian.shape, lambda v: product(v, False), lambda v: product(v, True))

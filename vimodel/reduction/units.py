@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import (
+    SMALL_ORDER,
     Matrix,
     Vector,
     is_matrix_free,
@@ -35,6 +36,8 @@ BALANCED = 2.0
 # A constant Jacobian shows all of the problem, so the fit replaces its plain factors only if the
 # constants come out more even by this logarithm. Many tiny coefficients would mislead a fit.
 WORTH_A_FIT = 1.0
+# Numbers in one unit are about this uneven anyway, so a large problem is then spared the fit.
+SCATTER = 1.5
 # Data this far below its neighbours is taken for rounding noise, not for a scale.
 NOISE = 1e-12
 # A start this small, also beside a Newton step, was only meant to avoid zero.
@@ -143,7 +146,7 @@ def _ruiz(lifted: Lifted, jacobian: Matrix, point: Vector, value: Vector) -> tup
     plain = balanced(factors)
     spread = unevenness(plain, value, places)
     margin = WORTH_A_FIT * lifted.affine
-    if spread > margin:
+    if spread > (margin if lifted.size <= SMALL_ORDER else SCATTER):
         fitted = balanced(fitted_factors(region, jacobian, value, places, plain))
         if unevenness(fitted, value, places) < spread - margin:
             return fitted, not slope

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from ..work import Work
-from .krylov import Product
-from .matrices import EPS, Indices, Matrix, Vector, norm, scaled
+from .matrices import EPS, Indices, Matrix, Product, Vector, norm, scaled
 from .multigrid import Multigrid
 from .planning import MOST_APART, is_installed, rows_apart, sparse_part
 

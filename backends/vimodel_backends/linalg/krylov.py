@@ -11,9 +11,8 @@ from scipy.linalg.blas import dtpsv
 from scipy.sparse.linalg import LinearOperator
 from scipy.sparse.linalg import lsqr as scipy_lsqr
 
-from .matrices import EPS, Vector, norm
+from .matrices import EPS, Product, Vector, norm
 
-Product = Callable[[Vector], Vector]
 # The residual norm that suffices, given the norm of the solution so far.
 Target = Callable[[float], float]
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 # An ndarray, a csr_array, a LowRank, or any other LinearOperator (called matrix-free).
 Matrix = Any
+Product = Callable[[Vector], Vector]
 
 EPS = float(np.finfo(float).eps)
 # Below this order, or above this fill, dense arithmetic beats sparse bookkeeping.
@@ -22,6 +24,8 @@ SMALL_ORDER = 100
 DENSE_FILL = 0.15
 # Work that is optional multiplies out a low-rank term only if it has at most this many entries.
 LARGEST_PRODUCT = 1e7
+# So many numbers fit in a fast cache.
+STRIP = 2**15
 
 
 class LowRank(LinearOperator):
@@ -40,6 +44,24 @@ class LowRank(LinearOperator):
         return LowRank(self.base.T, self.right.T, self.left.T)
 
     _transpose = _adjoint
+
+
+class Products(LinearOperator):
+    """A matrix-free operator that wraps another, and leaves the checks of a vector to that one."""
+
+    def __init__(self, shape: tuple[int, int], product: Product, transposed: Product) -> None:
+        super().__init__(float, shape)
+        self._product, self._transposed = product, transposed
+
+    def _matvec(self, vector: Vector) -> Vector:
+        return self._product(vector.ravel())
+
+    def _rmatvec(self, vector: Vector) -> Vector:
+        return self._transposed(vector.ravel())
+
+    def __matmul__(self, other: Any) -> Any:
+        plain = type(other) is np.ndarray and other.ndim == 1
+        return self._product(other) if plain else super().__matmul__(other)
 
 
 def norm(vector: Vector) -> float:
@@ -162,11 +184,10 @@ def scaled(matrix: Matrix, rows: Vector, columns: Vector) -> Matrix:
             scaled(matrix.left, rows, ones),
             scaled(matrix.right, ones, columns),
         )
-    return LinearOperator(
+    return Products(
         matrix.shape,
-        matvec=lambda vector: rows * matrix.matvec(columns * vector),
-        rmatvec=lambda vector: columns * matrix.rmatvec(rows * vector),
-        dtype=float,
+        lambda vector: rows * (matrix @ (columns * vector)),
+        lambda vector: columns * matrix.rmatvec(rows * vector),
     )
 
 
@@ -180,7 +201,7 @@ def magnitudes(matrix: Matrix) -> Matrix:
 def row_maxima(matrix: Matrix, weights: Vector) -> Vector:
     """The largest entry in each row of ``matrix @ diag(weights)``, for a nonnegative matrix."""
     if isinstance(matrix, np.ndarray):
-        return (matrix * weights).max(axis=1, initial=0.0)
+        return _dense_row_maxima(matrix, weights)
     if isinstance(matrix, LowRank):
         through_factors = row_maxima(matrix.left, row_maxima(matrix.right, weights))
         return np.maximum(row_maxima(matrix.base, weights), through_factors)
@@ -189,6 +210,20 @@ def row_maxima(matrix: Matrix, weights: Vector) -> Vector:
     if filled.size:
         entries = matrix.data * weights[matrix.indices]
         maxima[filled] = np.maximum.reduceat(entries, matrix.indptr[filled])
+    return maxima
+
+
+def _dense_row_maxima(matrix: Vector, weights: Vector) -> Vector:
+    """By strips that stay in the cache, along whichever axis is contiguous."""
+    maxima = np.zeros(len(matrix))
+    by_rows = not matrix.flags.f_contiguous
+    height = max(STRIP // max(matrix.shape[int(by_rows)], 1), 1)
+    for first in range(0, matrix.shape[1 - by_rows], height):
+        strip = slice(first, first + height)
+        if by_rows:
+            maxima[strip] = (matrix[strip] * weights).max(axis=1, initial=0.0)
+        else:
+            np.maximum(maxima, (matrix[:, strip] * weights[strip]).max(axis=1), out=maxima)
     return maxima
 
 
