@@ -80,6 +80,7 @@ class Linearised:
         self._curvature.diagonal[held] = np.inf
         self._free, self._level = ~held, 0
         self._systems: dict[tuple[bool, bool], NewtonSystem] = {}
+        self._drifts: dict[bool, Vector] = {}
         self._carrying, self._pressed = lifted.carrying(self._side * (below | above))
 
     def kinks(self, moving: Mask) -> list[str]:
@@ -108,14 +109,14 @@ class Linearised:
 
     def arbitrary(self, many: bool = False) -> Mask:
         """Which entries of a response are not unique."""
-        drift = self._proximal_steps(probe(self._region.size), False, many)[1]
+        drift = self._drift(False, many)
         moves = np.abs(drift) > NEGLIGIBLE
         pushes = np.abs(times(self._jacobian, drift)) > NEGLIGIBLE
         return self._selections[0] @ (1.0 * moves) + abs(self._selections[1]) @ (1.0 * pushes) > 0
 
     def obstruction(self, many: bool = False) -> Vector:
         """A vector to which every change that has a response is orthogonal."""
-        drift = self._proximal_steps(probe(self._region.size), True, many)[1]
+        drift = self._drift(True, many)
         shifts = self._mirrored @ drift
         return self._unlift(*(part * (np.abs(part) > NEGLIGIBLE) for part in (drift, -shifts)))
 
@@ -188,9 +189,16 @@ class Linearised:
     def _solve(self, rhs: Vector, mirrored: bool, many: bool) -> tuple[Vector, Vector]:
         """The least solution for the part of ``rhs`` that has one, and the other part."""
         solution, left = self._proximal_steps(rhs, mirrored, many)
-        return (
-            self._proximal_steps(rhs - left, mirrored, many)[0] if left.any() else solution
-        ), left
+        if left.any():
+            solution = self._proximal_steps(rhs - left, mirrored, many)[0]
+        return solution, left
+
+    def _drift(self, mirrored: bool, many: bool) -> Vector:
+        """A generic vector of the null space, which is the same for every question."""
+        if mirrored not in self._drifts:
+            found = self._proximal_steps(probe(self._region.size), mirrored, many)[1]
+            self._drifts[mirrored] = found
+        return self._drifts[mirrored]
 
     def _proximal_steps(self, rhs: Vector, mirrored: bool, many: bool) -> tuple[Vector, Vector]:
         """Their sum, and what they leave of ``rhs``: its part in the null space."""

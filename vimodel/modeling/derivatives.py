@@ -109,9 +109,10 @@ class Derivatives:
         deltas = [(parameter, delta) for parameter, delta in deltas if delta.any()]
         self._refuse_shaping([parameter for parameter, _ in deltas])
         change = self._changes.forward(deltas)
-        response, exists = linearised.forward(change)
-        kinks = linearised.kinks(change[compiled.variables.size :] != 0)
-        if kinks or not exists:
+        exists = False
+        if not linearised.kinks(change[compiled.variables.size :] != 0):
+            response, exists = linearised.forward(change)
+        if not exists:
             response, exists = linearised.one_sided(change)
         if not exists:
             self._doubts.append(
@@ -199,9 +200,9 @@ class Derivatives:
             )
         obstruction = self._linearised.obstruction(many)
         if abs(obstruction @ change) > NEGLIGIBLE * np.abs(obstruction) @ np.abs(change):
-            places = np.argsort(-np.abs(obstruction * change))[:1].tolist()
+            place = self._place(int(np.argmax(np.abs(obstruction * change))))
             self._doubts.append(
-                f"The answer is degenerate at {self._place(places[0])}, so it has a kink or a jump "
+                f"The answer is degenerate at {place}, so it has a kink or a jump "
                 "here. Use derivative() for a direction."
             )
 

@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import connected_components
 from vimodel_backends.cones import Oracle
 from vimodel_backends.linalg.matrices import (
     Indices,
-    LowRank,
     Mask,
     Vector,
     is_matrix_free,
     row_indices,
+    sparse_part,
 )
 
 from ..iterate import Iterate
@@ -78,8 +78,7 @@ def _highest(values: Vector, groups: Indices) -> Vector:
 
 def _groups(terms: Terms, levels: Vector, sizeless: Mask) -> tuple[Indices, Indices]:
     """The sets of entries that are tied together, and the model's independent parts."""
-    jacobian = terms.jacobian()
-    matrix = sp.csr_array(jacobian.base if isinstance(jacobian, LowRank) else jacobian)
+    matrix = sparse_part(terms.jacobian())
     first, second = row_indices(matrix)[matrix.data != 0], matrix.indices[matrix.data != 0]
     low = np.where(levels[first] < levels[second], first, second)
     tied = sizeless[low] | (np.maximum(levels[first], levels[second]) <= GRADUAL * levels[low])

@@ -1,10 +1,10 @@
 """What is known of CVXPY's solvers: their cones, their tolerances and their clocks."""
 
-import importlib.util
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import ModelError
+from ..packages import is_installed
 
 CONES = frozenset({"box", "second-order", "PSD", "exponential", "power"})
 NO_ECOS = (
@@ -77,10 +77,7 @@ def controls(solver: str) -> Controls:
 
 def has_ecos() -> bool:
     """Whether ECOS is installed. It is the one built-in solver that may be missing."""
-    try:
-        return importlib.util.find_spec("ecos") is not None
-    except (ImportError, ValueError):
-        return False
+    return is_installed("ecos")
 
 
 def kinds(solver: str) -> frozenset[str]:

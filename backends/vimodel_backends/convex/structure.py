@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cho_factor
 from scipy.sparse.linalg import splu
 
-from ..linalg.matrices import EPS, LowRank, Matrix, Vector, row_indices
+from ..linalg.matrices import EPS, LowRank, Matrix, Vector, row_indices, sparse_part
 
 # Entries that differ by so many roundings are the same number, computed in two orders.
 ROUNDINGS = 8 * EPS
@@ -20,7 +20,7 @@ LARGEST_EIGENPROBLEM = 2000
 def lifted_blocks(jacobian: Matrix, primal: int) -> tuple[Matrix, Matrix] | None:
     """H and A, if the Jacobian is [[H, Aᵀ], [−A, 0]] with H of this order."""
     low_rank = isinstance(jacobian, LowRank)
-    base = sp.csr_array(jacobian.base if low_rank else jacobian)
+    base = sparse_part(jacobian)
     rows, columns = -base[primal:, :primal], base[:primal, primal:].T
     if base[primal:, primal:].count_nonzero() or (abs(rows - columns) > ROUNDINGS * abs(rows)).nnz:
         return None

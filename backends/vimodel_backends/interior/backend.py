@@ -26,10 +26,10 @@ MANY_BOUNDS = 1e4
 # share of a barrier step, it is worth a gamble already after the first fall.
 EARLY_FINISH, CHEAP_FINISH = 1e-3, 0.3
 FINISH_STEPS = 5
-# A start is poor if a step on its own active set moves it by this share.
-NEARBY = 0.2
 # In cones it is also tried, after that first fall, when a step cuts the gap by less than this.
 SLOW = 2.0
+# A start is poor if a step on its own active set moves it by this share.
+NEARBY = 0.2
 # The barrier is kept above this share of the change from one subproblem's operator to the next,
 # so that it cannot collapse on a wrong face while the subproblems are still moving.
 ERROR_SHARE = 0.3

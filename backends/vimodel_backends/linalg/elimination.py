@@ -15,9 +15,8 @@ from ..memo import Memo
 from ..work import check_dense
 from .congruence import Congruence, pack, side_of, unpacking
 from .curvature import Curvature
-from .matrices import Indices, LowRank, Mask, Matrix, Vector, row_indices
+from .matrices import Indices, LowRank, Mask, Matrix, Product, Vector, row_indices, sparse_part
 
-Solve = Callable[[Vector], Vector]
 # A smaller cone is cheaper as a dense block, in a batch with others.
 SMALLEST_SIDE = 10
 
@@ -45,7 +44,7 @@ class Elimination:
 
     def reduce(
         self, jacobian: Matrix, curvature: Curvature
-    ) -> tuple[Matrix, Curvature, Callable[[Solve], Solve]]:
+    ) -> tuple[Matrix, Curvature, Callable[[Product], Product]]:
         """A smaller system with no congruences, and what extends its solve to the whole one."""
         if not curvature.congruences:
             return jacobian, curvature, lambda solve: solve
@@ -70,7 +69,7 @@ class Elimination:
             [(place[indices], vectors, signs) for indices, vectors, signs in curvature.spikes],
         )
 
-        def extended(solve: Solve) -> Solve:
+        def extended(solve: Product) -> Product:
             def whole(rhs: Vector) -> Vector:
                 rhs, solution = rhs.copy(), np.zeros(rhs.size)
                 for cone, coupling, inverse in gone:
@@ -105,7 +104,7 @@ def _analyse(jacobian: Matrix, curvature: Curvature) -> tuple[dict[int, _Couplin
     if not cones:
         return {}, kept, jacobian
     low_rank = isinstance(jacobian, LowRank)
-    matrix = sp.csr_array(jacobian.base if low_rank else jacobian)
+    matrix = sparse_part(jacobian)
     mirrored, needed = matrix.T.tocsr(), np.zeros_like(kept)
     if low_rank:
         needed[row_indices(jacobian.left)] = needed[jacobian.right.indices] = True

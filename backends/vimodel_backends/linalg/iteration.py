@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
+from ..packages import is_installed
 from ..work import Work
-from .matrices import EPS, Indices, Matrix, Product, Vector, norm, scaled
+from .matrices import EPS, Indices, Matrix, Product, Vector, norm, scaled, sparse_part
 from .multigrid import Multigrid
-from .planning import MOST_APART, is_installed, rows_apart, sparse_part
+from .planning import MOST_APART, rows_apart
 
 # Progress is judged after each round of so many iterations. The diagonal serves while a solve is
 # predicted to need at most the second many, which is about the cost of one with multigrid.

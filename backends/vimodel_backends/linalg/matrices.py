@@ -110,6 +110,11 @@ def stored_entries(matrix: Matrix) -> int:
     return int(matrix.nnz if sp.issparse(matrix) else matrix.size)
 
 
+def sparse_part(jacobian: Matrix) -> Matrix:
+    """A Jacobian without its terms of low rank, as a CSR matrix."""
+    return sp.csr_array(jacobian.base if isinstance(jacobian, LowRank) else jacobian)
+
+
 def multiplied_entries(matrix: Matrix) -> int:
     """A bound on the entries that multiplying out an explicit matrix adds to it."""
     if not isinstance(matrix, LowRank):

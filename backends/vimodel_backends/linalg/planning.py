@@ -3,14 +3,12 @@
 Costs are counted in multigrid iterations. Nothing here depends on the units of the unknowns.
 """
 
-import importlib.util
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from .matrices import LowRank, Mask, Matrix, magnitudes, times
+from .matrices import LowRank, Mask, Matrix, magnitudes, sparse_part, times
 
 # Below this order an LU takes a few milliseconds whatever its fill.
 SMALLEST_ORDER = 3000
@@ -51,19 +49,6 @@ def plan(jacobian: Matrix) -> Plan:
         f"predicted to cost {cost:.0f} iterations",
         cost,
     )
-
-
-def is_installed(package: str) -> bool:
-    """Whether an optional package is there. It is not imported."""
-    try:
-        return importlib.util.find_spec(package) is not None
-    except (ImportError, ValueError):
-        return False
-
-
-def sparse_part(jacobian: Matrix) -> Matrix:
-    """A Jacobian without its terms of low rank, as a CSR matrix."""
-    return sp.csr_array(jacobian.base if isinstance(jacobian, LowRank) else jacobian)
 
 
 def rows_apart(matrix: Matrix) -> Mask:

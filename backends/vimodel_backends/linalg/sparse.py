@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
 from ..errors import SubproblemError
+from ..packages import is_installed
 from ..work import Work
 from . import supernodal
 from .curvature import Curvature
 from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
-from .planning import is_installed
 
 # With a positive definite symmetric part, LU exists under any symmetric permutation.
 DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..packages import is_installed
 from .matrices import Matrix, Vector
-from .planning import is_installed, separator
+from .planning import separator
 
 # It is considered for a pattern of so many entries with a separator this wide, and taken if its
 # factors have so many entries, in all and per column. Below that SciPy's LU is as fast.
@@ -20,11 +21,6 @@ SETTINGS = {
 THINNED = 0.6
 
 
-def may_pay(pattern: Matrix) -> bool:
-    """A quick guess at whether the factors of a CSR or CSC pattern are large and dense."""
-    return pattern.nnz >= ENTRIES and separator(pattern) >= WIDTH
-
-
 def pays(fill: float, order: int) -> bool:
     """Whether factors with this many entries are large and dense."""
     return fill >= max(FILL, FILL_PER_COLUMN * order)
@@ -32,7 +28,7 @@ def pays(fill: float, order: int) -> bool:
 
 def analysis(pattern: Matrix) -> Any:
     """The analysis of a CSC pattern, or None if SciPy's LU is to be used."""
-    if not (pattern.nnz >= ENTRIES and is_installed("rslab") and may_pay(pattern)):
+    if not (pattern.nnz >= ENTRIES and is_installed("rslab") and separator(pattern) >= WIDTH):
         return None
     try:
         import rslab

@@ -73,7 +73,7 @@ class NewtonSystem:
         self._planned_entries = math.inf if factorise else 0.0
         self._sparse: SparseFactoriser = work.cache.setdefault("ordering", SparseFactoriser())
         self._inverse: Callable[[Vector], Vector] | None = None
-        self._given: Matrix = None
+        self._jacobian: Matrix = None
         self._curvature = Curvature(np.zeros(0))
         self._care, self._dense = QUICK, False
         self._elimination = Elimination(work.dense_limit)
@@ -84,15 +84,15 @@ class NewtonSystem:
         curvature = curvature or Curvature(np.zeros(order))
         curvature = curvature.shifted(shift)
         ready = self._inverse or self._iteration
-        if ready and self._given is jacobian and self._curvature.equals(curvature):
+        if ready and self._jacobian is jacobian and self._curvature.equals(curvature):
             return
         if stored_entries(jacobian) > REPLAN * self._planned_entries:
             self._plan(jacobian)
-        self._given, self._curvature, self._inverse = jacobian, curvature, None
+        self._jacobian, self._curvature, self._inverse = jacobian, curvature, None
         self._frozen = np.flatnonzero(curvature.diagonal == np.inf)
         self._diagonal = self._curvature.diagonal.copy()
         self._diagonal[self._frozen] = 0.0
-        self._matrix, self._shift = jacobian, shift
+        self._shift = shift
         if self._iteration:
             self._iteration.load(jacobian, curvature.diagonal, self._apply)
         else:
@@ -134,7 +134,7 @@ class NewtonSystem:
         if not chosen.affordable:
             self._iteration = None
         elif not self._iteration:
-            if self._given is not None:
+            if self._jacobian is not None:
                 self._work.log(f"The Jacobian has grown. Linear systems: {chosen.reason}")
             self._iteration = Iteration(self._work, chosen.affordable, self._units)
 
@@ -156,7 +156,7 @@ class NewtonSystem:
         curvature = self._curvature
         if self._care == SHIFTED:
             curvature = curvature.shifted(max(STATIC_SHIFT - self._shift, 0.0))
-        matrix, curvature, extended = self._elimination.reduce(self._matrix, curvature)
+        matrix, curvature, extended = self._elimination.reduce(self._jacobian, curvature)
         order = matrix.shape[0]
         self._dense = prefers_dense(order, stored_entries(matrix) + curvature.block_entries())
         try:
@@ -180,12 +180,12 @@ class NewtonSystem:
     def _symmetric(self) -> SymmetricFactoriser | None:
         if self._multipliers is None:
             return None
-        make = partial(SymmetricFactoriser, self._matrix, self._multipliers)
-        found = self._work.cache.setdefault("symmetric", Memo()).get(make, self._matrix)
+        make = partial(SymmetricFactoriser, self._jacobian, self._multipliers)
+        found = self._work.cache.setdefault("symmetric", Memo()).get(make, self._jacobian)
         return found if found.usable else None
 
     def _apply(self, vector: Vector) -> Vector:
-        product = times(self._matrix, vector)
+        product = times(self._jacobian, vector)
         product += self._diagonal * vector
         self._curvature.add_coupling(vector, product)
         product[self._frozen] = 0.0
