@@ -12,6 +12,7 @@ import backends
 import building
 import classics
 import derivatives
+import gauntlet
 import paper
 import peers
 import scale
@@ -32,6 +33,7 @@ def main() -> None:
         "import": lambda: peers.import_time(given.repeats),
         "backends": lambda: backends.table(given.repeats, given.limit),
         "classics": classics.table,
+        "gauntlet": lambda: gauntlet.table(given.runs),
         "pyomo": building.pyomo,
         "derivatives": lambda: derivatives.table(given.repeats),
         "players": building.players,
@@ -46,6 +48,7 @@ def main() -> None:
         "--n", type=int, nargs="+", default=[1000], help="sizes of the paper's table"
     )
     parser.add_argument("--limit", type=float, default=2.0, help="seconds for a named backend")
+    parser.add_argument("--runs", type=int, default=5400, help="seeded runs of the gauntlet")
     given = parser.parse_args()
     if unknown := set(given.names) - set(benchmarks):
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")

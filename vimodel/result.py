@@ -95,12 +95,22 @@ class Result:
     _keys: list[weakref.ref[Any]] = field(default_factory=list)
     _marginal: Vector | None = None
     _marginals: dict[int, Vector] = field(default_factory=dict)
+    _error: Vector | None = None
+    _errors: dict[int, Vector] = field(default_factory=dict)
+    _digits: int | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_keys": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_keys": [], "_marginal": None, "_marginals": {}} | state)
+        added: dict[str, Any] = {
+            "_marginal": None,
+            "_marginals": {},
+            "_error": None,
+            "_errors": {},
+            "_digits": None,
+        }
+        vars(self).update({"_keys": []} | added | state)
 
     def __deepcopy__(self, memo: dict[Any, Any]) -> "Result":
         """A copy that answers to the model's own keys, and to their copies in the same call."""
@@ -109,14 +119,21 @@ class Result:
         for key in [alive for ref in self._keys if (alive := ref()) is not None]:
             with contextlib.suppress(RecursionError):  # then nobody else can copy it either
                 other = copy.deepcopy(key, memo)
-                twin._keep(other, twin[key], twin._marginals.get(key.id))
+                twin._keep(other, *twin._kept(key))
         return twin
 
-    def _keep(self, key: Any, value: Any, marginal: Vector | None = None) -> None:
+    def _keep(
+        self, key: Any, value: Any, marginal: Vector | None = None, error: Vector | None = None
+    ) -> None:
         self._values[key.id] = value
         if marginal is not None:
             self._marginals[key.id] = marginal
+        if error is not None:
+            self._errors[key.id] = error
         self._keys.append(weakref.ref(key))
+
+    def _kept(self, key: Any) -> tuple[Any, Vector | None, Vector | None]:
+        return self[key], self._marginals.get(key.id), self._errors.get(key.id)
 
     @property
     def success(self) -> bool:
@@ -142,6 +159,18 @@ class Result:
             raise KeyError(f"{variable} is not a variable of the solved problem")
         return self._marginals[variable.id].copy()
 
+    def error(self, variable: Any = None) -> Vector:
+        """The estimated distance of each entry from an exact answer.
+
+        It is shaped as a CVXPY variable or else as ``x``. It is NaN where there is no estimate: if
+        the problem was not solved, or was solved to an explicit ``tol``.
+        """
+        if variable is None:
+            return np.full(np.shape(self.x), np.nan) if self._error is None else self._error.copy()
+        if getattr(variable, "id", None) not in self._values or hasattr(variable, "dual_value"):
+            raise KeyError(f"{variable} is not a variable of the solved problem")
+        return np.array(self._errors.get(variable.id, np.full(variable.shape, np.nan)))
+
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual against the subproblem solves, and return the matplotlib axes."""
         return compare([self], ax=ax)
@@ -150,6 +179,7 @@ class Result:
         rows = [
             ("status", str(self.status)),
             ("residual", f"{self.residual:.2e}"),
+            *([("right digits", f"about {self._digits}")] if self._digits is not None else []),
             ("backend", self.backend),
             ("subproblem solves", str(self.subproblem_solves)),
             ("message", self.message),

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .linalg.matrices import EPS, Matrix, Vector, norm, probe, times
+from .linalg.matrices import EPS, Matrix, Product, Vector, norm, probe, times
+from .linalg.system import NewtonSystem
 from .region import Region
 from .work import Work
 
@@ -102,6 +103,10 @@ class Solver:
     exact: bool = False
     #: Whether it gives early answers when allowed to.
     early: bool = False
+    # What the refinement of an answer may share: a built-in backend's factors or, if it was chosen
+    # to make none, its preconditioner.
+    _newton_system: NewtonSystem | None = None
+    _krylov_preconditioner: Product | None = None
 
     def solve(self, subproblem: Subproblem) -> Answer:
         """Answer the subproblem, or raise ``SubproblemError``."""

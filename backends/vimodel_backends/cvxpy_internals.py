@@ -33,6 +33,7 @@ EXACT = 1e-15
 # CVXPY compiles with global state, and copies a node by changing it for a moment. Two threads that
 # do either at once can crash the process.
 LOCK = threading.RLock()
+_watchers: list[Callable[[Any], Any]] = []
 
 
 class EntrywisePower(Elementwise):
@@ -226,20 +227,48 @@ def store(leaf: Any, value: Any, as_stored: bool = False) -> None:
 
 
 @contextlib.contextmanager
-def on_read(parameter: Any, action: Callable[[Any], None]) -> Iterator[None]:
-    """Call ``action`` whenever the parameter's value is read, directly or by an expression."""
-    original: Any = type(parameter)
+def on_read(action: Callable[[Any], Any]) -> Iterator[None]:
+    """Call ``action`` whenever any parameter's value is read, directly or by an expression.
 
-    def read(self: Any, name: str) -> Any:
-        if name in ("value", "value_sparse"):
-            action(self)
-        return original.__getattribute__(self, name)
-
-    parameter.__class__ = type(original.__name__, (original,), {"__getattribute__": read})
+    The reader gets what it returns, unless that is None. No parameter is changed, and several
+    threads may watch at once.
+    """
     try:
+        with LOCK:
+            _watchers.append(action)
+            cp.Parameter.__getattribute__ = _watched_read
         yield
     finally:
-        parameter.__class__ = original
+        with LOCK:
+            _watchers[:] = [other for other in _watchers if other is not action]
+            if not _watchers and "__getattribute__" in vars(cp.Parameter):
+                del cp.Parameter.__getattribute__
+
+
+def _watched_read(parameter: Any, name: str) -> Any:
+    for action in tuple(_watchers) if name in ("value", "value_sparse") else ():
+        if (given := action(parameter)) is not None:
+            return given if name == "value" else sp.coo_array(given)
+    return object.__getattribute__(parameter, name)
+
+
+def as_if(parameter: Any, value: Vector) -> contextlib.AbstractContextManager[None]:
+    """Shows this thread another value. Nothing is written, so other threads see the real one."""
+    thread, shown = threading.get_ident(), value if value.ndim else value[()]
+    return on_read(lambda p: shown if p is parameter and threading.get_ident() == thread else None)
+
+
+def parameters_read(call: Callable[[], Any]) -> list[Any]:
+    """The parameters whose values a call reads."""
+    thread, read = threading.get_ident(), {}
+
+    def note(parameter: Any) -> None:
+        if threading.get_ident() == thread:
+            read[id(parameter)] = parameter
+
+    with on_read(note):
+        call()
+    return list(read.values())
 
 
 def parts(node: Any) -> list[Any]:

@@ -75,14 +75,16 @@ class Linear(Backend):
 
 
 class _Direct(Solver):
+    _newton_system: NewtonSystem
+
     def __init__(self, system: NewtonSystem) -> None:
-        self._system, self.exact = system, True
+        self._newton_system, self.exact = system, True
 
     def solve(self, subproblem: Subproblem) -> Answer:
-        self._system.factor(subproblem.jacobian, 1 / subproblem.step_size)
+        self._newton_system.factor(subproblem.jacobian, 1 / subproblem.step_size)
         value, accuracy = subproblem.operator(subproblem.point), subproblem.accuracy
-        point = subproblem.point - self._system.solve(value, accuracy / 10, accuracy / 2)
-        self.exact = not self._system.iterates  # the method then says what accuracy it needs
+        point = subproblem.point - self._newton_system.solve(value, accuracy / 10, accuracy / 2)
+        self.exact = not self._newton_system.iterates  # the method then says what accuracy it needs
         normal = np.zeros_like(point)
         return Answer(point, normal, subproblem.accepts(point, subproblem.error(point, normal)))
 
@@ -91,6 +93,7 @@ class _Iterative(Solver):
     def __init__(self, settings: Linear, structure: Structure, work: Work) -> None:
         self._settings, self._work = settings, work
         self._preconditioner = _scaled_preconditioner(settings.preconditioner, structure)
+        self._krylov_preconditioner = getattr(self._preconditioner, "matvec", np.copy)
         self._signs: Vector | None = None
 
     def solve(self, subproblem: Subproblem) -> Answer:

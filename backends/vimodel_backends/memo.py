@@ -11,10 +11,14 @@ class Memo:
         self._keys: tuple[Any, ...] | None = None
         self._result: Any = None
 
+    def holds(self, *keys: Any) -> bool:
+        """Whether the remembered result is that of these arguments."""
+        old = self._keys
+        return old is not None and all(a is b for a, b in zip(old, keys, strict=True))
+
     def get(self, compute: Callable[[], Any], *keys: Any) -> Any:
         """The remembered result, or a new one from ``compute``."""
-        old = self._keys
-        if old is None or any(a is not b for a, b in zip(old, keys, strict=True)):
+        if not self.holds(*keys):
             self._keys = self._result = None  # frees the old result first
             self._result, self._keys = compute(), keys
         return self._result

@@ -1,5 +1,6 @@
 """The set that a backend sees: a box, with cones on some of its free coordinates."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .cones import Cone
 from .linalg.curvature import Curvature
-from .linalg.matrices import Vector
+from .linalg.matrices import EPS, Mask, Vector
 
 # Stands in for a size of zero. Its products and quotients are still normal numbers.
 TINY = 1e-100
@@ -36,6 +37,14 @@ class Region:
         bounded = (self.lower > -np.inf).any() or (self.upper < np.inf).any()
         return frozenset([cone.kind for cone in self.cones] + ["box"] * bool(bounded))
 
+    @cached_property
+    def in_cones(self) -> Mask:
+        """Which coordinates belong to a cone."""
+        inside = np.zeros(self.size, bool)
+        for cone in self.cones:
+            inside[cone.indices] = True
+        return inside
+
     def clip(self, point: Vector) -> Vector:
         """The projection on the bounds alone."""
         return np.minimum(np.maximum(point, self.lower), self.upper)
@@ -51,7 +60,11 @@ class Region:
         """The exact pair (z, ν), with ν normal at z, that has the same sum as the given one."""
         outside = point + normal
         projected = self.project(outside)
-        return projected, outside - projected
+        normal = outside - projected
+        for cone, part in itertools.product(self.cones, (projected, normal)):
+            own, whole = (np.abs(side[cone.indices]).max(axis=1) for side in (part, outside))
+            part[cone.indices[own <= 4 * EPS * whole]] = 0.0  # the rounding of the projection
+        return projected, normal
 
     def best_normal(self, point: Vector, value: Vector, normal: Vector) -> Vector:
         """The normal that minimises ‖value + ν‖ on the bounds, and ``normal`` on the cones."""
@@ -60,6 +73,10 @@ class Region:
         for cone in self.cones:
             best[cone.indices] = normal[cone.indices]
         return best
+
+    def slack(self, point: Vector, normal: Vector) -> Vector:
+        """The distance of each entry from the bound that ``normal`` presses on."""
+        return np.where(normal < 0, point - self.lower, self.upper - point)
 
     def projection_curvature(self, outside: Vector) -> Curvature:
         """Ω⁻¹ − I, where Ω is the derivative of the projection at ``outside``."""

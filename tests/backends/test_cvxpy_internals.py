@@ -128,7 +128,7 @@ def test_dual_values_of_cones_are_split_by_argument():
 
 def test_every_read_of_a_parameter_is_seen():
     reads = []
-    with internals.on_read(p, reads.append):
+    with internals.on_read(reads.append):
         assert (2 * p).value == 1 and reads
     reads.clear()
     assert p.value == 0.5 and not reads and type(p) is cp.Parameter

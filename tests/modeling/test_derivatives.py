@@ -1,6 +1,7 @@
 """Derivatives of answers, against differences of fresh solves."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -232,3 +233,69 @@ def test_an_ill_conditioned_answer_is_not_taken_for_an_arbitrary_one():
     problem.solve()
     places = np.arange(1, size + 1) / (size + 1)
     np.testing.assert_allclose(problem.sensitivity(u, load), places * (1 - places) / 2, atol=1e-6)
+
+
+def slope_of(problem, x, p, delta=1.0):
+    problem.solve()
+    p.delta = delta
+    problem.derivative()
+    return x.delta
+
+
+@pytest.mark.parametrize("stiffness", [1e6, 1e9, 1e12])
+def test_through_a_stiff_link(stiffness):
+    x, gap = cp.Variable(2), cp.Parameter(value=2.0)
+    link = stiffness * (x[0] - x[1] - gap) * np.array([1, -1])
+    problem = vi.Problem({x: cp.multiply([2, 3], x) + link})
+    assert slope_of(problem, x, gap) == pytest.approx([0.6, -0.4], rel=1e-3)
+    problem.backward()
+    assert gap.gradient == pytest.approx(0.2, rel=1e-2)
+
+
+@pytest.mark.parametrize("large", [1e3, 1e12])
+@pytest.mark.parametrize("ball", [False, True])
+def test_beside_a_large_unknown_and_a_kink(large, ball):
+    x, p = cp.Variable(4, nonneg=True), cp.Parameter(value=0.25)
+    limits = [x[0] <= 0.2501, *[cp.norm(x[2:] - [0, 2]) <= 1 + 2 * p] * ball]
+    problem = vi.Problem({x: x - cp.hstack([p, large, 0, 9])}, limits)
+    assert slope_of(problem, x, p) == pytest.approx([1, 0, 0, 2 * ball], abs=1e-5)
+
+
+@pytest.mark.parametrize("value", [0.0, 3e-17, 1e-6, 1.7e9])
+def test_a_parameter_that_only_a_function_reads(value):
+    x, p = cp.Variable(), cp.Parameter(value=value)
+    problem = vi.Problem({x: vi.Operator(lambda v: v - 2 - np.sin(p.value - value))})
+    assert slope_of(problem, x, p) == pytest.approx(1, rel=1e-5)
+    problem.backward()
+    assert p.gradient == pytest.approx(1, rel=1e-5)
+    p.value = value + 1
+    with pytest.raises(vi.ModelError, match="has changed"):
+        problem.backward()
+
+
+def test_a_parameter_at_its_own_kink():
+    x, p = cp.Variable(), cp.Parameter(value=2.0)
+    problem = vi.Problem({x: x - cp.maximum(3 * p, 4 + p)})
+    assert [slope_of(problem, x, p, way) for way in (1, -1)] == pytest.approx([3, -1])
+    with pytest.warns(vi.ConvergenceWarning, match="kink at this value"):
+        assert 0.99 < problem.sensitivity(x, p) < 3.01
+
+
+def test_a_parameter_at_the_edge_of_its_domain():
+    x, p = cp.Variable(), cp.Parameter(value=0.0, nonneg=True)
+    problem = vi.Problem({x: vi.Operator(lambda v: v - 1 - 2 * p.value - np.sqrt(p.value) ** 4)})
+    assert slope_of(problem, x, p) == pytest.approx(2, rel=1e-5)
+    with pytest.warns(vi.ConvergenceWarning, match="cannot be trusted"):
+        assert slope_of(vi.Problem({x: x - 1 - cp.sqrt(p)}), x, p) > 10
+
+
+def test_a_parameter_is_not_written_to_while_it_is_differenced():
+    x, p, seen = cp.Variable(), cp.Parameter(value=2.0), []
+
+    def F(v):
+        with ThreadPoolExecutor(1) as other:
+            seen.append(other.submit(lambda: p.value).result())
+        return v - p.value**2
+
+    assert slope_of(vi.Problem({x: vi.Operator(F)}), x, p) == pytest.approx(4)
+    assert set(seen) == {2.0}

@@ -16,12 +16,17 @@ from vimodel import sets
 from vimodel.operators.functions import FunctionField
 from vimodel.reduction.domain_errors import DomainErrors
 from vimodel.reduction.evaluation import Evaluator
+from vimodel.reduction.faces import Faces
 from vimodel.reduction.lifting import Lifted
 from vimodel.reduction.model import Model
+from vimodel.reduction.units import units_at
 from vimodel.result import Stats
 from vimodel.sets.blocks import Assembly
 from vimodel.verdict.certificate import certify
+from vimodel.verdict.correction import Correction
+from vimodel.verdict.terms import Terms
 from vimodel_backends.linalg.congruence import pack
+from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.work import Work
 
 KINDS = ["free", "box", "polyhedron", "curved", "second-order", "PSD"]
@@ -35,13 +40,19 @@ def judge(operator, over, shape):
     model = Model(field, np.zeros(region.size), region, assembly.rows(), tuple(assembly.smooth))
     evaluator = Evaluator(Lifted(model), Stats(), Work())
 
-    def excess(point, normal=None):
-        point = np.array(point, float)
+    def verdict(point, normal=None):
+        """On the point as it stands, with a face that is built here and not by a run."""
+        point, lifted = np.array(point, float), evaluator.lifted
         with np.errstate(all="ignore"):
-            found = certify(evaluator, point, 0 * point if normal is None else normal)
-        return np.inf if found is None else found.excess
+            pair = evaluator.pair(point, 0 * point if normal is None else normal)
+            jacobian, scaling = evaluator.jacobian(pair.point), units_at(evaluator, pair, True)
+            held = (pair.normal != 0) & ~lifted.region.in_cones
+            face = Faces(lifted.region, scaling, NewtonSystem(Work()), None, Work()).at(
+                pair, jacobian, held
+            )
+            return certify(Correction(Terms(evaluator, pair, jacobian), face))
 
-    return excess
+    return verdict
 
 
 def planted_pair(kind, seed, unit_seed):
@@ -95,42 +106,45 @@ def planted_pair(kind, seed, unit_seed):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(10))
 def test_right_answers_pass_and_a_wrong_fourth_digit_does_not(kind, seed):
-    excess, point, normal = planted_pair(kind, seed, 100 + seed)
-    assert excess(point, normal) <= 1
+    verdict, point, normal = planted_pair(kind, seed, 100 + seed)
+    assert verdict(point, normal).passes
     for entry in range(point.size):
         for factor in (1 - 1e-4, 1 + 1e-4):
             wrong = point.copy()
             wrong[entry] *= factor
             outside = kind == "box" and entry < 4 and (factor > 1) == (entry >= 2)
-            assert outside or excess(wrong, normal) > 10  # a point is first put within its bounds
+            assert outside or not verdict(wrong, normal).passes  # it is first put within its bounds
 
 
 @pytest.mark.parametrize("kind", KINDS[:4])
 @pytest.mark.parametrize("seed", range(2))
-def test_no_change_of_units_alters_the_excess(kind, seed):
-    found = []
+def test_no_change_of_units_alters_the_verdict(kind, seed):
+    shares = []
     for unit_seed in range(5):
-        excess, point, normal = planted_pair(kind, seed, unit_seed)
-        point[5] *= 1 + 1e-7
-        found.append(excess(point, normal))
-    np.testing.assert_allclose(found, found[0], rtol=1e-3)
+        verdict, point, normal = planted_pair(kind, seed, unit_seed)
+        shares.append(verdict(point, normal).share)
+        point[5] *= 1 + 1e-9
+        assert not verdict(point, normal).passes  # a correction would still remove that
+    assert max(shares) < 1e-13
 
 
 @pytest.mark.parametrize("distance", [1e-7, 1e-9, 1e-15])
 def test_the_slope_beside_a_pole_excuses_nothing(distance):
-    assert judge(vi.Operator(lambda x: 1 - 1 / (x - 1)), sets.Reals(), (1,))([1 + distance]) > 1
+    verdict = judge(vi.Operator(lambda x: 1 - 1 / (x - 1)), sets.Reals(), (1,))
+    assert not verdict([1 + distance]).passes
 
 
 def test_terms_that_cancel_far_out_do_not_hide_the_constants():
-    excess = judge(vi.Affine(np.ones((2, 2)), [-1, 1]), sets.Reals(), (2,))
-    assert excess([1e10, -1e10]) > 1
+    verdict = judge(vi.Affine(np.ones((2, 2)), [-1, 1]), sets.Reals(), (2,))
+    assert not any(verdict([far, -far]).passes for far in 10.0 ** np.arange(0, 30))
 
 
 def test_a_large_unknown_lends_nothing_to_a_small_one():
     over = sets.Polyhedron([[1, 0, 1]], [2e9], [[1, 1, 0]], [1e-6], lower=0)
-    excess = judge(vi.Affine(np.eye(3), [-5e-7, -5e-7, -1e9]), over, (3,))
-    assert excess([5e-7, 5e-7, 1e9, 0, 0]) <= 1
-    assert excess([4e-7, 4e-7, 1e9, 0, 1e-7]) > 1 and excess([0, 0, 1e9, 0, 1e-6]) > 1
+    verdict = judge(vi.Affine(np.eye(3), [-5e-7, -5e-7, -1e9]), over, (3,))
+    assert verdict([5e-7, 5e-7, 1e9, 0, 0]).passes
+    assert not verdict([4e-7, 4e-7, 1e9, 0, 1e-7]).passes
+    assert not verdict([0, 0, 1e9, 0, 1e-6]).passes
 
 
 def test_rounding_in_a_constant_is_no_contradiction():
@@ -240,7 +254,7 @@ def test_an_answer_that_fades_away(backend, over):
 
 
 @pytest.mark.parametrize("backend", ["auto", "tseng"])
-def test_the_last_resort_lends_nothing_across_a_change_of_units(backend):
+def test_nothing_is_lent_across_a_change_of_units(backend):
     matrix, answer = (
         np.array([[1, -1e-15, 0], [0, 1, 0.5], [0, -0.5, 1]]),
         np.array([1e-6, 1e9, 3e8]),

@@ -1,102 +1,103 @@
-"""Holding the best answer of a run, and deciding when it is good enough to stop."""
+"""Which iterates are worth refining, and the best answer so far."""
 
+import contextlib
 import math
+from dataclasses import replace
 
-from vimodel_backends.linalg.matrices import EPS, largest
+import numpy as np
+
+from vimodel_backends.errors import SubproblemError
+from vimodel_backends.face import RESTART
+from vimodel_backends.linalg.matrices import EPS, largest, norm, probe, times
 
 from ..iterate import Iterate
-from ..verdict.certificate import ROUNDINGS, Certificate
-from ..verdict.terms import DIGITS
-from . import candidates
+from ..verdict.certificate import AMPLE, FEWEST_DIGITS, Certificate, by_tolerance
+from ..verdict.terms import ROUNDINGS
+from .refinement import Refinement
 from .stage import Stage
 
-# A run aims this far below the default tolerance.
-AIM = 0.03
-# An answer that is not yet polished gets so many more solves to halve, and so many in all.
-EXTRA_SOLVES, MOST_EXTRA_SOLVES = 2, 10
-# One that needed the last resort gets so many, to give way to a better one.
-MOST_AS_A_RESORT = 5
-# A residual below this share of the largest allowance is near rounding. Such points are refined
-# when so many of them have been seen.
-CONVERGED, REFINE_AFTER = 1e-4, (2, 5, 10, 20, 40, 80)
+# An exact pair is refined if its residual is this share of its terms, in norm. The next must be
+# this many times nearer, or come after twice as long a wait.
+NEAR, NEARER = 1e-6, 30.0
 
 
 class Answers:
-    """``held`` is the best certified point, and ``fault`` the certificate's last objection."""
+    """``held`` is the best answer, and ``fault`` the verdict's last objection.
+
+    A run ``is_adrift`` if a force that no step removes stays while the point grows.
+    """
 
     def __init__(self, tol: float | None) -> None:
         self.held: Certificate | None = None
-        self.fault = ""
-        self.first_residual = math.inf
-        self._tol, self._converged = tol, 0
-        self._until = self._limit = 0
+        self.fault, self._tol = "", tol
+        self._judged: Iterate | None = None
+        self.begin()
 
-    def is_final(self, solves: int) -> bool:
+    @property
+    def is_final(self) -> bool:
         """Whether an answer is held that more solves will not improve."""
-        return self.held is not None and solves >= self._until
+        return self.held is not None and self.held.final
 
-    def examine(self, stage: Stage, at: Iterate, stuck: bool, solves: int) -> Certificate | None:
-        """Certify the points near an iterate, and keep an answer."""
-        if (found := candidates.best_certificate(stage, at, self._tol)) is None:
-            return None
-        stage.goal = AIM / 3 * at.residual / (min(found.excess, candidates.PROMISING) or 1.0)
-        self.fault = found.fault
-        settled = self.held is not None and not self.held.as_a_resort
-        if found.excess > 1 and self._tol is None and not (found.fault or settled):
-            found = self._try_harder(stage, at, found, stuck)
-        if found.excess <= 1:
-            self._keep(found, solves)
-        return found
+    def begin(self) -> None:
+        """Forget how near the last point was, since the units have changed."""
+        self._last, self._waited, self._patience = math.inf, 0, 1
+        self.is_adrift, self._stuck_at = False, math.inf
 
-    def _try_harder(
-        self, stage: Stage, at: Iterate, found: Certificate, stuck: bool
-    ) -> Certificate:
-        weights = stage.scaling.weights
-        converged = largest(found.pair.force * weights) <= CONVERGED * largest(
-            found.allowed * weights
-        )
-        self._converged += converged
-        # Refining factorises, which a backend may have been chosen to avoid.
-        due = converged and self._converged in REFINE_AFTER and stage.work.factorisations
-        if (
-            due
-            and not self.held
-            and (better := candidates.refined(stage, found))
-            and better.excess <= 1
-        ):
-            return better
+    def examine(self, stage: Stage, at: Iterate, last_chance: bool = False) -> None:
+        """Put an iterate to the verdict if it is near enough, and keep an answer."""
+        if self._tol is not None:
+            within = last_chance or norm(at.force / stage.scaling.weights) <= self._tol
+            for pair in stage.snapped(at) if within else ():
+                self._keep(self.held or by_tolerance(stage.evaluator, pair, self._tol))
+            return
+        at, distance, terms = _measured(stage, at)
+        # A backend that iterates, or closes a gap, gains digits more cheaply than a refinement.
+        dear = at.gap or not (stage.may_factorise or stage.region.size <= RESTART)
+        rounding = ROUNDINGS * stage.lifted.model.operator.rounding
+        near = terms * (FEWEST_DIGITS if last_chance else max(AMPLE if dear else NEAR, rounding))
+        stage.goal = near / 3 * at.residual / (largest(at.force) or 1.0)
+        self._waited, nearer = self._waited + 1, distance <= self._last / NEARER
+        if distance > near or not (nearer or last_chance or self._waited > self._patience):
+            return
+        self._last, self._waited, self._patience = distance, 0, self._patience * (2 - nearer)
+        # In degenerate cones, no exact pair is as good as the iterate itself.
         inside = bool(at.gap and stage.region.cones)
-        if inside or (converged and self._converged > 1) or (stuck and _may_be_noise(stage, found)):
-            return candidates.last_resort(stage, at, found)
-        return found
+        for pair in stage.snapped(at) if last_chance or not inside else ():
+            if largest(pair.force * stage.scaling.weights) <= near:
+                self._refine(stage, pair, last_chance)
+                break
+        if inside and not self.is_final and at is not self._judged:
+            self._judged = at
+            self._refine(stage, stage.unscaled(at), False)
 
-    def _keep(self, found: Certificate, solves: int) -> None:
-        """Hold the best answer so far, and allow more solves for as long as they improve it."""
-        held = self.held
-        if held is None or held.as_a_resort > found.as_a_resort:
-            self._limit = solves + (MOST_AS_A_RESORT if found.as_a_resort else MOST_EXTRA_SOLVES)
-            held = None
-        if held is None or _size(found) <= _size(held) / 2:
-            self._until = (
-                self._limit if found.as_a_resort else min(solves + EXTRA_SOLVES, self._limit)
-            )
-        if self._is_polished(found):
-            self.held, self._until = found, 0
-        elif held is None or _size(found) < _size(held):
-            self.held = found
+    def _refine(self, stage: Stage, pair: Iterate, patient: bool) -> None:
+        with contextlib.suppress(SubproblemError):  # a face that cannot be solved proves nothing
+            if found := Refinement(stage, pair, patient).verdict():
+                self._keep(found)
 
-    def _is_polished(self, found: Certificate) -> bool:
-        """Whether an answer is well within the tolerance, and far better than the start."""
-        rounding = ROUNDINGS * EPS / DIGITS * largest(found.allowed)
-        small = largest(found.pair.force) <= max(DIGITS * self.first_residual, rounding)
-        return self._tol is not None or (found.excess <= AIM and small and not found.as_a_resort)
-
-
-def _size(found: Certificate) -> float:
-    return found.pair.gap or found.pair.residual
+    def _keep(self, found: Certificate) -> None:
+        if found.is_stuck:
+            size = norm(found.pair.point)
+            self.is_adrift = size > NEARER * self._stuck_at
+            self._stuck_at = min(self._stuck_at, size)
+        self.fault = found.fault or self.fault
+        if found.passes and (held := self.held) and not found.final:
+            # A rough answer is final once its error stops shrinking.
+            best = min(found, held, key=lambda answer: answer.share)
+            found = replace(best, final=found.share > max(held.share / 2, NEAR))
+        self.held = found if found.passes else self.held
 
 
-def _may_be_noise(stage: Stage, found: Certificate) -> bool:
-    misfit = abs(found.pair.force)
-    worst = largest((misfit * stage.scaling.weights / stage.reach)[misfit > found.allowed])
-    return 0 < worst <= candidates.NEGLIGIBLE
+def _measured(stage: Stage, at: Iterate) -> tuple[Iterate, float, float]:
+    """An iterate, its residual or gap, and the size of its terms, all in norm.
+
+    No residual is small beside zero. So a point that vanishes is tried at zero itself, or else
+    measured by where it has been.
+    """
+    if vanishing := at is not stage.start and (np.abs(at.point) <= NEAR * stage.reach).all():
+        zero = stage.nearest(0 * at.point, 0 * at.point)
+        zero = zero and stage.nearest(zero.point, -zero.value * bool(stage.region.cones))
+        at = zero if zero and zero.merit <= EPS * at.merit else at
+    sizes = np.abs(at.point) + 0.1 * largest(at.point) + vanishing * NEAR * stage.reach
+    terms = largest(times(stage.last_jacobian, sizes * probe(sizes.size))) + largest(at.value)
+    return at, max(largest(at.force), at.gap / (largest(sizes) or 1.0)), terms

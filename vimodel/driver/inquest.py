@@ -9,7 +9,7 @@ from ..result import Status
 from ..verdict import diagnosis, operator_faults
 from ..verdict.diagnosis import Verdict
 from ..verdict.membership import FALSE_PROJECTION, projections_hold
-from .candidates import final_certificate
+from .answers import Answers
 from .monitor import Monitor
 from .ray_search import RaySearch, Solve
 from .stage import Stage
@@ -72,21 +72,26 @@ class Inquest:
         return ""
 
     def _faulty_operator(self, stage: Stage) -> Verdict | None:
-        if evidence := self.decrease(stage):
-            return diagnosis.not_monotone(stage.lifted, *evidence)
+        evidence = self.decrease(stage)
+        if evidence and operator_faults.beyond_rounding(stage, evidence[0]):
+            return diagnosis.not_monotone(
+                stage.lifted, evidence[0] / stage.scaling.units, evidence[1]
+            )
         last = self._monitor.recent[-1]
         if not self._search or (ray := self._search.curved_ray(stage, last)) is None:
             return None
         return diagnosis.unbounded(stage.lifted, ray, ", provided that F is monotone")
 
     def _stall(self, stage: Stage) -> str:
-        found = final_certificate(stage, None)
-        if self._options.tol is not None and found and found.excess <= 1:
-            return (
-                f"The residual stopped at {found.pair.residual:.1e}, where the point is right to "
-                f"about eight digits or more. Raise tol={self._options.tol:g}, or leave it out."
-            )
-        if fault := (found and found.fault) or self._monitor.answers.fault:
+        if (tol := self._options.tol) is not None:
+            (answers := Answers(None)).examine(stage, stage.best, last_chance=True)
+            if found := answers.held:
+                return (
+                    f"The residual stopped at {stage.unscaled(stage.best).residual:.1e}, where the "
+                    f"point is right to about {diagnosis.digits(found.share)} digits. "
+                    f"Raise tol={tol:g}, or leave it out."
+                )
+        if fault := self._monitor.answers.fault:
             return fault
         if self._search and (ray := self._search.unproved) is not None:
             return diagnosis.suspicion(stage.lifted, ray)
@@ -98,8 +103,6 @@ class Inquest:
         if stage.failure:
             return f"The backend failed on a subproblem: {stage.failure}. Try another backend."
         misfit = np.abs(stage.best.force)
-        if found and (beyond := np.abs(found.pair.force) > found.allowed).any():
-            misfit = np.abs(found.pair.force) * stage.scaling.weights * beyond
         return (
             "The residual stopped falling, and is largest for "
             f"{stage.lifted.name(int(np.argmax(misfit)))}. The operator may be noisy or not "

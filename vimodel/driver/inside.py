@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from vimodel_backends.linalg.matrices import Vector, all_finite, padded
 
 from ..reduction.lifting import Lifted
-from ..reduction.model import Model, Rows
-from .ray_search import PlainField, Solve
+from ..reduction.model import Model, PlainField, Rows
+from .ray_search import Solve
 
 # How far inside to aim, relative to how far outside the start is, and how often to linearise.
 MARGINS, LINEARISATIONS = (1.0, 1e-3, 1e-6, 1e-9), 4

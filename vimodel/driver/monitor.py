@@ -18,7 +18,6 @@ from ..result import Iteration, Progress, Status
 from ..verdict.membership import FALSE_PROJECTION
 from ..verdict.operator_faults import decreasing_pair
 from .answers import Answers
-from .candidates import is_promising
 from .report import print_iteration
 from .stage import Stage
 
@@ -30,10 +29,8 @@ NOT_MONOTONE_SOLVES = 40.0
 PATH_SIZE = 2
 # Left to go beyond these, a run towards a solution at infinity would end where F rounds to zero.
 UNDERFLOW, FARTHEST = 1e-200, 1e100
-# A run that is adrift ends once it has gone this much further.
-ADRIFT = 10.0
-# A residual that has fallen this far and is still no answer was measured in the wrong units.
-OUTGROWN = 1e-14
+# A run that holds a rough answer ends after so many solves without a halving.
+EXTRA_SOLVES = 3
 
 
 class Monitor:
@@ -51,17 +48,16 @@ class Monitor:
         self.solves = 0
         self.decrease: tuple[Vector, str] | None = None
         self._patient_until = NOT_MONOTONE_SOLVES
-        self._adrift_at = math.inf
 
     def begin(self, stage: Stage) -> Status | None:
         """Look at the first point of a stage."""
         self._earlier_solves = self._halved_at = self._setback_at = self.solves
-        self._record, self._reference = math.inf, stage.start.merit
+        self._record = math.inf
+        self.answers.begin()
         self.recent.clear()
         stage.goal = (self._options.tol or 0.0) * stage.scaling.weights.min() / 2
         if not self.history:
             self._log(stage, Pass(stage.start, stage.start.point, math.nan, "start"))
-            self.answers.first_residual = self.history[0].residual
         return self._examine(stage, stage.start) or self._limit()
 
     def follow(self, stage: Stage, passes: Iterator[Pass]) -> Status | None:
@@ -79,16 +75,17 @@ class Monitor:
             if stage.best.merit <= self._record / 2:
                 self._record, self._halved_at = stage.best.merit, self.solves
                 stage.evaluator.trouble = None
+            if self.answers.held and self.solves - self._halved_at >= EXTRA_SOLVES:
+                return Status.SOLVED
             if adaptive and self.solves - self._halved_at >= STALL_SOLVES:
                 break
             if step.iterate.gap:  # early answers come with a safeguard of their own
                 self._setback_at = self.solves
             waited = self.solves - max(self._halved_at, self._setback_at)
-            outgrown = not stage.affine and stage.best.merit < OUTGROWN * self._reference
             if overdue := self.decrease is not None and self.solves >= self._patient_until:
                 self._patient_until = math.inf
-            if step.setback or (adaptive and (outgrown or overdue or waited >= SETBACK_SOLVES)):
-                self._setback_at, self._reference = self.solves, stage.best.merit
+            if step.setback or (adaptive and (overdue or waited >= SETBACK_SOLVES)):
+                self._setback_at = self.solves
                 return Status.SOLVED if self.answers.held else None
         return Status.STALLED
 
@@ -97,34 +94,28 @@ class Monitor:
         """Lets other stages be followed, and then the present one again."""
         recent, solves, fault = self.recent.copy(), self.solves, self.answers.fault
         counts = self._earlier_solves, self._halved_at, self._setback_at
-        marks = self._record, self._reference, self._adrift_at
+        record = self._record
         try:
             yield
         finally:
             self.recent, self.answers.fault, spent = recent, fault, self.solves - solves
             self._earlier_solves, self._halved_at, self._setback_at = (n + spent for n in counts)
-            self._record, self._reference, self._adrift_at = marks
+            self._record = record
 
     def _examine(self, stage: Stage, at: Iterate) -> Status | None:
         if self.recent and at is self.recent[-1]:
             return None
         if self.recent and not self.decrease:
-            rounding = stage.lifted.model.operator.rounding
-            self.decrease = decreasing_pair([(self.recent[-1], at)], rounding)
+            self.decrease = decreasing_pair(stage, [(self.recent[-1], at)])
         self.recent.append(at)
-        stuck = at.merit > stage.best.merit / 2 and not at.gap and at is not stage.start
         if at.merit < stage.best.merit:
             stage.best = at
-        own = stage.unscaled(at)
-        size = norm(own.point[: stage.lifted.primal])
-        astray = 0 < own.residual < UNDERFLOW or size > FARTHEST
-        worthwhile = astray or is_promising(stage, at, self._options.tol)
-        found = self.answers.examine(stage, at, stuck, self.solves) if worthwhile else None
-        if found and found.adrift:  # still further out, rounding would hide the residual
-            astray = astray or size > ADRIFT * self._adrift_at
-            self._adrift_at = min(self._adrift_at, size)
-        if self.answers.is_final(self.solves):
+        self.answers.examine(stage, at)
+        if self.answers.is_final:
             return Status.SOLVED
+        own = stage.unscaled(at)
+        astray = 0 < own.residual < UNDERFLOW or norm(own.point[: stage.lifted.primal]) > FARTHEST
+        astray = astray or self.answers.is_adrift
         return Status.STALLED if astray or self.answers.fault == FALSE_PROJECTION else None
 
     def _limit(self) -> Status | None:

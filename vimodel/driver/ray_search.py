@@ -5,7 +5,7 @@ always has a solution. Its answer is purified and then checked, so an inexact on
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,15 +27,15 @@ from vimodel_backends.linalg.matrices import (
     row_maxima,
     scaled,
 )
+from vimodel_backends.linalg.relative_step import relative_step
 from vimodel_backends.region import Region
 from vimodel_backends.work import Work
 
 from ..iterate import Iterate
 from ..reduction.jacobian_sums import corner_sum
-from ..reduction.model import Differencing, Model, Rows
+from ..reduction.model import Model, PlainField, Rows
 from ..verdict import rays
 from ..verdict.rays import Ray
-from .relative_step import relative_step
 from .stage import Stage
 
 Solve = Callable[[Model, float | None], Iterate]
@@ -46,23 +46,6 @@ EXCLUDED_RADIUS = 1e4
 CUTOFFS = (1e-6, 1e-9, 1e-12, 1e-15)
 # Purifying takes at most so many rounds, and also cancels slopes below this share of their terms.
 ROUNDS, NEARLY = 5, 1e-12
-
-
-@dataclass(frozen=True)
-class PlainField:
-    """The operator of a problem that vimodel poses for itself."""
-
-    affine: bool
-    value: Callable[[Vector], Vector]
-    derivative: Callable[[Vector], Matrix]
-    rounding: float = EPS
-    curved: bool = False
-
-    def excuse(self, x: Vector) -> str:
-        return ""
-
-    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
-        return self.derivative(x)
 
 
 class RaySearch:
@@ -162,7 +145,8 @@ class RaySearch:
         for drift in (last.point - stage.lifted.start() / stage.scaling.units, -last.force):
             for units in (1.0, stage.scaling.units) if drift.any() else ():
                 ray = np.round(drift * units / largest(drift * units), 4) / units
-                if rays.keeps_pushing(stage, ray):
+                ray = rays.receding(replace(stage.region, cones=()), ray)
+                if ray.any() and rays.keeps_pushing(stage, ray):
                     return Ray(ray)
         tangent = None if stage.affine else self.affine_ray(stage)
         holds = tangent and (tangent.of_constraints or rays.keeps_pushing(stage, tangent.weights))
@@ -206,12 +190,10 @@ def _purified(region: Region, matrix: Matrix, ray: Vector, tight: Mask, work: Wo
     ``tight`` collects those entries over the rounds.
     """
     slope, terms = matrix.T @ ray, abs(matrix).T @ np.abs(ray)
-    escape, plain = rays.escaping(region, slope), np.ones(ray.size, bool)
-    for cone in region.cones:
-        plain[cone.indices] = False
+    escape = rays.escaping(region, slope)
     unbounded = np.isinf(region.lower) | np.isinf(region.upper)
     tight |= (escape != 0) | (unbounded & (np.abs(slope) <= NEARLY * terms))
-    misfit = np.where(plain, slope, escape)
+    misfit = np.where(region.in_cones, escape, slope)
     purer = relative_step(matrix.T.tocsr(), ray, ray != 0, misfit, terms * tight, work)
     return 0 * ray if purer is None else rays.receding(region, purer)
 

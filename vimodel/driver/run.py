@@ -1,6 +1,5 @@
 """One run on a lifted problem: start, dispatch, scale, iterate, and certify or diagnose."""
 
-import contextlib
 import math
 from dataclasses import dataclass
 
@@ -21,7 +20,6 @@ from ..result import Stats, Status
 from ..verdict.diagnosis import Verdict, contradiction, limit, solved
 from ..verdict.membership import FALSE_PROJECTION
 from . import dispatch
-from .candidates import best_certificate, final_certificate
 from .inquest import Inquest
 from .inside import starts_inside
 from .monitor import Monitor
@@ -80,23 +78,22 @@ class Run:
         """The verdict, and the answer or the best point, in the user's units."""
         if conflict := self.evaluator.lifted.conflict:
             return contradiction(conflict), self._best_known()
+        verdict, last, answers = None, None, self._monitor.answers
         try:
             try:
                 self._prepare(warm)
                 verdict = self._iterate()
             except OutOfTime:
                 verdict = limit(Status.TIME_LIMIT, self._options)
-            certificate = self._monitor.answers.held
-            if certificate is None and hasattr(self, "stage"):
-                with contextlib.suppress(OutOfTime):  # finite differences may need too long
-                    certificate = final_certificate(self.stage, self._options.tol)
+            if not answers.held and hasattr(self, "stage"):
+                last = self.stage.best_pair()
         except KeyboardInterrupt:
             return limit(Status.INTERRUPTED, self._options), self._best_known()
-        if certificate is not None and certificate.excess <= 1:
-            return solved(certificate.pair), certificate.pair
+        if answers.held:
+            return solved(answers.held), answers.held.pair
         assert verdict is not None
-        last = certificate.pair if certificate else self._best_known()
-        return verdict, min([last, *self._stage_ends], key=lambda pair: pair.residual)
+        pairs = [last or self._best_known(), *self._stage_ends]
+        return verdict, min(pairs, key=lambda pair: pair.residual)
 
     def _prepare(self, warm: WarmStart | None) -> None:
         """Find a start, settle the backend and the units, and set up the first stage."""
@@ -130,6 +127,7 @@ class Run:
     def _stage_at(self, scaling: Scaling, start: Iterate, warm: bool = False) -> Stage:
         stage = Stage(self.evaluator, scaling, self.backend, self._work, start, warm)
         stage.reach = np.maximum(self._reach, scaling.units) / scaling.units
+        stage.is_scaled = self._options.method.adapts
         return stage
 
     def _iterate(self) -> Verdict | None:
@@ -141,6 +139,8 @@ class Run:
         while status is None:
             stage = self.stage
             status = monitor.follow(stage, passes)
+            if status in (Status.STALLED, Status.SOLVED) and not monitor.answers.is_final:
+                monitor.answers.examine(stage, stage.best, last_chance=True)
             if status not in (None, Status.STALLED) or monitor.answers.held:
                 break
             slow = status or stage.best.merit > HEALTHY * stage.start.merit
@@ -170,17 +170,16 @@ class Run:
         stage = self.stage
         if not self._options.method.adapts or self._monitor.answers.fault == FALSE_PROJECTION:
             return False
-        certificate = best_certificate(stage, stage.best, self._options.tol)
-        if certificate is None or self.evaluator.jacobian(certificate.pair.point) is None:
+        if (best := stage.best_pair()) is None or self.evaluator.jacobian(best.point) is None:
             return False
-        ends = np.array([pair.residual for pair in (*self._stage_ends, certificate.pair)])
+        ends = np.array([pair.residual for pair in (*self._stage_ends, best)])
         fruitless = np.count_nonzero(ends[1:] > np.minimum.accumulate(ends)[:-1] / 2)
         if ends.size > RESCALINGS or fruitless >= FRUITLESS_STAGES:
             return False
-        scaling = units_at(self.evaluator, certificate.pair, local)
+        scaling = units_at(self.evaluator, best, local)
         if differs := scaling.differs_from(stage.scaling):
-            self._stage_ends.append(certificate.pair)
-            self._enter(scaling, certificate.pair)
+            self._stage_ends.append(best)
+            self._enter(scaling, best)
         return differs
 
     def _best_known(self) -> Iterate:

@@ -19,21 +19,21 @@ from ..reduction.lifting import Lifted
 from ..reduction.model import Model
 from ..reduction.scaling import Scaling
 from ..result import Result, Status
+from ..verdict.diagnosis import digits
 from .monitor import Monitor
 from .report import describe, print_summary
 from .run import Run, WarmStart
+from .stage import SMALL
 
 # The budget of a diagnosis: in early answers, or else in whole subproblems.
 EARLY_ANSWERS, WHOLE_SUBPROBLEMS = 150, 12
-# A larger diagnosis keeps to the named backend, which may have been named to avoid factorising.
-SMALL_DIAGNOSIS = 2000
 
 
 class Outcome(NamedTuple):
     """A result, its lifted pair, the multipliers of the model's constraints, and x's marginals.
 
     ``scaling`` is that in which an answer was found, if the method equilibrates. ``cache`` is
-    the backends'.
+    the backends'. ``error`` is that of each entry of the pair's point, or NaN.
     """
 
     result: Result
@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     lifted: Lifted
     scaling: Scaling | None
     cache: dict[str, Any]
+    error: Vector
 
 
 class Session:
@@ -79,6 +80,7 @@ class Session:
         stats, lifted = run.evaluator.stats, run.evaluator.lifted
         stats.factorisations, stats.inner_iterations = work.factorisations, work.inner_iterations
         stats.total_seconds = time.perf_counter() - started
+        held, error = monitor.answers.held, np.full(lifted.size, np.nan)
         result = Result(
             shaped(pair.point[: lifted.primal]),
             verdict.status,
@@ -91,19 +93,21 @@ class Session:
             ergodic=monitor.ergodic,
             _path=monitor.path,
         )
+        if held and held.error is not None and solved:
+            error, result._digits = held.error, digits(held.share)
+            result._error = np.abs(shaped(error[: lifted.primal]))
         if options.verbose:
             print_summary(result)
         model.errors.last = None  # its traceback would keep the run alive
         multipliers = lifted.multipliers(pair.point, pair.normal)
         scaling = run.stage.scaling if solved and options.method.adapts else None
-        return Outcome(
-            result, pair, multipliers, lifted.marginals(pair, solved), lifted, scaling, self._cache
-        )
+        marginals = lifted.marginals(pair, solved)
+        return Outcome(result, pair, multipliers, marginals, lifted, scaling, self._cache, error)
 
 
 def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | None) -> Iterate:
     """Solve a problem that the diagnosis poses. It never gives the user's answer."""
-    backend = options.backend if model.region.size > SMALL_DIAGNOSIS else None
+    backend = options.backend if model.region.size > SMALL else None
     if backend and backend.refusal(Structure(model.region)):
         backend = None
     budget = WHOLE_SUBPROBLEMS if backend and not isinstance(backend, Interior) else EARLY_ANSWERS

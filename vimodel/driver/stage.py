@@ -1,21 +1,29 @@
 """A problem in one set of units, joined to its backend: the oracle that a method talks to."""
 
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
+from vimodel_backends.cones import Oracle
 from vimodel_backends.contract import Answer, Backend, Structure, Subproblem
 from vimodel_backends.errors import SubproblemError
+from vimodel_backends.face import RESTART
 from vimodel_backends.linalg.matrices import Vector, is_matrix_free, norm, times
+from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.work import Work
 
 from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
+from ..reduction.faces import Faces
 from ..reduction.scaled import ScaledProblem
 from ..reduction.scaling import Scaling
+from ..reduction.units import units_at
 
 # A start that a projected step moves by less than this, relatively, keeps that step's normal.
 AT_THE_ANSWER = 1e-9
+# A backend may have been named to avoid factorising. Checks of a larger problem then avoid it too.
+SMALL = 2000
 
 
 class Stage(ScaledProblem):
@@ -26,6 +34,7 @@ class Stage(ScaledProblem):
     """
 
     reach: Vector
+    is_scaled: bool
 
     def __init__(
         self,
@@ -55,6 +64,39 @@ class Stage(ScaledProblem):
         )
         self._solver = backend.start(structure, work)
         self.exact, self.early = self._solver.exact, self._solver.early
+        oracles = [cone.indices.size for cone in self.region.cones if isinstance(cone, Oracle)]
+        krylov = matrix_free or self._solver._krylov_preconditioner is not None
+        affordable = self._solver._newton_system is not None or self.region.size <= SMALL
+        self.may_factorise = affordable and not krylov and max(oracles, default=0) <= RESTART
+
+    def faces(self, pair: Iterate, local: bool) -> Faces:
+        """Solves near a pair: with the backend's factors, or in units that are ``local`` to it."""
+        system, helper = self._solver._newton_system, self._solver._krylov_preconditioner
+        scaling = self.scaling
+        if not self.is_scaled or (local and not helper):
+            scaling, system, helper = units_at(self.evaluator, pair, local=True), None, None
+        if self.may_factorise and not system:
+            system = NewtonSystem(self.work, scaling.units, bool(self.region.cones))
+        system = system if self.may_factorise else None
+        return Faces(self.lifted.region, scaling, system, helper, self.work)
+
+    def snapped(self, at: Iterate) -> Iterator[Iterate]:
+        """Exact pairs near an iterate, in the user's units.
+
+        An interior point goes to the bounds that its normal presses on. Then it is tried as it
+        is, since the answer of an operator such as log x lies inside.
+        """
+        for normal in (at.normal, 0 * at.normal)[: 2 if at.gap else 1]:
+            point, normal = self.region.pair(at.point, normal)
+            if pair := self.evaluator.pair(
+                point * self.scaling.units, normal / self.scaling.weights
+            ):
+                yield pair
+
+    def best_pair(self) -> Iterate | None:
+        """The best exact pair near the best iterate, in the user's units."""
+        pairs = self.snapped(self.best)
+        return min(pairs, key=lambda pair: norm(pair.force * self.scaling.weights), default=None)
 
     def solve(
         self,

@@ -1,7 +1,7 @@
 """How the operator and the constraints change with the parameters, at a fixed answer."""
 
-import contextlib
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,12 +14,11 @@ from ..autodiff.forms import Form, stack
 from ..autodiff.graph import Graph
 from ..autodiff.tape import Tape
 from ..errors import ModelError
+from ..verdict.terms import DIGITS
 from .compiled import Compiled, entries_of
+from .differencing import slopes
 from .translate import Translator
 from .walking import leaves
-
-# The relative step of central differences, for a parameter that the tape cannot follow.
-STEP = 1e-5
 
 
 class Tapes:
@@ -48,10 +47,20 @@ class Tapes:
         self.data = Tape(translator.graph, stack(forms), low_rank=False)
 
 
+class Differences(NamedTuple):
+    """A change's slopes by one parameter, to both sides, and whether they are sure, or differ."""
+
+    ahead: Matrix
+    behind: Matrix
+    sure: bool
+    bent: bool
+
+
 class Changes:
     """The derivative of a change by each parameter, at x and the constraints' multipliers.
 
-    A parameter that a Python function or a callback reads is differenced instead.
+    A parameter that a Python function or a callback reads is differenced instead, and so is one
+    whose slope is not finite, at the edge of a domain.
     """
 
     def __init__(self, compiled: Compiled, tapes: Tapes, x: Vector, multipliers: Vector) -> None:
@@ -64,8 +73,23 @@ class Changes:
         self._load()
         self._by_data = _finite(tapes.change.jacobian(x))
         values = np.concatenate([np.zeros(0), *map(entries_of, compiled.parameters)])
-        self._by_parameters = tapes.data.jacobian(values)
-        self._differences: dict[int, Matrix | None] = {}
+        by_parameters = sp.csr_array(tapes.data.jacobian(values))
+        self._steep = np.zeros(values.size, bool)
+        self._steep[by_parameters.indices[~np.isfinite(by_parameters.data)]] = True
+        self._by_parameters = _finite(by_parameters)
+        self._differences: dict[int, Differences | None] = {}
+        derived = [item for item in compiled.parameters if isinstance(item, cp.CallbackParam)]
+        self._read: list[Any] = []
+        if derived or compiled.field.has_functions:
+            self._read = internals.parameters_read(
+                lambda: (compiled.field.value(x), list(map(entries_of, derived)))
+            )
+
+    @property
+    def parameters(self) -> list[Any]:
+        """Those of the expressions, and those that only a Python function or a callback reads."""
+        read = [item for item in self._read if not isinstance(item, cp.CallbackParam)]
+        return list({id(item): item for item in self._compiled.parameters + read}.values())
 
     def forward(self, deltas: list[tuple[Any, Vector]]) -> Vector:
         """The change that these flat changes of some parameters cause."""
@@ -76,7 +100,7 @@ class Changes:
             if matrix is None:
                 flat[self._tapes.places[id(parameter)]] = delta
             else:
-                total += matrix @ delta
+                total += matrix.ahead @ np.maximum(delta, 0) + matrix.behind @ np.minimum(delta, 0)
         return total + (self._by_data @ (self._by_parameters @ flat))[self._kept]
 
     def reverse(self, weights: Vector, parameters: list[Any]) -> list[Vector]:
@@ -85,7 +109,9 @@ class Changes:
         spread[self._kept] = weights
         flat = self._by_parameters.T @ (self._by_data.T @ spread)
         return [
-            flat[self._tapes.places[id(parameter)]] if matrix is None else matrix.T @ weights
+            flat[self._tapes.places[id(parameter)]]
+            if matrix is None
+            else (matrix.ahead.T @ weights + matrix.behind.T @ weights) / 2
             for parameter, matrix in zip(parameters, self._differenced(parameters), strict=True)
         ]
 
@@ -94,6 +120,22 @@ class Changes:
         ends = np.cumsum([parameter.size for parameter in parameters])
         parts = np.split(probe(int(ends[-1])), ends[:-1]) if parameters else []
         return self.forward(list(zip(parameters, parts, strict=True)))
+
+    def doubts(self, parameters: list[Any], kinks: bool) -> list[str]:
+        """What is wrong with the differences by these parameters. ``kinks`` may count too."""
+        doubts = []
+        for parameter, found in zip(parameters, self._differenced(parameters), strict=True):
+            if found is not None and not found.sure:
+                doubts.append(
+                    f"The slope by {parameter.name()} cannot be trusted: differences with several "
+                    "steps disagree, or are not finite."
+                )
+            elif found is not None and kinks and found.bent:
+                doubts.append(
+                    f"The model has a kink at this value of {parameter.name()}, so this derivative "
+                    "does not hold on both sides. Use derivative() for a direction."
+                )
+        return doubts
 
     def _load(self) -> None:
         self._tapes.change.load(self._compiled.load() | {self._tapes.weights: self._weights})
@@ -105,41 +147,48 @@ class Changes:
         value[: self._x.size] += field.value(self._x) - field.tape.value(self._x)
         return value[self._kept]
 
-    def _differenced(self, parameters: list[Any]) -> list[Matrix | None]:
+    def _terms(self) -> Vector:
+        """The sizes that the value's rounding is of, from a small relative change of x."""
+        x, here = self._x, self._value()
+        self._x = x * (1 + DIGITS * probe(x.size))
+        try:
+            return np.nan_to_num(np.abs(self._value() - here) / DIGITS, posinf=0.0)
+        finally:
+            self._x = x
+
+    def _differenced(self, parameters: list[Any]) -> list[Differences | None]:
         if new := [parameter for parameter in parameters if id(parameter) not in self._differences]:
-            hidden = self._tapes.untaped | self._read_by_functions(new)
+            hidden = self._tapes.untaped | set(map(id, self._read))
             for parameter in new:
                 if id(parameter) not in hidden and id(parameter) not in self._tapes.places:
                     raise ModelError(f"{parameter.name()} is not a parameter of this problem.")
-                opaque = id(parameter) in hidden and not isinstance(parameter, cp.CallbackParam)
+                steep = self._steep[self._tapes.places.get(id(parameter), slice(0))].any()
+                derived = isinstance(parameter, cp.CallbackParam)
+                opaque = (id(parameter) in hidden or steep) and not derived
                 self._differences[id(parameter)] = self._difference(parameter) if opaque else None
         return [self._differences[id(parameter)] for parameter in parameters]
 
-    def _read_by_functions(self, parameters: list[Any]) -> set[int]:
-        derived = [item for item in self._compiled.parameters if isinstance(item, cp.CallbackParam)]
-        read: set[int] = set()
-        if derived or self._compiled.field.has_functions:
-            with contextlib.ExitStack() as watching:
-                for parameter in parameters:
-                    watching.enter_context(internals.on_read(parameter, lambda p: read.add(id(p))))
-                self._compiled.field.value(self._x)
-                list(map(entries_of, derived))
-        return read
+    def _difference(self, parameter: Any) -> Differences:
+        values, here, found = entries_of(parameter), self._value(), []
+        terms = self._terms()
 
-    def _difference(self, parameter: Any) -> Matrix:
-        stored, values, columns = internals.stored_value(parameter), entries_of(parameter), []
+        def moved(entry: int, value: float) -> Vector:
+            changed = np.where(np.arange(values.size) == entry, value, values)
+            with internals.as_if(parameter, changed.reshape(parameter.shape)):
+                try:
+                    return self._value()
+                except ModelError:  # its data is not defined there
+                    return here * np.nan
+
         try:
-            for entry, step in enumerate(STEP * np.where(values, np.abs(values), 1.0)):
-                ends = []
-                for shift in (step, -step):
-                    moved = values + shift * (np.arange(values.size) == entry)
-                    internals.store(parameter, moved.reshape(parameter.shape))
-                    ends.append(self._value())
-                columns.append(sp.csr_array(np.nan_to_num(ends[0] - ends[1])[None] / (2 * step)))
+            for entry, value in enumerate(values.tolist()):
+                own = slopes(partial(moved, entry), value, here, terms)
+                ahead, behind = (sp.csr_array(side[None]) for side in own[:2])
+                found.append((ahead, behind, own.sure.all(), own.bent.any()))
         finally:
-            internals.store(parameter, stored, as_stored=True)
             self._load()
-        return sp.vstack(columns).T
+        aheads, behinds, sure, bent = zip(*found, strict=True)
+        return Differences(sp.vstack(aheads).T, sp.vstack(behinds).T, all(sure), any(bent))
 
 
 def _finite(matrix: Matrix) -> Matrix:

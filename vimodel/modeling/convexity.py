@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from vimodel_backends.linalg.matrices import Matrix, Vector, all_finite, norm, to_dense
+from vimodel_backends.linalg.negative import LARGEST_EIGENPROBLEM, negative_curvature
 from vimodel_backends.memo import Memo
 
 from ..reduction.model import Model
-from ..verdict.operator_faults import LARGEST_EIGENPROBLEM, negative_curvature
 from .compiled import Compiled
 from .terms import Cost, summands
 from .written import evaluate, is_checkable

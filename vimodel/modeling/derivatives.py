@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
-from vimodel_backends.linalg.matrices import Indices, Vector
+from vimodel_backends.linalg.matrices import Indices, Vector, largest
 from vimodel_backends.work import check_dense
 
 from .. import inputs
@@ -36,6 +36,7 @@ def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
         self._doubts = []
         with np.errstate(all="ignore"):
             self._compiled.load()
+            self._require_the_same_functions()
             value = method(self, *arguments)
         if self._doubts:
             warnings.warn(" ".join(self._doubts), ConvergenceWarning, stacklevel=3)
@@ -87,7 +88,7 @@ class Derivatives:
             compiled.variables[variable].write(_given(variable, "gradient", 1.0), weights)
         adjoint, arbitrary = self._linearised.reverse(weights)
         shaping = set(map(id, compiled.shaping))
-        parameters = [item for item in compiled.parameters if id(item) not in shaping]
+        parameters = [item for item in self._changes.parameters if id(item) not in shaping]
         for parameter, gradient in zip(
             parameters, self._changes.reverse(adjoint, parameters), strict=True
         ):
@@ -105,10 +106,11 @@ class Derivatives:
     def derivative(self) -> None:
         """By one forward solve or, at a kink, by the linearised VI."""
         compiled, linearised = self._compiled, self._linearised
-        deltas = [(parameter, _given(parameter, "delta", 0.0)) for parameter in compiled.parameters]
+        deltas = [(item, _given(item, "delta", 0.0)) for item in self._changes.parameters]
         deltas = [(parameter, delta) for parameter, delta in deltas if delta.any()]
         self._refuse_shaping([parameter for parameter, _ in deltas])
         change = self._changes.forward(deltas)
+        self._doubts += self._changes.doubts([parameter for parameter, _ in deltas], kinks=False)
         exists = False
         if not linearised.kinks(change[compiled.variables.size :] != 0):
             response, exists = linearised.forward(change)
@@ -152,6 +154,14 @@ class Derivatives:
                     f"The parameter {parameter.name()} has changed. Solve again first."
                 )
 
+    def _require_the_same_functions(self) -> None:
+        """A parameter that only a Python function reads shows its change in that function alone."""
+        lifted, pair = self._outcome.lifted, self._outcome.pair
+        if self._compiled.field.has_functions:
+            change = largest(lifted.value(pair.point) - pair.value)
+            if not change <= 10 * largest(pair.force):
+                raise ModelError("The value of an operator has changed. Solve again first.")
+
     def _refuse_shaping(self, parameters: list[Any]) -> None:
         shaping = set(map(id, self._compiled.shaping))
         for parameter in (parameter for parameter in parameters if id(parameter) in shaping):
@@ -193,6 +203,7 @@ class Derivatives:
 
     def _doubt_kinks(self, parameters: list[Any], many: bool) -> None:
         change = self._changes.generic(parameters)
+        self._doubts += self._changes.doubts(parameters, kinks=True)
         if kinks := self._linearised.kinks(change[self._compiled.variables.size :] != 0):
             self._doubts.append(
                 f"There is a kink at {listed(kinks)}: it is active with a zero multiplier, so this "

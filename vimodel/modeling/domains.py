@@ -66,10 +66,14 @@ def matrix_argument(node: Any) -> int | None:
 
 
 def has_edge(node: Any) -> bool:
-    """Whether a smooth atom has no derivative somewhere: at the edge of its domain, or at zero."""
+    """Whether a smooth atom has no derivative somewhere: at the edge of its domain, or at zero.
+
+    Huber's loss counts too. In large units it is all but a kink between two flat parts.
+    """
     if differentiated_arguments(node)[0] is not node.args[0]:
         return False
-    return is_kind(node, "Pnorm") or any(not is_fixed(node.args[place]) for place in floors(node))
+    bounded = any(not is_fixed(node.args[place]) for place in floors(node))
+    return bounded or is_kind(node, "Pnorm", "huber")
 
 
 def is_kink(node: Any) -> bool:

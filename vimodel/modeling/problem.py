@@ -153,7 +153,8 @@ class Problem:
         for variable in compiled.own:
             block = compiled.variables[variable]
             internals.store(variable, block.value(compiled.flat))
-            result._keep(variable, block.value(compiled.flat), block.value(kept.marginals))
+            parts = block.value(kept.marginals), np.abs(block.value(kept.error))
+            result._keep(variable, block.value(compiled.flat), *parts)
             result._names[variable.id] = variable.name()
         compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:

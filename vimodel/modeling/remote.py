@@ -63,15 +63,15 @@ class StaleRead(ModelError):
 def watched(parameters: list[Any]) -> Iterator[None]:
     """Refuses work ``on_a_copy`` that reads these parameters, since it would get the old values."""
 
+    originals = set(map(id, parameters))
+
     def refuse(parameter: Any) -> None:
-        if getattr(_here, "busy", False):
+        if getattr(_here, "busy", False) and id(parameter) in originals:
             raise StaleRead(
                 f"A function in this model reads the parameter {parameter.name()}, which an "
                 "executor changes only in a copy. Write that operator as an expression, or sweep "
                 "without an executor."
             )
 
-    with contextlib.ExitStack() as stack:
-        for parameter in parameters:
-            stack.enter_context(internals.on_read(parameter, refuse))
+    with internals.on_read(refuse):
         yield

@@ -182,10 +182,10 @@ class _Study:
                     continue
 
     def labelled(self, result: Result, values: list[Any]) -> Result:
-        """A result with these values and marginals for this model's own keys."""
-        result._values, result._marginals, result._keys = {}, {}, []
-        for key, (value, marginal) in zip(self.keys, values, strict=True):
-            result._keep(key, value, marginal)
+        """A result with these values, marginals and errors for this model's own keys."""
+        result._values, result._marginals, result._errors, result._keys = {}, {}, {}, []
+        for key, kept in zip(self.keys, values, strict=True):
+            result._keep(key, *kept)
         result._names = {variable.id: variable.name() for variable in self.variables}
         return result
 
@@ -235,7 +235,7 @@ def _solve_copy(task: _Task) -> tuple[Result, list[Any]]:
     finally:  # so that no answer depends on which worker had which scenario before
         _restore(start)
         study.problem._forget()
-    return result, [(result[key], result._marginals.get(key.id)) for key in study.keys]
+    return result, list(map(result._kept, study.keys))
 
 
 def _assign(parameters: list[Any], values: tuple[Any, ...]) -> None:

@@ -57,6 +57,9 @@ class Splitter:
 
         self._variables, self._owners = variables, Fold(owners, inputs_of)
         self._refused = Fold(refused, differentiated_arguments)
+        self._has_flats = Fold(
+            lambda node, below: any(below) or internals.is_kind(node, "huber"), inputs_of
+        )
         self._has_kink, self._has_domain = domains.kink_finder(), domains.domain_finder()
 
     def split(self, cost: Any, number: int, player: str) -> Cost:
@@ -78,7 +81,7 @@ class Splitter:
         return split
 
     def _is_plain(self, node: Any) -> bool:
-        return not (self._has_kink(node) or self._has_domain(node))
+        return not (self._has_kink(node) or self._has_domain(node) or self._has_flats(node))
 
 
 def summands(expression: Any, is_whole: Callable[[Any], bool] = lambda node: False) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -130,7 +131,12 @@ class FunctionField:
                 return self.value(point)
 
             differences = self._differences.jacobian if self._as_a_matrix else directional_jacobian
-            return differences(counted, x, differencing.lower, differencing.upper, self.rounding)
+            taken = partial(differences, counted, x, differencing.lower, differencing.upper)
+            if not differencing.careful:
+                return taken(self.rounding)
+            longer = self.rounding ** (2 / 3)  # a step is its root, so these are h and 2 h
+            near, far = taken(longer), taken(4 * longer)
+            return 2 * near - far if type(near) is type(far) else near
         given = self._errors.call("jac(x)", self._operator.jac, self._argument(x))
         if given is Undefined:
             return sp.eye_array(x.size, format="csr") * np.nan

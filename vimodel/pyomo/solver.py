@@ -17,7 +17,7 @@ from ..errors import ModelError
 from ..options import Options
 from ..result import Result, Status, join_runs
 from ..verdict.diagnosis import limit
-from ..verdict.terms import DIGITS, slopes
+from ..verdict.terms import ROUNDINGS
 from .system import System, translate
 
 TERMINATIONS = {
@@ -101,17 +101,19 @@ def _solve(system: System, options: Options, deadline: float) -> Result:
         model, earlier = system.model(), result
         solves = options.max_iter - (earlier.subproblem_solves if earlier else 0)
         left = replace(options, max_iter=solves, time_limit=deadline - time.perf_counter())
-        result, pair, _, marginals, *_ = Session().solve(
-            model, left, lambda flat: flat[: len(system.variables)].copy()
-        )
+        outcome = Session().solve(model, left, lambda flat: flat[: len(system.variables)].copy())
+        result, marginals = outcome.result, outcome.marginals
         if earlier:
             join_runs(earlier, result, into=result)
         if result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
             result.message = limit(result.status, options).message
         if not (result.success and marginals[equations].any()):
             return result
-        terms = slopes(model.operator.value, pair.point, pair.value, system.region)
-        broken = equations & (np.abs(marginals) > (options.tol or DIGITS * terms))
+        slopes = outcome.lifted.magnitudes(
+            outcome.lifted.jacobian(outcome.pair.point, lambda: None)
+        )
+        allowed = options.tol or ROUNDINGS * (slopes @ outcome.error)
+        broken = equations & (np.abs(marginals) > allowed)
         if not broken.any():
             return result
         system.signs[broken] *= -1

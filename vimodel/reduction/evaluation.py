@@ -21,6 +21,7 @@ from vimodel_backends.memo import Memo
 from vimodel_backends.work import Work
 
 from ..errors import ModelError
+from ..iterate import Iterate
 from ..result import Stats
 from .lifting import Lifted
 
@@ -32,16 +33,20 @@ OVERFLOWING = 1e60
 
 
 class Evaluator:
-    """The lifted operator in the user's units. ``trouble`` is its last non-finite entry."""
+    """The lifted operator in the user's units. ``trouble`` is its last non-finite entry.
 
-    def __init__(self, lifted: Lifted, stats: Stats, work: Work) -> None:
-        self.lifted, self.stats, self._work = lifted, stats, work
+    ``last_jacobian`` is the last that was finite. Finite differences may be ``careful``.
+    """
+
+    def __init__(self, lifted: Lifted, stats: Stats, work: Work, careful: bool = False) -> None:
+        self.lifted, self.stats, self._work, self.careful = lifted, stats, work, careful
         self.trouble: str | None = None
+        self.last_jacobian: Matrix = None
         self._jacobians = Memo()
 
-    def fresh(self, lifted: Lifted) -> "Evaluator":
+    def fresh(self, lifted: Lifted, careful: bool = False) -> "Evaluator":
         """Another evaluator that counts towards the same run."""
-        return Evaluator(lifted, self.stats, self._work)
+        return Evaluator(lifted, self.stats, self._work, careful)
 
     def raw_value(self, point: Vector) -> Vector:
         """F̃(point), finite or not."""
@@ -68,9 +73,17 @@ class Evaluator:
 
     def jacobian(self, point: Vector) -> Matrix:
         """F̃′ at the point or, where it does not exist, just beside it. None if that fails too."""
-        return self._jacobians.get(
-            lambda: self._finite_jacobian(point), self.lifted.affine or point
-        )
+        key = self.lifted.affine or point
+        jacobian = self._jacobians.get(lambda: self._finite_jacobian(point), key)
+        self.last_jacobian = self.last_jacobian if jacobian is None else jacobian
+        return jacobian
+
+    def pair(self, point: Vector, normal: Vector) -> Iterate | None:
+        """A point of the region with its best normal, given that in the cones. None as above."""
+        region, point = self.lifted.region, self.lifted.region.clip(point)
+        if (value := self.value(point)) is None:
+            return None
+        return Iterate(point, value, region.best_normal(point, value, normal))
 
     def finite_start(self, start: Vector, others: Iterable[Vector]) -> tuple[Vector, Vector]:
         """The projected start and its value or, if that is not finite, a point where it is.
@@ -131,7 +144,7 @@ class Evaluator:
     def _finite_jacobian(self, point: Vector) -> Matrix:
         for nearby in self._neighbours(point):
             started = time.perf_counter()
-            jacobian = self.lifted.jacobian(nearby, self._spend)
+            jacobian = self.lifted.jacobian(nearby, self._spend, self.careful)
             self.stats.operator_seconds += time.perf_counter() - started
             self.stats.jacobian_evaluations += 1
             if is_matrix_free(jacobian):

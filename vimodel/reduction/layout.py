@@ -4,10 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from vimodel_backends.cones import Cone
-from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector, magnitudes, with_data
+from vimodel_backends.linalg.matrices import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    magnitudes,
+    skew_coupling,
+    with_data,
+)
 from vimodel_backends.region import Region
 
 from .model import Rows
@@ -102,14 +109,6 @@ def _signature(region: Region, rows: Rows) -> bytes:
     marks = [np.isfinite(region.lower), np.isfinite(region.upper), np.isfinite(rows.offset)]
     marks += [rows.offset[cone.indices.ravel()] == 0 for cone in rows.cones]
     return np.concatenate(marks).tobytes()
-
-
-def skew_coupling(matrix: Matrix, first: int) -> Matrix:
-    """The skew matrix [[0, Aᵀ], [−A, 0]], with the rows of A numbered from ``first``."""
-    order = first + matrix.shape[0]
-    pointers = np.concatenate([np.zeros(first, matrix.indptr.dtype), matrix.indptr])
-    below = sp.csr_array((matrix.data, matrix.indices, pointers), shape=(order, order))
-    return below.T.tocsr() - below
 
 
 def batched(cones: list[Cone]) -> tuple[Cone, ...]:

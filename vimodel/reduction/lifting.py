@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,16 +12,17 @@ from vimodel_backends.linalg.matrices import (
     Mask,
     Matrix,
     Vector,
-    is_matrix_free,
     magnitudes,
     padded,
+    skew_coupling,
+    transposed,
 )
 from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
 
 from ..iterate import Iterate
 from .jacobian_sums import corner_sum
-from .layout import Layout, batched, skew_coupling
+from .layout import Layout, batched
 from .model import Differencing, Model
 
 # Bounds that cross by no more than this, relatively, are one bound written in two ways.
@@ -37,7 +39,7 @@ class Lifted:
     layout: Layout
     region: Region
     _jacobians: Memo
-    _magnitudes: Memo
+    _magnitudes: tuple[Memo, Memo]
     limits: Vector
 
     def __init__(self, model: Model, previous: "Lifted | None" = None) -> None:
@@ -48,7 +50,8 @@ class Lifted:
             self.layout, self._jacobians = previous.layout, previous._jacobians
             self._magnitudes = previous._magnitudes
         else:
-            self.layout, self._jacobians, self._magnitudes = Layout(region, rows), Memo(), Memo()
+            self.layout, self._jacobians = Layout(region, rows), Memo()
+            self._magnitudes = Memo(), Memo()
         self._linear = self.primal + self.layout.lifted.size
         self.size = self._linear + sum(part.count for part in model.smooth)
         self._offset = rows.offset[self.layout.lifted]
@@ -77,9 +80,9 @@ class Lifted:
         total[: self.primal] += value
         return total
 
-    def jacobian(self, point: Vector, spend: Callable[[], None]) -> Matrix:
+    def jacobian(self, point: Vector, spend: Callable[[], Any], careful: bool = False) -> Matrix:
         """F̃′. ``spend`` is called for each evaluation of F that finite differences make."""
-        differencing = Differencing(self.region.lower, self.region.upper, spend)
+        differencing = Differencing(self.region.lower, self.region.upper, spend, careful)
         own = slice(self.primal)
         jacobian = self.model.operator.jacobian(point[own], differencing.part(own))
         if self.size == self.primal:
@@ -88,15 +91,10 @@ class Lifted:
             return self._jacobians.get(lambda: corner_sum(jacobian, self.layout.coupling), jacobian)
         return corner_sum(jacobian, self.constraint_jacobian(point))
 
-    def known_magnitudes(self) -> Matrix | None:
-        """|F̃′| for the part that is a constant matrix: all of it, or the linear constraints."""
-        known = self.layout.coupling
-        if self.affine and not is_matrix_free(whole := self.jacobian(self.start(), lambda: None)):
-            known = whole
-        if known is None:
-            return None
-        whole = self._magnitudes.get(lambda: magnitudes(known), known)
-        return whole if self.affine else padded(whole, self.size, self.size)
+    def magnitudes(self, jacobian: Matrix, mirrored: bool = False) -> Matrix:
+        """|F̃′| or its transpose, which are kept for as long as the Jacobian is the same."""
+        own = self._magnitudes[0].get(lambda: magnitudes(jacobian), jacobian)
+        return self._magnitudes[1].get(lambda: transposed(own), own) if mirrored else own
 
     def constraint_value(self, point: Vector) -> Vector:
         """F̃ for F = 0."""
@@ -142,10 +140,7 @@ class Lifted:
 
     def box(self, limits: Vector) -> tuple[Vector, Vector]:
         """The lower and the upper bounds, if the bound rows have these limits."""
-        layout, given, bounds = self.layout, self.model.region, self.layout.bounds
-        signs = np.where(layout.signed, 0.0, -np.inf)
-        lower = np.concatenate([given.lower, signs, np.zeros(self.size - self._linear)])
-        upper = np.append(given.upper, np.full(self.size - self.primal, np.inf))
+        bounds, (lower, upper) = self.layout.bounds, self._declared()
         above = (bounds.coefficients > 0) | self.model.rows.equal[bounds.rows]
         below = (bounds.coefficients < 0) | self.model.rows.equal[bounds.rows]
         np.minimum.at(upper, bounds.columns[above], limits[above])
@@ -153,6 +148,24 @@ class Lifted:
         touching = (lower > upper) & (lower - upper <= ROUNDING * np.abs(lower))
         upper[touching] = lower[touching]
         return lower, upper
+
+    def box_rates(self, rates: Vector, touched: tuple[Mask, Mask]) -> tuple[Vector, Vector]:
+        """How fast the ``touched`` lower and upper bounds move, if the bound rows have these rates.
+
+        The others are infinite. Of several that state one bound, the one that tightens most counts.
+        """
+        bounds, sides = self.layout.bounds, []
+        for sign, limit, own, on in zip(
+            (-1.0, 1.0),
+            (self.region.lower, self.region.upper),
+            self._declared(),
+            touched,
+            strict=True,
+        ):
+            speeds, stating = np.where(own == limit, 0.0, np.inf), self._binding(np.full(1, sign))
+            np.minimum.at(speeds, bounds.columns[stating], sign * rates[stating])
+            sides.append(sign * np.where(on, speeds, np.inf))
+        return sides[0], sides[1]
 
     def marginals(self, pair: Iterate, solved: bool) -> Vector:
         """F plus every force on x but that of its bounds. Of an answer, the residual is dropped."""
@@ -187,6 +200,12 @@ class Lifted:
     def _smooth_places(self) -> list[slice]:
         ends = np.cumsum([self._linear] + [part.count for part in self.model.smooth]).tolist()
         return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+
+    def _declared(self) -> tuple[Vector, Vector]:
+        """The bounds that no row states: those of the variables, and the multipliers' signs."""
+        given, signs = self.model.region, np.where(self.layout.signed, 0.0, -np.inf)
+        lower = np.concatenate([given.lower, signs, np.zeros(self.size - self._linear)])
+        return lower, np.append(given.upper, np.full(self.size - self.primal, np.inf))
 
     def _binding(self, force: Vector) -> Mask:
         """Which bound rows define the side of the box that ``force`` presses on."""

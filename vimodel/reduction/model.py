@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.cones import Cone
-from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
+from vimodel_backends.linalg.matrices import EPS, Mask, Matrix, Vector
 from vimodel_backends.region import Region
 
 from .domain_errors import DomainErrors
@@ -16,15 +16,19 @@ from .domain_errors import DomainErrors
 
 @dataclass(frozen=True)
 class Differencing:
-    """Finite differences stay within these bounds, and call ``spend`` before each evaluation."""
+    """Finite differences stay within these bounds, and call ``spend`` before each evaluation.
+
+    ``careful`` ones are of second order, at twice the cost.
+    """
 
     lower: Vector
     upper: Vector
-    spend: Callable[[], None]
+    spend: Callable[[], object]
+    careful: bool = False
 
     def part(self, entries: slice) -> "Differencing":
         """The same for some entries of x."""
-        return Differencing(self.lower[entries], self.upper[entries], self.spend)
+        return Differencing(self.lower[entries], self.upper[entries], self.spend, self.careful)
 
 
 class Field(Protocol):
@@ -50,6 +54,23 @@ class Field(Protocol):
 
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         """F′(x), which nobody modifies afterwards."""
+
+
+@dataclass(frozen=True)
+class PlainField:
+    """The operator of a problem that vimodel poses for itself."""
+
+    affine: bool
+    value: Callable[[Vector], Vector]
+    derivative: Callable[[Vector], Matrix]
+    rounding: float = EPS
+    curved: bool = False
+
+    def excuse(self, x: Vector) -> str:
+        return ""
+
+    def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
+        return self.derivative(x)
 
 
 class SmoothRows(Protocol):

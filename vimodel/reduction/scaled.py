@@ -56,4 +56,4 @@ class ScaledProblem:
 
     def _scaled(self, unscaled_point: Vector) -> Matrix:
         jacobian = self.evaluator.jacobian(unscaled_point)
-        return None if jacobian is None else self.scaling.jacobian(jacobian, self.affine)
+        return None if jacobian is None else self.scaling.jacobian(jacobian)

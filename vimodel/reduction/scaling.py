@@ -39,13 +39,14 @@ class Scaling:
     def _memos(self) -> tuple[Memo, Memo]:
         return Memo(), Memo()
 
-    def jacobian(self, jacobian: Matrix, constant: bool) -> Matrix:
-        """The Jacobian in these units. A constant one is scaled only once."""
-        if (self.weights == 1).all() and (self.units == 1).all():
-            return jacobian
-        if not constant:
-            return scaled(jacobian, self.weights, self.units)
-        return self._memos[0].get(lambda: scaled(jacobian, self.weights, self.units), jacobian)
+    def jacobian(self, jacobian: Matrix) -> Matrix:
+        """The Jacobian in these units. The same one is scaled only once."""
+
+        def rescaled() -> Matrix:
+            unchanged = (self.weights == 1).all() and (self.units == 1).all()
+            return jacobian if unchanged else scaled(jacobian, self.weights, self.units)
+
+        return self._memos[0].get(rescaled, jacobian)
 
     def region(self, region: Region) -> Region:
         """The region in these units."""

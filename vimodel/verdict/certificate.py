@@ -1,125 +1,136 @@
-"""Whether a point with its multipliers answers a model. Nothing else enters the verdict.
+"""Whether a point with its multipliers answers a model, and how large its error is.
 
-The test is the componentwise backward error of Oettli and Prager (1964): each entry of the
-residual against the terms of that same entry, which no change of units alters.
+Each entry is judged by its own terms (Oettli and Prager, 1964), so no change of units matters.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Vector, largest
+from vimodel_backends.linalg.matrices import EPS, Mask, Vector, largest
 
 from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
-from ..reduction.model import Written
-from . import last_resort, membership, noise
-from .terms import DIGITS, Terms, slopes
+from . import membership
+from .correction import Correction
+from .drift import stuck_forces
+from .terms import CANCELLED, DIGITS, GRADUAL, ROUNDINGS, Terms
+from .underflow import underflowed
 
-# So many roundings of an entry's terms cannot be told from zero.
-ROUNDINGS = 50.0
-# The two checks that add up many entries are this much looser.
-LEEWAY = 10.0
+# An answer's error is at most the first share of its size. With the second, even a point that has
+# a gap is not worth another solve.
+FEWEST_DIGITS, AMPLE = 1e-3, 1e-10
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """A pair in the user's units. It is an answer if ``excess`` is at most 1.
+    """The verdict on a pair, in the user's units.
 
-    ``allowed`` is what each entry of the residual may be. ``fault`` names a failed check that the
-    residual does not show. ``adrift`` marks a point so far out that large terms cancel, and leave
-    the constants of F as the residual. ``as_a_resort`` marks a verdict of the thorough test.
+    ``fault`` is an objection that more steps will hardly remove, and a ``final`` answer is one
+    that they will hardly improve. ``share`` is the largest error of an unknown over its size.
+    A pair ``is_stuck`` if no step removes some of its residual.
     """
 
     pair: Iterate
-    excess: float
-    allowed: Vector
+    passes: bool
     fault: str = ""
-    adrift: bool = False
-    as_a_resort: bool = False
+    final: bool = False
+    error: Vector | None = None
+    share: float = math.nan
+    is_stuck: bool = False
 
 
-def certify(
-    evaluator: Evaluator,
-    point: Vector,
-    normal: Vector,
-    tol: float | None = None,
-    thorough: bool = False,
-) -> Certificate | None:
-    """The certificate of a point of the lifted problem, or None if F is not finite there.
+def by_tolerance(evaluator: Evaluator, pair: Iterate, tol: float) -> Certificate:
+    """The verdict under a user's own bound on the residual. It estimates no error."""
+    if not pair.residual <= tol:
+        return Certificate(pair, False)
+    shared = evaluator.lifted.region.shared
+    sizes, forces = shared(np.abs(pair.point)), shared(np.abs(pair.value) + np.abs(pair.normal))
+    fault = membership.fault(evaluator.lifted, pair, sizes, forces, tol)
+    return Certificate(pair, not fault, fault, final=True)
 
-    Only the part of ``normal`` in the cones is read. ``thorough`` makes the dear tests too: for the
-    noise of a function whose terms cancel inside it, and those of ``last_resort``.
-    """
-    lifted = evaluator.lifted
-    region, point = lifted.region, lifted.region.clip(point)
-    if (value := evaluator.value(point)) is None:
-        return None
-    pair = Iterate(point, value, region.best_normal(point, value, normal))
-    if tol is None:
-        terms = Terms(evaluator, pair)
-        found = replace(_entry_by_entry(terms, thorough), as_a_resort=thorough)
-        pair, forces = found.pair, terms.entries
+
+def certify(correction: Correction) -> Certificate:
+    """The default verdict: a small residual, no force that is left over, and a small error."""
+    correction.confirm()
+    terms, pair, lifted = correction.terms, correction.pair, correction.terms.lifted
+    misfit, error, blur = np.abs(pair.force), correction.error(), correction.blur()
+    unseen = terms.unseen() if (misfit > ROUNDINGS * blur)[lifted.primal :].any() else 0 * blur
+    noise = ROUNDINGS * blur + CANCELLED * (terms.entries + unseen)
+    sizes, entries = _scales(correction, error, noise)
+    if not _is_small(terms, noise, sizes, entries).all():
+        return Certificate(pair, False)
+
+    # Where refinement can settle, it must: a correction beyond rounding may be on a wrong face.
+    # Where it cannot, the multipliers must have their digits too, or they may be diverging.
+    rounding = ROUNDINGS * (correction.spread + EPS * sizes) + DIGITS * (sizes - terms.sizes)
+    quiet = misfit <= noise + terms.share * (entries - terms.entries)
+    still = (np.abs(correction.step) <= rounding) | correction.flat
+    settled = not pair.gap and bool((quiet & still).all())
+    shares = np.divide(error, sizes, out=0 * error, where=error > 0) * (lifted.in_x | (not settled))
+    slight = noise + (terms.share / GRADUAL if pair.gap else CANCELLED) * entries
+    if (stuck := stuck_forces(correction, slight, unseen)).any():
+        fault = _ill(terms, stuck, "no step removes the residual of {}")
+    elif not largest(shares) <= FEWEST_DIGITS:
+        fault = _ill(terms, shares, "{} has fewer than three right digits")
+    elif not (settled or lifted.region.cones or correction.face.iterates):
+        fault = _ill(terms, shares, "corrections of {} do not settle")
     else:
-        found = Certificate(pair, pair.residual / tol, np.full(point.size, tol))
-        forces = region.shared(np.abs(value) + np.abs(pair.normal))
-    if found.excess > 1:
-        return found
-    fault = membership.fault(lifted, pair, forces)
-    if not fault and tol is None and (entry := noise.underflowed(terms)) is not None:
-        fault = (
-            f"The operator of {lifted.name(entry)} is zero at {point[entry]:g} only by underflow. "
-            "Bound that unknown, or start nearer to a solution."
-        )
-    if not fault and (written := lifted.model.written):
-        fault = _as_written(written, evaluator, pair, tol or 0.0)
-    return replace(found, excess=math.inf, fault=fault) if fault else found
+        fault = underflowed(terms) or membership.fault(lifted, pair, sizes, terms.entries)
+
+    # Rounding could lift an unknown off a bound that it does not press on.
+    weak = (np.abs(pair.normal) <= noise) & (lifted.region.lower < lifted.region.upper)
+    error = np.maximum(error, EPS * terms.sizes * weak)
+    final = settled or largest(shares) <= _enough(correction, noise)
+    share = largest(shares * lifted.in_x)
+    return Certificate(pair, not fault, fault, final, error, share, bool(stuck.any()))
 
 
-def _entry_by_entry(terms: Terms, thorough: bool) -> Certificate:
-    """Stationarity, the lifted constraints and complementarity, which are all in F̃ + ν."""
-    pair, rounding = terms.pair, ROUNDINGS * terms.rounding
-    allowed, unseen, gap_excess = terms.share * terms.entries, 0 * pair.point, 0.0
-    if (np.abs(pair.force) > allowed)[terms.linear_rows].any():
-        unseen += rounding * terms.borrowed()
-    if thorough:
-        pair, borrowed, gap_excess = last_resort.relaxed(terms)
-        allowed += borrowed
-        if not terms.lifted.affine and (np.abs(pair.force) > allowed + unseen).any():
-            unseen += noise.resolution(terms)
-    misfit, allowed = np.abs(pair.force), allowed + unseen
-    excess = largest(misfit[misfit > 0] / np.maximum(allowed[misfit > 0], math.ulp(0)))
-    excess = max(excess, gap_excess)
-    if not 0 < excess <= 1:
-        return Certificate(pair, excess, allowed)
-    # Far enough out, any residual is small beside terms that cancel. So the residual must also be
-    # small beside the constants of F. Weighting both by the point gives all entries one unit.
-    weights = np.abs(pair.point)
-    bill, blur = float(misfit @ weights), float((rounding * terms.entries + unseen) @ weights)
-    if bill <= blur or (budget := float(terms.constants() @ weights)) <= blur:
-        return Certificate(pair, excess, allowed)
-    overall = bill / (LEEWAY * terms.share * budget + blur)
-    return Certificate(pair, max(excess, overall), allowed, adrift=bill > budget / 2)
+def _enough(correction: Correction, noise: Vector) -> float:
+    """The error that ends a run whose refinement has not settled."""
+    pair, weights = correction.pair, correction.face.scaling.weights
+    if correction.face.is_dear and not pair.gap:
+        return ROUNDINGS * DIGITS
+    quiet_in_norm = largest(pair.force * weights) <= largest(noise * weights)
+    return DIGITS if quiet_in_norm and not pair.gap else AMPLE
 
 
-def _as_written(written: Written, evaluator: Evaluator, pair: Iterate, tol: float) -> str:
-    """The first constraint, cost or penalty that fails in the form that the user gave it."""
-    lifted = evaluator.lifted
-    x = pair.point[: lifted.primal]
+def _ill(terms: Terms, weights: Vector, what: str) -> str:
+    name = terms.lifted.name(int(np.argmax(weights)))
+    return f"The problem is ill conditioned, or may have no answer: {what.format(name)}."
 
-    def excesses(point: Vector) -> Vector:
-        return np.subtract(*written.sides(point))
 
-    left, right = written.sides(x)
-    for entry in np.flatnonzero(~(left - right < np.inf))[:1]:
-        return f"The point is outside the domain of {written.name(entry)}."
-    # A constraint with a price must be tight, unless a gap already accounts for its slack.
-    binding = written.binding(lifted.multipliers(pair.point, pair.normal)) & (not pair.gap)
-    misfit = np.where(binding, np.abs(left - right), left - right)
-    terms = np.abs(left) + np.abs(right)
-    if (misfit > np.maximum(DIGITS * terms, tol)).any():
-        terms = terms + slopes(excesses, x, left - right, lifted.model.region)
-    for entry in np.flatnonzero(misfit > np.maximum(LEEWAY * DIGITS * terms, tol))[:1]:
-        return f"As it is written, {written.name(entry)} is off by {misfit[entry]:.1e}."
-    return ""
+def _scales(correction: Correction, error: Vector, noise: Vector) -> tuple[Vector, Vector]:
+    """The size of each unknown, and the terms of its row.
+
+    They are its own, where that is enough. But a tail that fades away has no digits of its own,
+    nor have the zeros of a degenerate cone, and those are measured by their neighbours.
+    """
+    terms, pair = correction.terms, correction.pair
+    own, misfit = (terms.sizes, terms.entries), np.abs(pair.force)
+    allowed = noise + terms.share * terms.entries * bool(terms.lifted.region.cones)
+    if not pair.gap and ((misfit <= allowed) & (error <= DIGITS * terms.sizes)).all():
+        return own
+    vanishing = FEWEST_DIGITS * np.abs(pair.point) <= error
+    vanishing |= FEWEST_DIGITS * terms.entries <= misfit + terms.of(error)
+    vanishing |= pair.gap > 0 or correction.face.iterates  # neither takes a zero all the way
+    slack = (np.abs(pair.normal) > FEWEST_DIGITS * terms.entries) & ~terms.lifted.in_x
+    slack = np.where(terms.lifted.region.in_cones, correction.face.held, slack)
+    sizes, entries = terms.of_their_kind(vanishing, slack, correction.face.iterates)
+    entries = np.maximum(own[1], entries)
+    return np.maximum.reduce([own[0], sizes, terms.rivals(entries) * ~terms.lifted.in_x]), entries
+
+
+def _is_small(terms: Terms, noise: Vector, sizes: Vector, entries: Vector) -> Mask:
+    """Whether each residual is small beside its terms, and each gap beside its own work."""
+    pair, region = terms.pair, terms.lifted.region
+    small = np.abs(pair.force) <= terms.share * entries + noise
+    if not pair.gap:
+        return small
+    slack = np.where(pair.normal != 0, region.slack(pair.point, pair.normal), 0.0)
+    gaps, work = np.abs(pair.normal) * slack, sizes * entries
+    for own in (cone.indices for cone in region.cones):
+        gaps[own] = np.abs((pair.point * pair.normal)[own].sum(axis=1, keepdims=True))
+        work[own] = work[own].sum(axis=1, keepdims=True)
+    return small & ~(gaps > terms.share * work)

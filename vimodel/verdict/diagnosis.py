@@ -1,17 +1,19 @@
 """The words for each way in which a run can end, with what to try next."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Vector, largest
+from vimodel_backends.linalg.matrices import EPS, Vector, largest
 
-from ..iterate import Iterate
 from ..options import Options
 from ..reduction.lifting import Lifted
 from ..result import Status
+from .certificate import Certificate
 from .rays import Ray
+from .terms import DIGITS
 
 # A message names this many culprits, among those with this share of the largest weight.
 NAMED, SIGNIFICANT = 6, 1e-4
@@ -25,10 +27,17 @@ class Verdict:
     message: str
 
 
-def solved(pair: Iterate) -> Verdict:
+def solved(found: Certificate) -> Verdict:
     """The verdict on a certified answer."""
+    pair = found.pair
     gap = f" and complementarity gap {pair.gap:.1e}" if pair.gap else ""
-    return Verdict(Status.SOLVED, f"Certified with residual {pair.residual:.1e}{gap}.")
+    few = f" It has about {digits(found.share)} right digits." if found.share > DIGITS else ""
+    return Verdict(Status.SOLVED, f"Certified with residual {pair.residual:.1e}{gap}.{few}")
+
+
+def digits(share: float) -> int:
+    """The right digits of a number whose error is this share of it."""
+    return int(-math.log10(max(share, EPS)))
 
 
 def contradiction(constraints: Iterable[str]) -> Verdict:

@@ -1,11 +1,9 @@
-"""Whether a point is in its cones and a vector is normal to them there."""
-
-import math
+"""Whether a point is in its cones, a vector is normal to them, and constraints hold as written."""
 
 import numpy as np
 
 from vimodel_backends.cones import Oracle
-from vimodel_backends.linalg.matrices import Vector, largest, norm, probe
+from vimodel_backends.linalg.matrices import Vector, probe
 from vimodel_backends.region import Region
 
 from ..iterate import Iterate
@@ -20,18 +18,45 @@ FALSE_PROJECTION = (
 )
 
 
-def fault(lifted: Lifted, pair: Iterate, terms: Vector) -> str:
-    """What is wrong with a pair in the cones, or nothing. ``terms`` are the sizes of its forces.
+def fault(lifted: Lifted, pair: Iterate, sizes: Vector, terms: Vector, tol: float = 0.0) -> str:
+    """What is wrong with a pair in its set, or nothing, given the sizes of its point and forces."""
+    return _in_cones(lifted, pair, sizes, terms) or _as_written(lifted, pair, tol)
 
-    The point, the normal and the two together are each projected in units of their own size. The
-    last is left out if the pair has a gap.
+
+def _as_written(lifted: Lifted, pair: Iterate, tol: float) -> str:
+    """The first constraint, cost or penalty that fails in the form that the user gave it."""
+    if (written := lifted.model.written) is None:
+        return ""
+    x, region = pair.point[: lifted.primal], lifted.model.region
+    left, right = written.sides(x)
+    for entry in np.flatnonzero(~(left - right < np.inf))[:1]:
+        return f"The point is outside the domain of {written.name(entry)}."
+    # A constraint with a price must be tight, unless a gap already accounts for its slack.
+    binding = written.binding(lifted.multipliers(pair.point, pair.normal)) & (not pair.gap)
+    misfit = np.where(binding, np.abs(left - right), left - right)
+    allowed = np.maximum(DIGITS * (np.abs(left) + np.abs(right)), tol)
+    for seed in range(2 * (misfit > allowed).any()):
+        # It may be off by what a change in the eighth digit does. Of two opposite changes the
+        # smaller counts, so that a pole or a wall excuses nothing.
+        step = DIGITS * region.shared(np.abs(x)) * probe(x.size, seed)
+        ends = (np.subtract(*written.sides(region.clip(x + s * step))) for s in (1, -1))
+        changes = [np.abs(end - (left - right)) for end in ends]
+        allowed += np.nan_to_num(np.fmin(*(np.where(c > 0, c, np.nan) for c in changes)), posinf=0)
+    for entry in np.flatnonzero(misfit > 10 * allowed - 9 * tol)[:1]:
+        return f"As it is written, {written.name(entry)} is off by {misfit[entry]:.1e}."
+    return ""
+
+
+def _in_cones(lifted: Lifted, pair: Iterate, sizes: Vector, terms: Vector) -> str:
+    """The point, the normal and the two together are each projected in units of their own size.
+
+    The last is left out if the pair has a gap.
     """
     region = lifted.region
     if not region.cones:
         return ""
     if not projections_hold(region, pair):
         return FALSE_PROJECTION
-    sizes = region.shared(np.abs(pair.point))
     own, forces = region.units_near(sizes), region.units_near(terms)
     both = np.sqrt(own / forces)
     for units, point, normal, scale in (
@@ -52,26 +77,6 @@ def fault(lifted: Lifted, pair: Iterate, terms: Vector) -> str:
 
 
 def projections_hold(region: Region, at: Iterate) -> bool:
-    """Whether users' projections behave as such around a pair.
-
-    A projection Π leaves its own results alone, and ⟨v − Π(v), Π(w) − Π(v)⟩ ≤ 0 for all v and w.
-    """
-    for cone in region.cones:
-        if not isinstance(cone, Oracle) or cone.trusted:
-            continue
-        point, normal = at.point[cone.indices], at.normal[cone.indices]
-        size = norm(point[0]) or 1.0
-        normal = normal * (size / (norm(normal[0]) or 1.0))
-        shifts = [probe(point.size, seed) / math.sqrt(point.size) for seed in range(3)]
-        reaches = [sign * size * reach for reach in (1e-2, 1.0) for sign in (1, -1)]
-        outside = np.vstack([point + normal + r * shift for r in reaches for shift in shifts])
-        outside = np.vstack([point + normal, outside])
-        images = np.vstack([cone.project(row[None]) for row in outside])
-        again = np.vstack([cone.project(row[None]) for row in images[::4]])
-        pushes = outside - images
-        angles = pushes @ images.T - (pushes * images).sum(axis=1, keepdims=True)
-        # The margins admit a projection that is itself computed to about six digits.
-        moved = max(largest(again - images[::4]), largest(images[:1] - point))
-        if not (moved <= 1e-5 * size and angles.max() <= 1e-6 * size**2):
-            return False
-    return True
+    """Whether users' projections behave as such around a pair."""
+    oracles = (cone for cone in region.cones if isinstance(cone, Oracle) and not cone.trusted)
+    return all(own.holds_near(at.point[own.indices], at.normal[own.indices]) for own in oracles)

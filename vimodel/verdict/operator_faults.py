@@ -7,28 +7,22 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import (
     EPS,
-    Indices,
-    Matrix,
     Vector,
-    is_matrix_free,
     largest,
     norm,
     probe,
-    to_dense,
+    times,
 )
+from vimodel_backends.linalg.negative import CURVATURE_NOISE, negative_curvature
 
 from ..iterate import Iterate
 from ..reduction.scaled import ScaledProblem
-from .terms import COARSE_ROUNDINGS
+from .terms import ROUNDINGS
 
 # A Jacobian is wrong if it misses differences at two of these relative steps by this share.
 DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-5, 1e-6), 1e-2
 # Two points closer than this, relatively, may differ by noise in F alone.
 SHORTEST_PAIR = 1e-4
-# Negative curvature below this share of the Jacobian may be rounding or differencing error.
-CURVATURE_NOISE = 1e-6
-LARGEST_EIGENPROBLEM = 1500
-KRYLOV_STEPS = 60
 
 
 def wrong_jacobian_row(problem: ScaledProblem, at: Iterate) -> int | None:
@@ -61,7 +55,7 @@ def wrong_jacobian_row(problem: ScaledProblem, at: Iterate) -> int | None:
 def decreasing_direction(
     problem: ScaledProblem, points: Iterable[Iterate]
 ) -> tuple[Vector, str] | None:
-    """A direction in x along which F decreases, and what shows it: two points, or F′."""
+    """A direction in the user's x along which F decreases, and what shows it: two points, or F′."""
     points = list(points)
     pairs = list(itertools.combinations(points, 2))
     movable = np.flatnonzero((problem.region.lower < problem.region.upper)[: problem.lifted.primal])
@@ -71,53 +65,45 @@ def decreasing_direction(
         if direction is None:
             continue
         if problem.affine:
-            return direction, "its Jacobian J has a direction d with d'Jd < 0"
+            return (
+                direction * problem.scaling.units,
+                "its Jacobian J has a direction d with d'Jd < 0",
+            )
         step = 10 * SHORTEST_PAIR * (norm(at.point) or 1.0) * direction
         for shift in (step, -step):
             if other := problem.nearest(problem.region.project(at.point + shift), 0 * step):
                 pairs.append((at, other))
-    return decreasing_pair(pairs, problem.lifted.model.operator.rounding)
+    return decreasing_pair(problem, pairs)
 
 
 def decreasing_pair(
-    pairs: Iterable[tuple[Iterate, Iterate]], rounding: float
+    problem: ScaledProblem, pairs: Iterable[tuple[Iterate, Iterate]]
 ) -> tuple[Vector, str] | None:
     """The same evidence from values of F that are known already."""
+    rounding = ROUNDINGS * problem.lifted.model.operator.rounding
     for first, second in pairs:
         step, change = second.point - first.point, second.value - first.value
-        coarse = COARSE_ROUNDINGS * rounding
-        noise = max(CURVATURE_NOISE, coarse / SHORTEST_PAIR) * norm(change)
-        noise += max(1e-10, coarse) * norm(first.value)
-        if norm(step) > SHORTEST_PAIR * norm(first.point) and step @ change < -norm(step) * noise:
-            return step, "two of its points x and y have <F(x) - F(y), x - y> < 0"
+        fall = -float(step @ change) / (length := norm(step) or 1.0)
+        if fall <= CURVATURE_NOISE * norm(change) or length <= SHORTEST_PAIR * norm(first.point):
+            continue
+        # Terms that cancel leave their rounding, and so does a semidefinite matrix.
+        sizes = (np.abs(first.point) + np.abs(second.point)) * probe(step.size)
+        terms = norm(first.value) + norm(times(problem.last_jacobian, sizes))
+        if fall > rounding * terms + CURVATURE_NOISE * SHORTEST_PAIR * norm(first.value):
+            return (
+                step * problem.scaling.units,
+                "two of its points x and y have <F(x) - F(y), x - y> < 0",
+            )
     return None
 
 
-def negative_curvature(matrix: Matrix, entries: Indices) -> Vector | None:
-    """A vector d, nonzero only on ``entries``, with dᵀ · matrix · d clearly negative, or None.
+def beyond_rounding(problem: ScaledProblem, way: Vector) -> bool:
+    """Whether F′ along a direction is more than the rounding of its entries as the user gave them.
 
-    A small matrix is searched in full, and a large one over a Krylov space.
+    A change of units can blow the rounding in a semidefinite matrix up to full size.
     """
-    order, basis = matrix.shape[0], None
-    if order <= LARGEST_EIGENPROBLEM and not is_matrix_free(matrix):
-        small = to_dense(matrix)[np.ix_(entries, entries)]
-    else:
-        vectors: list[Vector] = []
-        images, vector = [], probe(entries.size)
-        while len(vectors) < min(KRYLOV_STEPS, entries.size) and norm(vector) > 0:
-            vectors.append(vector / norm(vector))
-            full = np.zeros(order)
-            full[entries] = vectors[-1]
-            images.append((matrix @ full)[entries])
-            basis, vector = np.array(vectors), images[-1]
-            for _ in range(2):
-                vector = vector - (basis @ vector) @ basis
-        small = np.array(vectors) @ np.array(images).T
-    if not np.isfinite(small).all():
-        return None
-    values, frame = np.linalg.eigh((small + small.T) / 2)
-    if values[0] >= -CURVATURE_NOISE * np.abs(small).max():
-        return None
-    direction = np.zeros(order)
-    direction[entries] = frame[:, 0] if basis is None else frame[:, 0] @ basis
-    return direction
+    jacobian = problem.evaluator.last_jacobian
+    if not problem.affine:
+        return True
+    size = largest(times(jacobian, probe(way.size) * problem.lifted.in_x)[: problem.lifted.primal])
+    return -float(way @ times(jacobian, way)) > ROUNDINGS * EPS * size * float(way @ way)

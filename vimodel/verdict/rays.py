@@ -4,22 +4,23 @@ It must hold at any distance. So whatever could undo it far away has to cancel e
 rounding, and no change of units alters the test.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from vimodel_backends.cones import Oracle
-from vimodel_backends.linalg.matrices import Matrix, Vector, largest, magnitudes, norm
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, magnitudes, norm
 from vimodel_backends.region import Region
 
 from ..reduction.scaled import ScaledProblem
-from .terms import Terms
+from .correction import BLUR
+from .terms import CANCELLED, Terms
 
-# A sum below this share of its terms is zero. Projections on cones, and the gradients of curved
-# constraints, are only known to the second share.
-CANCELLED, ROUGHLY_CANCELLED = 1e-13, 1e-10
+# Projections on cones, and the gradients of curved constraints, are known to this share.
+ROUGHLY_CANCELLED = 1e-10
 # A contradiction below this share of its terms could be rounding in the data.
-SMALLEST_MARGIN = 1e-9
+SMALLEST_MARGIN = 100 * CANCELLED
 # A ray of a nonlinear operator is followed to these lengths. The square of the last is finite.
 LENGTHS = 10.0 ** np.arange(-12, 151, 3)
 # From this length on it must already point outwards.
@@ -64,10 +65,14 @@ def is_ray(
         blur[cone.indices] = ROUGHLY_CANCELLED * (terms + curved)[cone.indices]
     if not (np.abs(escaping(region, slope)) <= region.shared(blur)).all():
         return False
+    # A stiff matrix cancels in every row, but the sum over all rows averages their rounding out.
+    if float(slope @ ray) > BLUR * EPS * norm(terms * ray) and not np.any(curved):
+        return False
     corner = np.where(slope > 0, region.upper, region.lower)
     corner = np.where(np.isinf(corner) | (np.abs(slope) <= blur), region.clip(0 * slope), corner)
     size = np.abs(ray) @ np.abs(offset) + terms @ np.abs(corner)
-    return bool(ray @ offset + slope @ corner < -SMALLEST_MARGIN * size)
+    margin = 10 * ROUGHLY_CANCELLED if region.cones or np.any(curved) else SMALLEST_MARGIN
+    return bool(ray @ offset + slope @ corner < -margin * size)
 
 
 def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
@@ -77,12 +82,15 @@ def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
     away from u. That distance has to grow with the ray.
     """
     ray, push = ray / norm(ray), 0.0
+    if not _stays_inside(problem, ray * problem.lifted.in_x):
+        return False
     origin = problem.region.project(problem.lifted.start() / problem.scaling.units)
     for length in LENGTHS * min(1.0, 1 / largest(problem.scaling.units * ray)):
         far = problem.nearest(problem.region.project(origin + length * ray), 0 * ray)
-        if far is None:
+        at = far and problem.unscaled(far)
+        if not (far and at) or (jacobian := problem.evaluator.jacobian(at.point)) is None:
             return False
-        terms = Terms(problem.evaluator, problem.unscaled(far)).entries
+        terms = Terms(problem.evaluator, at, jacobian).entries
         blur = CANCELLED * terms * problem.scaling.weights
         if push and max(push, abs(float(far.force @ ray)) / 2) <= float(blur @ np.abs(ray)):
             return True
@@ -92,3 +100,18 @@ def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
             return False
         push = -float(force @ ray) if outwards else 0.0
     return push > 0
+
+
+def _stays_inside(problem: ScaledProblem, ray: Vector) -> bool:
+    """Whether x moves along a ray that no bound or linear row stops, each by its own terms."""
+    lifted, way = problem.lifted, ray * problem.scaling.units
+    region = replace(lifted.region, cones=())  # the points that follow the ray are projected
+    if not way.any() or not np.array_equal(escaping(region, way), way):
+        return False
+    if (coupling := lifted.layout.coupling) is None:
+        return True
+    rates, terms = np.zeros((2, way.size))
+    rates[: coupling.shape[0]] = -(coupling @ way[: coupling.shape[0]])
+    terms[: coupling.shape[0]] = magnitudes(coupling) @ np.abs(way[: coupling.shape[0]])
+    broken = np.abs(escaping(lifted.region, rates)) * ~lifted.in_x
+    return bool((broken <= ROUGHLY_CANCELLED * lifted.region.shared(terms)).all())

@@ -1,107 +1,166 @@
-"""The size of the terms in each entry of the lifted operator, at one point."""
+"""The sizes that a point is judged by: the terms of each entry of F̃, and each unknown's own."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from vimodel_backends.linalg.matrices import (
+    EPS,
+    Indices,
+    Mask,
     Matrix,
     Vector,
     diagonal,
     is_matrix_free,
     probe,
+    row_indices,
     row_maxima,
+    sparse_part,
     times,
 )
-from vimodel_backends.region import Region
 
 from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
+from ..reduction.units import units_at
 
 # Each entry of the residual may be this share of its terms.
 DIGITS = 1e-8
-# An operator that returns single precision is held to this many of its roundings instead.
-COARSE_ROUNDINGS = 16.0
-# Terms are measured by a relative change of this many times the share.
-PROBE_STEP = 100.0
+# So many roundings of an entry's terms cannot be told from zero.
+ROUNDINGS = 100.0
+# A sum below this share of its terms is zero, as far as data can tell.
+CANCELLED = 1e-13
+# Neighbours are of a kind if their sizes differ by less than this factor.
+GRADUAL = 1e4
 
 
 class Terms:
-    """``entries`` is |F̃′||z| + |F̃|. A Jacobian that the user wrote has no part in it."""
+    """``entries`` is |F̃′||z| + |F̃|, and ``noise`` is their rounding or what F shows of its own."""
 
-    def __init__(self, evaluator: Evaluator, pair: Iterate) -> None:
+    def __init__(self, evaluator: Evaluator, pair: Iterate, jacobian: Matrix) -> None:
         self.lifted, self.pair, self.evaluator = evaluator.lifted, pair, evaluator
-        lifted, region = self.lifted, self.lifted.region
-        self.rounding = lifted.model.operator.rounding
-        self.share = max(DIGITS, COARSE_ROUNDINGS * self.rounding)
-        self.linear_rows = slice(lifted.primal, lifted.primal + lifted.layout.lifted.size)
-        sizes = region.shared(np.abs(pair.point))
-        known = lifted.known_magnitudes()
-        entries = np.abs(pair.value) + (0.0 if known is None else times(known, sizes))
-        if not lifted.affine or is_matrix_free(self.jacobian()):
-            entries += slopes(self.value, pair.point, pair.value, region, self.share)
-        self.entries = region.shared(entries)
+        self.jacobian, self.rounding = jacobian, self.lifted.model.operator.rounding
+        self.share = max(DIGITS, ROUNDINGS * self.rounding)
+        self.entries = self.lifted.region.shared(np.abs(pair.value) + self.of(pair.point))
+        self.noise, self.is_noisy = self.rounding / 2 * self.entries, False
 
-    def value(self, point: Vector) -> Vector:
-        """F̃, finite or not."""
-        return self.evaluator.raw_value(point)
+    def of(self, point: Vector) -> Vector:
+        """|F̃′||z| for any z. Without a matrix, mixed signs keep the terms from cancelling."""
+        sizes = self.lifted.region.shared(np.abs(point))
+        if not is_matrix_free(self.jacobian):
+            return times(self.lifted.magnitudes(self.jacobian), sizes)
+        return np.abs([self.jacobian @ (sizes * probe(sizes.size, k)) for k in range(2)]).sum(0)
 
-    def jacobian(self) -> Matrix:
-        """F̃′ at the point, or None."""
-        return self.evaluator.jacobian(self.pair.point)
+    def are_like(self, other: "Terms") -> bool:
+        """Whether both have about the same noise."""
+        return bool((np.abs(self.noise - other.noise) <= self.noise / 2).all())
+
+    def hears(self, noise: Vector) -> bool:
+        """Take in a sample of F's noise, and say whether that is more than was known."""
+        self.is_noisy = bool((noise > 2 * self.noise).any())
+        self.noise = np.maximum(self.noise, noise)
+        return self.is_noisy
 
     @cached_property
     def origin(self) -> Vector:
         """The point of the region nearest to zero."""
         return self.lifted.region.project(np.zeros(self.lifted.size))
 
+    @cached_property
     def constants(self) -> Vector:
-        """|F̃| at the origin, along the secant from halfway there: F̃ may have a pole at it."""
-        halfway = self.value((self.pair.point + self.origin) / 2)
-        return np.nan_to_num(np.abs(2 * halfway - self.pair.value), nan=np.inf)
+        """|F̃| at the origin or, if it has a pole there, along the secant from halfway."""
+        value = self.evaluator.raw_value(self.origin)
+        if not (finite := np.isfinite(value)).all():
+            secant = (
+                2 * self.evaluator.raw_value((self.pair.point + self.origin) / 2) - self.pair.value
+            )
+            value = np.where(finite, value, np.where(np.isfinite(secant), secant, 0.0))
+        return np.abs(value)
 
-    def borrowed(self) -> Vector:
-        """The terms that each linear constraint would have if its unknowns were not zero.
+    @cached_property
+    def sizes(self) -> Vector:
+        """Each unknown's own size or, if that is more, the least at which it would rival a row.
+
+        A noisy F shows no terms at zero, as exp(x) − 1 does not, and the start has to stand in.
+        """
+        sizes = np.maximum(
+            self.lifted.region.shared(np.abs(self.pair.point)), self.rivals(self.entries)
+        )
+        if self.is_noisy:
+            sizes = np.maximum(sizes, self.share * np.maximum(np.abs(self.lifted.start()), 1.0))
+        return sizes
+
+    def rivals(self, entries: Vector) -> Vector:
+        """The least size at which each unknown would match a row that has these terms."""
+        if is_matrix_free(self.jacobian):
+            sizes = np.abs(self.pair.point)  # one slope has to stand for all
+            return entries * (sizes @ sizes / (entries @ sizes or np.inf))
+        inverse = np.divide(1.0, entries, out=0 * entries, where=entries > 0)
+        pull = row_maxima(self.lifted.magnitudes(self.jacobian, True), inverse)
+        return np.divide(1.0, pull, out=0 * entries, where=pull > 0)
+
+    def unseen(self) -> Vector:
+        """The terms that a linear constraint of zeros would have if its unknowns were not zero.
 
         Data has rows such as x + y = 1e-16, whose constant is the rounding of a size that the row
-        does not show (Arioli, Demmel and Duff, 1989). An unknown counts at the size at which it
-        would match the terms of a constraint that it shares, but at most at that at which it would
-        do the work of the model's largest term, or double its own operator.
+        does not show (Arioli, Demmel and Duff, 1989). An unknown counts at the least size at which
+        it would match the terms of a tight constraint, or double its own operator.
         """
-        lifted, terms, rows = self.lifted, self.entries, self.linear_rows
+        lifted, terms, pair = self.lifted, self.entries, self.pair
+        rows = slice(lifted.primal, lifted.primal + lifted.layout.lifted.size)
         matrix, inverses = lifted.layout.coefficient_sizes
-        work = (terms * np.abs(self.pair.point)).max()
-        ceiling = np.where(terms > 0, work / terms, np.inf)
-        if (jacobian := self.jacobian()) is not None and not is_matrix_free(jacobian):
-            ceiling = np.fmin(ceiling, terms / np.abs(diagonal(jacobian)))
-        sizes, borrowed = row_maxima(inverses, terms[rows]), np.zeros(lifted.size)
-        borrowed[rows] = row_maxima(matrix, np.minimum(sizes, ceiling[: lifted.primal]))
-        return borrowed
+        tight, unseen = np.abs(pair.value) <= DIGITS * terms, np.zeros(lifted.size)
+        sizes = row_maxima(inverses, (terms * tight)[rows])
+        if not is_matrix_free(self.jacobian):
+            sizes = np.fmin(sizes, (terms / np.abs(diagonal(self.jacobian)))[: lifted.primal])
+        unseen[rows] = row_maxima(matrix, sizes)
+        return unseen * (GRADUAL * np.abs(pair.force) >= terms)
 
+    def of_their_kind(self, vanishing: Mask, slack: Mask, rough: bool) -> tuple[Vector, Vector]:
+        """Sizes and terms that entries may take from their neighbours, in place of their own.
 
-def slopes(
-    function: Callable[[Vector], Vector],
-    point: Vector,
-    value: Vector,
-    region: Region,
-    share: float = DIGITS,
-) -> Vector:
-    """How much each entry of a function moves per relative change of the point, in the region.
+        Rows of a kind, linked by steps of less than ``GRADUAL``, share that fraction of their
+        largest terms. One that is ``vanishing`` and has no constant joins any neighbour. One that
+        has a constant is judged by it, unless solves are ``rough``. A ``slack`` constraint links
+        nothing. The units that compare them come from the model and the point alone.
+        """
+        scaling, count = units_at(self.evaluator, self.pair, local=True), vanishing.size
+        units, weights = scaling.units, scaling.weights
+        sizes = np.abs(self.pair.point) / units
+        levels = self.lifted.region.shared(self.of(self.pair.point)) * weights
+        negligible = EPS * np.median(levels[levels > 0]) if levels.any() else 0.0
+        anchored = self.lifted.region.level(self.constants * weights) > negligible
+        linked, sizeless = ~(slack & (self.entries * weights > negligible)), vanishing & ~anchored
+        groups = np.where(sizeless | (GRADUAL * levels >= levels.max()), 0, 1 + np.arange(count))
+        if not is_matrix_free(self.jacobian):
+            first, second = self.links(linked)
+            low = np.where(levels[first] < levels[second], first, second)
+            near = np.maximum(levels[first], levels[second]) <= GRADUAL * levels[low]
+            groups = self.parts(first[near | sizeless[low]], second[near | sizeless[low]])
+        highest = np.zeros((2, groups.max() + 1))
+        np.maximum.at(highest[0], groups, sizes)
+        np.maximum.at(highest[1], groups, levels)
+        # With a gap, zeros have the error of their neighbours, and not its square.
+        fraction = np.where(anchored, rough / GRADUAL, 1.0 if self.pair.gap else 1 / GRADUAL)
+        own = np.minimum(highest[0, groups], self.entries * weights)
+        return np.maximum(own, fraction * highest[0, groups]) * units, (
+            fraction * highest[1, groups] / weights
+        )
 
-    Of two opposite changes the smaller counts, so that a pole or a wall excuses nothing.
-    """
-    result, length = np.zeros_like(value), PROBE_STEP * share
-    sizes, units = region.shared(np.abs(point)), region.units_near(point)
-    halfway = (point + region.lower) / 2, (point + region.upper) / 2  # F may have a pole at a bound
-    inward = 1.0 * (point == region.lower) - (point == region.upper)
-    for seed in range(2):
-        step, changes = length * sizes * probe(point.size, seed), []
-        for sign in (1, -1):
-            moved = np.clip(point + np.where(inward, inward * np.abs(step), sign * step), *halfway)
-            other = function(units * region.scaled(units).project(moved / units))
-            # A side on which the entry has reached zero has no more to show.
-            changes.append(np.where(other == 0, np.inf, np.abs(other - value)))
-        change = np.fmin(*changes)
-        result = np.maximum(result, np.where(np.isfinite(change), change / length, 0.0))
-    return result
+    def links(self, among: Mask) -> tuple[Indices, Indices]:
+        """The pairs of these entries that the Jacobian joins. Without a matrix, all are joined."""
+        if is_matrix_free(self.jacobian):
+            return np.flatnonzero(among)[:-1], np.flatnonzero(among)[1:]
+        matrix = sparse_part(self.jacobian)
+        first, second = row_indices(matrix), matrix.indices
+        kept = (matrix.data != 0) & among[first] & among[second]
+        return first[kept], second[kept]
+
+    def parts(self, first: Indices, second: Indices) -> Indices:
+        """The number of each entry's connected part, under these links and within cones."""
+        cones, size = [cone.indices for cone in self.lifted.region.cones], self.lifted.size
+        first = np.concatenate([first, *(cone[:, :-1].ravel() for cone in cones)])
+        second = np.concatenate([second, *(cone[:, 1:].ravel() for cone in cones)])
+        graph = sp.coo_array((np.ones(first.size, bool), (first, second)), (size, size))
+        return connected_components(graph, directed=False)[1]

@@ -69,6 +69,25 @@ class Cone:
         mean = sizes[:, first] ** weight * sizes[:, second] ** (1 - weight)
         return np.where(first == second, sizes[:, first], mean)
 
+    def slopes(self, points: Vector) -> Callable[[Vector], Vector]:
+        """The product with Ω, the derivative of the projection at ``points``, by differences.
+
+        The projection is smooth over the shorter of a point's two parts, which sets the step.
+        """
+        projected = self.project(points)
+        parts = np.linalg.norm([projected, points - projected], axis=2, keepdims=True)
+        length = DIFFERENCE_STEP * np.maximum(
+            parts.min(axis=0), DIFFERENCE_STEP * parts.max(axis=0)
+        )
+
+        def product(changes: Vector) -> Vector:
+            sizes = np.linalg.norm(changes, axis=1, keepdims=True)
+            step = np.where(length > 0, length, 1.0) / np.where(sizes > 0, sizes, 1.0)
+            ahead, behind = (self.project(points + sign * step * changes) for sign in (1, -1))
+            return np.where(parts[1] > 0, (ahead - behind) / (2 * step), changes)
+
+        return product
+
     def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
         """Add Ω⁻¹ − I, where Ω is the derivative of the projection at ``points``.
 

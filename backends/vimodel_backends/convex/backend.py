@@ -64,11 +64,13 @@ class Cvxpy(Backend):
 
 
 class _ConvexSolver(Solver):
+    _newton_system: NewtonSystem
+
     def __init__(self, settings: Cvxpy, structure: Structure, work: Work) -> None:
         self._structure, self._work, self._options = structure, work, dict(settings.options)
         self._solver = (settings.solver or "CLARABEL").upper()
         self._controls = solvers.controls(self._solver)
-        self._system = NewtonSystem(work)
+        self._newton_system = NewtonSystem(work)
         self._memory: dict[str, Any] = {}
         self._seconds = 0.0
 
@@ -105,7 +107,7 @@ class _ConvexSolver(Solver):
         allows, because that term is below its tolerances.
         """
         region, normal = self._structure.region, -subproblem.operator(point)
-        finish_from = partial(finish, subproblem, region, self._system, steps=FINISH_STEPS)
+        finish_from = partial(finish, subproblem, region, self._newton_system, steps=FINISH_STEPS)
         answer = finish_from(point + normal, patient=True)
         if answer.accurate:
             return answer

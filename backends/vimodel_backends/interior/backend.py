@@ -59,13 +59,14 @@ class Interior(Backend):
 
 class _InteriorSolver(Solver):
     exact = True
+    _newton_system: NewtonSystem
 
     def __init__(self, structure: Structure, work: Work) -> None:
         self._region, self._affine, self._work = structure.region, structure.affine, work
         cones = bool(structure.region.cones)
         multipliers = structure.multipliers if structure.affine and not cones else None
-        self._system = NewtonSystem(work, structure.units, cones, multipliers)
-        self._path = CentralPath(structure.region, self._system)
+        self._newton_system = NewtonSystem(work, structure.units, cones, multipliers)
+        self._path = CentralPath(structure.region, self._newton_system)
         self.early = self._path.degree > 0
         self._at: PathPoint | None = None
         self._finished: Vector | None = None
@@ -97,7 +98,9 @@ class _InteriorSolver(Solver):
             return largest(point[: self._primal] - x) <= NEARBY * max(largest(x), 1.0)
 
         guess = own_face(self._region, subproblem, self._primal)
-        answer = finish(subproblem, self._region, self._system, guess, FINISH_STEPS, False, is_near)
+        answer = finish(
+            subproblem, self._region, self._newton_system, guess, FINISH_STEPS, False, is_near
+        )
         return answer if answer.accurate else None
 
     def _solve_strictly(self, subproblem: Subproblem) -> Answer:
@@ -194,4 +197,4 @@ class _InteriorSolver(Solver):
         return outside
 
     def _finish(self, subproblem: Subproblem, guess: Vector) -> Answer:
-        return finish(subproblem, self._region, self._system, guess, FINISH_STEPS)
+        return finish(subproblem, self._region, self._newton_system, guess, FINISH_STEPS)

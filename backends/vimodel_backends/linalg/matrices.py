@@ -173,6 +173,14 @@ def padded(matrix: Matrix, rows: int, columns: int) -> Matrix:
     return sp.csr_array((matrix.data, matrix.indices, pointers), shape=(rows, columns))
 
 
+def skew_coupling(matrix: Matrix, first: int) -> Matrix:
+    """The skew matrix [[0, Aᵀ], [−A, 0]], with the rows of A numbered from ``first``."""
+    order = first + matrix.shape[0]
+    pointers = np.concatenate([np.zeros(first, matrix.indptr.dtype), matrix.indptr])
+    below = sp.csr_array((matrix.data, matrix.indices, pointers), shape=(order, order))
+    return below.T.tocsr() - below
+
+
 def scaled(matrix: Matrix, rows: Vector, columns: Vector) -> Matrix:
     """``diag(rows) @ matrix @ diag(columns)``, in the form of ``matrix``."""
     if isinstance(matrix, np.ndarray):

@@ -75,7 +75,7 @@ class NewtonSystem:
         self._inverse: Callable[[Vector], Vector] | None = None
         self._jacobian: Matrix = None
         self._curvature = Curvature(np.zeros(0))
-        self._care, self._dense = QUICK, False
+        self._care, self._dense, self.shift = QUICK, False, math.inf
         self._elimination = Elimination(work.dense_limit)
 
     def factor(self, jacobian: Matrix, shift: float, curvature: Curvature | None = None) -> None:
@@ -92,13 +92,17 @@ class NewtonSystem:
         self._frozen = np.flatnonzero(curvature.diagonal == np.inf)
         self._diagonal = self._curvature.diagonal.copy()
         self._diagonal[self._frozen] = 0.0
-        self._shift = shift
+        self.shift = shift
         if self._iteration:
             self._iteration.load(jacobian, curvature.diagonal, self._apply)
         else:
             if self._care == CAREFUL and not self._dense and self._symmetric():
                 self._care = SHIFTED  # at a tenth of the cost, it is worth another try
             self._factor()
+
+    def fresh(self) -> "NewtonSystem":
+        """Another system, whose factors leave these alone."""
+        return NewtonSystem(self._work, self._units, self._planned_entries == math.inf)
 
     @property
     def iterates(self) -> bool:
@@ -139,7 +143,7 @@ class NewtonSystem:
             self._iteration = Iteration(self._work, chosen.affordable, self._units)
 
     def _take_more_care(self) -> None:
-        shifting_helps = not self._dense and self._shift < STATIC_SHIFT
+        shifting_helps = not self._dense and self.shift < STATIC_SHIFT
         if self._care == QUICK and shifting_helps:
             self._care = SHIFTED
         elif self._sparse.drop_supernodal():
@@ -155,7 +159,7 @@ class NewtonSystem:
         self._inverse = None  # frees the old factors before the new ones are built
         curvature = self._curvature
         if self._care == SHIFTED:
-            curvature = curvature.shifted(max(STATIC_SHIFT - self._shift, 0.0))
+            curvature = curvature.shifted(max(STATIC_SHIFT - self.shift, 0.0))
         matrix, curvature, extended = self._elimination.reduce(self._jacobian, curvature)
         order = matrix.shape[0]
         self._dense = prefers_dense(order, stored_entries(matrix) + curvature.block_entries())

@@ -3,12 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.errors import SubproblemError
-from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, scaled
-from vimodel_backends.linalg.system import NewtonSystem
-from vimodel_backends.work import Work
-
-from ..reduction.layout import skew_coupling
+from ..errors import SubproblemError
+from ..work import Work
+from .matrices import Mask, Matrix, Vector, scaled, skew_coupling
+from .system import NewtonSystem
 
 # An entry that shrinks below this share was noise around zero. Its square regularises the sums,
 # which are often dependent.

@@ -1,0 +1,101 @@
+"""Handing a case to vimodel. With a ``nudge``, a nearby problem is solved first, as a start."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+import vimodel as vi
+
+from .case import Case
+
+Answer = tuple[str, np.ndarray, np.ndarray]
+
+
+def _stored(matrix: np.ndarray) -> object:
+    return sp.csr_array(matrix) if len(matrix) > 30 else matrix
+
+
+def _numpy(case: Case, nudge: np.ndarray | None, form: str, **options: object) -> Answer:
+    if nudge is not None:
+        nearby = _numpy(replace(case, q=case.q + nudge), None, form, **options)
+        case = replace(case, start=nearby[1]) if nearby[0] == "solved" else case
+    M, rows = _stored(case.M), (~case.equal, case.equal)
+    parts = [part[kind] if kind.any() else None for kind in rows for part in (case.A, case.b)]
+    over = vi.sets.Polyhedron(*parts, lower=case.lower, upper=case.upper)
+
+    def F(x: np.ndarray) -> np.ndarray:
+        return M @ x + case.q + case.cubic * (x - case.bend) ** 3
+
+    operator = vi.Operator(F, None if form == "function" else lambda x: _stored(case.jacobian(x)))
+    if form == "matrix" and not case.cubic.any():
+        operator = vi.Affine(M, case.q)
+    result = vi.solve(operator, case.start, over, **options)
+    return result.status, result.x, result.error()
+
+
+def _cvxpy(case: Case, nudge: np.ndarray | None, **options: object) -> Answer:
+    x, q = cp.Variable(case.x.size, value=case.start), cp.Parameter(case.x.size, value=case.q)
+    F = _stored(case.M) @ x + q
+    if case.cubic.any():
+        F += cp.multiply(case.cubic, vi.power(x - case.bend, 3))
+    low, high = np.isfinite(case.lower), np.isfinite(case.upper)
+    rows = case.A @ x - case.b if case.b.size else None
+    constraints = [x[low] >= case.lower[low]] if low.any() else []
+    constraints += [x[high] <= case.upper[high]] if high.any() else []
+    constraints += [rows[case.equal] == 0] if case.equal.any() else []
+    constraints += [rows[~case.equal] <= 0] if not case.equal.all() else []
+    if (inside := case.reach > 0).any():
+        constraints.append(cp.norm(cp.multiply(case.reach, x - case.centre)[inside]) <= 1)
+    problem = vi.Problem({x: F}, constraints)
+    if nudge is not None:
+        q.value = case.q + nudge
+        if not problem.solve(**options).success:
+            x.value = case.start
+        q.value = case.q
+    result = problem.solve(**options)
+    return result.status, result.x, result.error(x)
+
+
+def _pyomo(case: Case, **options: object) -> Answer:
+    """Pyomo's results have no estimate of the error, and word the statuses in their own way."""
+    import pyomo.environ as pyo
+    from pyomo.mpec import Complementarity, complements
+
+    import vimodel.pyomo  # noqa: F401
+
+    def condition(m: object, i: int) -> object:
+        F = sum(float(case.M[i, j]) * m.x[j] for j in np.flatnonzero(case.M[i]).tolist())
+        F += float(case.q[i]) + float(case.cubic[i]) * (m.x[i] - float(case.bend[i])) ** 3
+        sides = [
+            float(side) if np.isfinite(side) else None for side in (case.lower[i], case.upper[i])
+        ]
+        return complements((sides[0], m.x[i], sides[1]), F)
+
+    model, entries = pyo.ConcreteModel(), range(case.x.size)
+    model.x = pyo.Var(entries, initialize=dict(enumerate(case.start.tolist())))
+    model.conditions = Complementarity(entries, rule=condition)
+    results = pyo.SolverFactory("vimodel").solve(model, options=options)
+    ending = str(results.solver.termination_condition)
+    names = {"optimal": "solved", "unbounded": "no_solution", "infeasible": "no_solution"}
+    x = np.array([model.x[i].value for i in entries], float)
+    return names.get(ending, ending), x, np.full(x.size, np.nan)
+
+
+def able(case: Case) -> list[str]:
+    """The front ends in which a case can be written."""
+    if case.reach.any():
+        return ["cvxpy"]
+    small = case.x.size <= 30
+    plain = small and not case.b.size and (case.lower < case.upper).all()
+    return ["matrix", "jacobian", "cvxpy"] + ["function"] * small + ["pyomo"] * bool(plain)
+
+
+def solve(case: Case, front_end: str, nudge: np.ndarray | None, **options: object) -> Answer:
+    """The status, the point and its estimated error."""
+    if front_end == "pyomo":
+        return _pyomo(case, **options)
+    if front_end == "cvxpy":
+        return _cvxpy(case, nudge, **options)
+    return _numpy(case, nudge, front_end, **options)

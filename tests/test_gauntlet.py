@@ -1,0 +1,27 @@
+"""A quick share of the gauntlet. ``make bench ARGS=gauntlet`` runs all of it."""
+
+import numpy as np
+import pytest
+
+import gauntlet
+from gauntlet import front_ends
+from gauntlet.trials import draw
+
+
+@pytest.mark.parametrize("first", range(0, 360, 90))
+def test_no_verdict_is_false_and_the_estimates_hold(first):
+    quick = [seed for seed in range(first, first + 90) if draw(seed)[2]["backend"] == "auto"]
+    trials = [gauntlet.trial(seed) for seed in quick]
+    assert not [found for found in trials if found.false]
+    assert np.mean([found.status == "solved" for found in trials if found.resolvable]) >= 0.9
+    assert np.mean([found.ratio <= 10 for found in trials if found.ratio >= 0]) >= 0.95
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_it_catches_a_solver_that_lies(seed, monkeypatch):
+    def lie(case, **_):
+        return "solved", case.x + 0.1 * case.scale * np.cos(np.arange(case.x.size)), 0 * case.x
+
+    monkeypatch.setattr(front_ends, "solve", lie)
+    found = gauntlet.trial(seed)
+    assert found.false or not found.resolvable and found.ratio > 10

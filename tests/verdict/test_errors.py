@@ -1,0 +1,164 @@
+"""Answers are judged by their error, and the estimate of it is compared with the truth."""
+
+import copy
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import vimodel as vi
+from planted import boundary_case, monotone_matrix, unsolved
+from vimodel import sets
+
+
+def second_difference(n):
+    return sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def bent_beam(n):
+    """The matrix of a beam under a unit load, and its exact deflection at the grid points."""
+    t, h = np.arange(1, n + 1) / (n + 1), 1 / (n + 1)
+    bending = second_difference(n) * (n + 1) ** 2
+    return bending @ bending, (t**4 - 2 * t**3 + t + h * h * t * (1 - t)) / 24
+
+
+def quietly(solve, *arguments, **options):
+    with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
+        return solve(*arguments, **options)
+
+
+@pytest.mark.parametrize("backend", ["auto", "clarabel", "osqp", "tseng"])
+def test_a_small_linear_problem_is_right_to_rounding(backend):
+    result = vi.solve(
+        vi.Affine([[3, 1], [-1, 4]], [-2, -7]), [0, 0], sets.Orthant(), backend=backend
+    )
+    true = np.array([float(Fraction(1, 13)), float(Fraction(23, 13))])
+    assert np.abs(result.x - true).max() <= 5e-16 and result.error().max() < 1e-14
+    assert "right digits: about 1" in repr(result) and "digits" not in result.message
+
+
+@pytest.mark.parametrize("n", [300, 1200, 4000])
+def test_a_beam_gets_its_digits_and_says_how_many(n):
+    matrix, true = bent_beam(n)
+    result = vi.solve(vi.Affine(matrix, -1), np.zeros(n), sets.Box(None, 1))
+    error = np.abs(result.x - true).max()
+    assert error <= 10 * result.error().max() <= 1e-2 * true.max()
+    assert n < 1000 or "right digits" in result.message
+
+
+@pytest.mark.parametrize("n", [15_000, 30_000])
+def test_a_beam_beyond_double_precision_is_neither_solved_nor_denied(n):
+    matrix, true = bent_beam(n)
+    result = unsolved("stalled", vi.solve, vi.Affine(matrix, -1), true / 2)
+    assert "ill conditioned, or may have no answer" in result.message
+    assert np.isnan(result.error()).all()
+
+
+@pytest.mark.parametrize("change", [1e-3, 1e-9, 1e-13])
+def test_a_small_change_of_a_warm_problem_is_followed(change):
+    x, p = cp.Variable(2, nonneg=True), cp.Parameter(value=3.0)
+    problem = vi.Problem({x: np.array([[2, 1], [1, 2]]) @ x - p}, [cp.sum(x) <= 9])
+    problem.solve()
+    p.value = 3 * (1 + change)
+    problem.solve()
+    np.testing.assert_allclose(x.value - 1, change, rtol=0, atol=1e-15)
+
+
+@pytest.mark.parametrize("origin", [273.15, 5e6, 1.7e9])
+def test_a_far_origin_hides_nothing(origin):
+    x = cp.Variable(2, value=np.full(2, origin))
+    vi.Problem({x: x - origin - np.array([3, 4])}, [cp.norm(x - origin) <= 1]).solve()
+    np.testing.assert_allclose(x.value - origin, [0.6, 0.8], atol=1e-14 * origin)
+
+
+@pytest.mark.parametrize(("gap", "start"), [(1, 0), (1, 1e12), (1e-5, 0), (1e-5, 1e9), (1e-11, 0)])
+def test_equations_that_contradict_each_other(gap, start):
+    F = vi.Affine([[1, 2], [2, 4]], [-1, -2 - gap])
+    result = quietly(vi.solve, F, [2 * start, -start])
+    assert result.status == "no_solution" or (gap < 1e-6 and result.status == "stalled")
+
+
+def test_a_barrier_that_drifts_along_many_answers_is_drawn_back():
+    F = vi.Affine([[1, -1], [-1, 1]], [-0.1, 0.1])
+    x = vi.solve(F, [0, 0], sets.Polyhedron([[1, 1], [-1, -2]], [1e15, 1e3])).x
+    assert x[0] - x[1] == pytest.approx(0.1, abs=1e-11)
+
+
+def test_equations_in_any_order_may_repeat_each_other():
+    x = vi.solve(lambda z: np.full(2, z[0] - z[1] - 1), [0, 0]).x
+    assert x[0] - x[1] == pytest.approx(1, abs=1e-14)
+
+
+@pytest.mark.parametrize("power", [3, 5])
+def test_a_multiple_root(power):
+    result = vi.solve(
+        lambda x: (x - 1) ** power, [3.0], jac=lambda x: np.diag(power * (x - 1) ** (power - 1))
+    )
+    assert abs(result.x[0] - 1) <= 10 * result.error()[0] < 1e-5
+
+
+@pytest.mark.parametrize("noise", [1e-10, 1e-6])
+def test_noise_costs_digits_and_not_the_answer(noise):
+    rng = np.random.default_rng(0)
+    M, true = monotone_matrix(rng, 6, 1.0), rng.uniform(1, 2, 6)
+    result = vi.solve(
+        lambda x: M @ (x - true) + noise * rng.normal(size=6), 0 * true, jac=lambda x: M
+    )
+    assert np.abs(result.x - true).max() <= 10 * result.error().max() < 1e3 * noise
+    assert ("right digits" in result.message) == (noise > 1e-8)
+
+
+def test_single_precision_says_how_many_digits_it_has():
+    planted, over, _ = boundary_case("box")
+    result = vi.solve(lambda x: planted.F(x.astype("f")).astype("f"), np.zeros(8), over)
+    assert np.abs(result.x - planted.solution).max() <= 10 * result.error().max() < 1e-3
+    assert "right digits" in result.message
+
+
+@pytest.mark.parametrize("n", [60, 600])
+def test_without_a_matrix(n):
+    matrix, t = second_difference(n) * (n + 1) ** 2, np.arange(1, n + 1) / (n + 1)
+    result = vi.solve(vi.Affine(aslinearoperator(matrix), -1), np.zeros(n))
+    assert np.abs(result.x - t * (1 - t) / 2).max() <= 10 * result.error().max() < 1e-6
+    assert result.stats.factorisations == 0
+
+
+def test_huber_in_large_units_is_not_taken_for_rounding():
+    rng = np.random.default_rng(1)
+    A = np.c_[np.ones(30), rng.uniform(1e3, 2e3, 30), rng.integers(1, 9, 30)]
+    w, y = cp.Variable(3), A @ [5e4, 300, 9e3] + 3e4 * rng.standard_cauchy(30)
+    loss = cp.sum(cp.huber(A @ w - y))
+    v = cp.Variable(3)  # in tens of thousands, where Clarabel can solve it
+    small = cp.Problem(cp.Minimize(1e4 * cp.sum(cp.huber(A @ v - y / 1e4, 1e-4))))
+    least = 1e4 * small.solve("CLARABEL")
+    for problem in (vi.Problem({w: 0}, penalty=loss), vi.Game([vi.Player(w, loss)])):
+        w.value = None
+        problem.solve()
+        assert loss.value == pytest.approx(least, rel=1e-7)
+
+
+def test_rounding_in_a_semidefinite_matrix_is_no_evidence():
+    M = np.array([[1.0, 0, 0], [0, -1e-17, 1e-17], [0, 1e-17, 0]])
+    result = quietly(vi.solve, vi.Affine(M, [1, -1, -1]), np.zeros(3), sets.Box(0, [1, None, 1]))
+    assert result.status in ("no_solution", "stalled")
+
+
+def test_errors_have_the_shapes_of_the_variables_and_travel_with_the_result():
+    X, y, p = cp.Variable((2, 2), symmetric=True), cp.Variable(), cp.Parameter(value=1.0)
+    problem = vi.Problem({X: X - p / 3, y: y - 1e6 / 3}, [limit := y <= 1e9])
+    result = problem.solve()
+    assert result.error().shape == (5,) and result.error(X).shape == (2, 2)
+    assert 0 < result.error(X).max() < 1e-15 < result.error(y) < 1e-9
+    with ThreadPoolExecutor(1) as pool:
+        [swept] = problem.sweep({p: [1.0]}, executor=pool)
+    for other in (swept, copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
+        assert other.error(y) == pytest.approx(result.error(y), rel=0.9)
+    with pytest.raises(KeyError, match="not a variable"):
+        result.error(limit)
+    assert np.isnan(problem.solve(tol=1e-3).error(X)).all()

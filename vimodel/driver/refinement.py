@@ -1,0 +1,160 @@
+"""The end of every default run: iterative refinement of a near answer (Demmel and others, 2006).
+
+The point is corrected until the correction is rounding, or stops shrinking. The last correction
+goes to the verdict, and is the error that the user is told.
+"""
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import EPS, Mask, largest, times
+
+from ..iterate import Iterate
+from ..reduction.faces import Face
+from ..verdict.certificate import Certificate, certify
+from ..verdict.correction import BLUR, Correction
+from ..verdict.terms import DIGITS, GRADUAL, ROUNDINGS, Terms
+from .stage import Stage
+
+# A point is corrected at most so often.
+STEPS = 30
+
+
+class State(Enum):
+    """How a refinement is going."""
+
+    WORKING = auto()  # the correction is at most half of the least so far, or the face has changed
+    CONVERGED = auto()  # it is rounding
+    NO_PROGRESS = auto()
+
+
+class Refinement:
+    """Of a pair in the user's units.
+
+    While the method can go on, the search for the right face is left to it: a step may not raise
+    the residual much, and two changes of face are all that may fail to help. When the method can
+    do no more, the refinement is ``patient``.
+    """
+
+    def __init__(self, stage: Stage, pair: Iterate, patient: bool = False) -> None:
+        self._pair, self._evaluator, self._lifted = pair, stage.evaluator, stage.lifted
+        self._faces = stage.faces(pair, local=patient or bool(pair.gap))
+        self._scaling, self._jacobian = self._faces.scaling, stage.evaluator.last_jacobian
+        self._face: Face | None = None
+        self._held = self._stopped = np.zeros(pair.point.size, bool)
+        patient &= not stage.region.cones  # in which Newton's method seldom recovers
+        self._ceiling = math.inf if patient else ROUNDINGS * self._residual(pair)
+        self._records, self._spare_steps = np.full(2, math.inf), STEPS if patient else 2
+
+    def verdict(self) -> Certificate | None:
+        """Old factors serve for as long as they work. None means that F′ is not finite."""
+        correction, current = None, self._lifted.affine
+        for left in range(STEPS, -1, -1):
+            correction = self._correct(correction)
+            working = self._state(correction) is State.WORKING
+            if left and ((working and self._step(correction)) or self._draw_back(correction)):
+                # A cone's curvature is worth taking again only at a point that is much better.
+                moved_on = ROUNDINGS * self._residual(self._pair) <= self._built_at
+                current = self._lifted.affine and not (self._lifted.region.cones and moved_on)
+                continue
+            found = certify(correction)
+            belied = correction.flat.any() and not (current and self._evaluator.careful)
+            if not (left and (belied or not (current or (found.passes and found.final)))):
+                return found
+            if not self._linearise_again(carefully=current):
+                break
+            current = True
+        return None
+
+    def _state(self, correction: Correction) -> State:
+        """The correction is measured in norm and entry by entry, and either may show progress."""
+        pair, step, units = correction.pair, np.abs(correction.step), self._scaling.units
+        rounding = BLUR * (correction.spread + EPS * np.abs(pair.point))
+        if correction.face.is_dear:
+            rounding = np.maximum(rounding, BLUR * DIGITS * correction.terms.sizes)
+        beyond = step > rounding
+        sizes = np.array([largest((step / units)[beyond]), largest((step / rounding)[beyond])])
+        halved, self._records = sizes < self._records / 2, np.minimum(sizes, self._records)
+        if pair.gap:
+            return State.NO_PROGRESS
+        if not beyond.any():
+            # One more step may still clear a row whose terms are far smaller than that rounding.
+            again = halved[1] and not correction.face.iterates
+            loud = again and (np.abs(pair.force) > ROUNDINGS * correction.blur()).any()
+            return State.WORKING if loud else State.CONVERGED
+        if halved[1] or (halved[0] and sizes[0] > EPS * largest(pair.point / units)):
+            return State.WORKING
+        self._spare_steps -= self._face_changed
+        return State.WORKING if self._face_changed and self._spare_steps >= 0 else State.NO_PROGRESS
+
+    def _correct(self, earlier: Correction | None) -> Correction:
+        """A bound holds an unknown that it has just stopped, or that only noise pulls away."""
+        pair, region = self._pair, self._lifted.region
+        terms, held = Terms(self._evaluator, pair, self._jacobian), region.lower == region.upper
+        if not pair.gap:
+            slack = BLUR * (terms.noise + (earlier.noise_of_zeros() if earlier else 0.0))
+            held |= self._stopped | ((pair.point <= region.lower) & (pair.value >= -slack))
+            held |= (pair.point >= region.upper) & (pair.value <= slack)
+        self._face_changed = bool(self._face) and not np.array_equal(held, self._held)
+        if self._face is None or self._face_changed:
+            self._face, self._held = self._faces.at(pair, self._jacobian, held), held
+            self._built_at = self._residual(pair)
+        return Correction(terms, self._face, earlier)
+
+    def _step(self, correction: Correction) -> bool:
+        pair, step, region = self._pair, correction.step, self._lifted.region
+        units, weights = self._scaling.units, self._scaling.weights
+        point, normal = pair.point + step, np.zeros_like(step)
+        # What a step cancels, or rounding hides, is zero. Only then has a row of zeros no residual.
+        rounding = BLUR * EPS * largest(point / units)
+        hidden = np.minimum(correction.spread, rounding * units)
+        point[np.abs(point) <= np.maximum(np.abs(step) / GRADUAL, hidden)] = 0.0
+        # If some overshoot their bounds, others that are as near to theirs are degenerate too.
+        if (stopped := (overshoot := point - region.clip(point)) != 0).any():
+            near = min(BLUR * largest(overshoot / units), GRADUAL * rounding) * units
+            point = np.where(point - region.lower <= near, region.lower, point)
+            point = np.where(region.upper - point <= near, region.upper, point)
+        if region.cones:
+            pushed = -(pair.value + times(self._jacobian, step)) * region.in_cones
+            point, normal = self._scaling.region(region).pair(point / units, pushed * weights)
+            point, normal = point * units, normal / weights
+        noise = ROUNDINGS * largest(correction.terms.noise * weights)
+        return self._move(self._evaluator.pair(point, normal), self._ceiling + noise, stopped)
+
+    def _draw_back(self, correction: Correction) -> bool:
+        """Return from far out along a direction in which F does not change, towards the start.
+
+        Out there rounding would hide a contradiction, and cost a right answer its digits.
+        """
+        pair, face, region = self._pair, correction.face, self._lifted.region
+        if region.cones or face.is_dear or not (loose := face.drift() > 0).any():
+            return False
+        point, weights = face.nearest_to(self._lifted.start(), pair, region), self._scaling.weights
+        near, far = (
+            largest(correction.terms.of(z * loose) * weights * loose) for z in (point, pair.point)
+        )
+        if not ROUNDINGS * near < far:
+            return False
+        noise = ROUNDINGS * (EPS * far + DIGITS * near)
+        self._records, self._ceiling = np.full(2, math.inf), self._ceiling + noise
+        moved = self._evaluator.pair(point, 0 * point)
+        return self._move(moved, 2 * self._residual(pair) + noise, np.zeros_like(loose))
+
+    def _move(self, pair: Iterate | None, ceiling: float, stopped: Mask) -> bool:
+        if pair is None or self._residual(pair) > ceiling:
+            return False
+        self._pair, self._stopped = pair, stopped
+        return True
+
+    def _linearise_again(self, carefully: bool) -> bool:
+        if carefully:
+            self._evaluator = self._evaluator.fresh(self._lifted, careful=True)
+        if not self._lifted.region.cones:  # what the old factors made of the point is no yardstick
+            self._records = np.full(2, math.inf)
+        self._jacobian, self._face = self._evaluator.jacobian(self._pair.point), None
+        return self._jacobian is not None
+
+    def _residual(self, pair: Iterate) -> float:
+        return largest(pair.force * self._scaling.weights)

@@ -1,0 +1,108 @@
+"""The linear system of a point's own face, in the user's units: scaled to solve, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vimodel_backends import face as scaled
+from vimodel_backends.linalg.matrices import Mask, Matrix, Product, Vector, largest, norm, times
+from vimodel_backends.linalg.splitting import Splitting
+from vimodel_backends.linalg.system import NewtonSystem
+from vimodel_backends.region import Region
+from vimodel_backends.work import Work
+
+from ..iterate import Iterate
+from .scaling import Scaling
+
+# A solve leaves at most the first share of its right-hand side, or the second if it is dear.
+LOOSE, LOOSEST = 1e-2, 1e-1
+# No solve is asked to leave less than this share, and a smaller part of a null vector is noise.
+TIGHTEST = 1e-8
+
+
+@dataclass(frozen=True)
+class Face:
+    """A Jacobian near a point, the unknowns that bounds hold there, and solves for the others.
+
+    ``iterates`` says that the solves are iterative, and so accurate only in norm.
+    """
+
+    jacobian: Matrix
+    held: Mask
+    solver: Splitting | scaled.Unfactorised
+    scaling: Scaling
+    iterates: bool = True
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether each solve costs about as much as a step of the method."""
+        return isinstance(self.solver, scaled.Unfactorised) and not self.solver.is_small
+
+    def solve(self, rhs: Vector, negligible: Vector | None = None) -> tuple[Vector, Vector]:
+        """The step that makes this change of force, and the part that no step makes."""
+        units, weights = self.scaling.units, self.scaling.weights
+        size = norm(rhs * weights * ~self.held)
+        enough = (LOOSEST if self.is_dear else LOOSE) * size
+        if negligible is not None:
+            enough = max(min(enough, norm(negligible * weights * ~self.held)), TIGHTEST * size)
+        step, leftover = self.solver.solve(rhs * weights, enough)
+        return step * units, leftover / weights
+
+    def compliance(self, rhs: Vector, step: Vector, leftover: Vector) -> Vector:
+        """About how far a unit force moves each unknown, judging by one solve."""
+        units, weights = self.scaling.units, self.scaling.weights
+        size, left = norm(rhs * weights), norm(leftover * weights * ~self.held)
+        gain = max(norm(step / units) / (size or 1.0), 1.0)
+        if self.is_dear and left > size / 2:  # the softest directions are still unknown
+            gain = 1 / scaled.SHIFTS[0]
+        return gain * units * weights * ~self.held
+
+    def drift(self) -> Vector:
+        """The size of each entry in a direction that changes no force. Zero if there is none."""
+        drift = np.zeros(self.held.size) if self.solver.drift is None else np.abs(self.solver.drift)
+        return drift * (drift > TIGHTEST * drift.max()) * self.scaling.units
+
+    def pinned(self, point: Vector) -> Vector:
+        """A point without its part in those directions."""
+        force = times(self.jacobian, point * ~self.held) * ~self.held
+        return self.solve(force, 0 * force)[0] + point * self.held
+
+    def nearest_to(self, target: Vector, pair: Iterate, region: Region) -> Vector:
+        """The pair's point, moved in those directions as near to a target as its face allows."""
+        point, held = pair.point, self.held
+        way = (target + self.pinned(point - target) - point) * (self.drift() > 0)
+        # It ends where an unknown reaches its bound, or the force on a held one changes sign.
+        room = np.where(held, pair.normal, np.where(way > 0, region.upper, region.lower) - point)
+        rate = np.where(held, times(self.jacobian, way), way)
+        blocking = (room * rate > 0) & (region.lower < region.upper)
+        return point + np.min(room / rate, initial=1.0, where=blocking) * way
+
+
+@dataclass(frozen=True)
+class Faces:
+    """Builds faces in one set of units: with a ``system``'s factors, or else by GMRES."""
+
+    region: Region
+    scaling: Scaling
+    system: NewtonSystem | None
+    preconditioner: Product | None
+    work: Work
+
+    def at(self, pair: Iterate, jacobian: Matrix, held: Mask) -> Face:
+        """The face of a pair on which bounds hold these unknowns."""
+        scaling, region = self.scaling, self.scaling.region(self.region)
+        point, normal = pair.point / scaling.units, pair.normal * scaling.weights
+        matrix, outside = scaling.jacobian(jacobian), point + normal
+        if self.system is None:
+            rough = scaled.Unfactorised(
+                matrix, region, outside, held, self.preconditioner, self.work
+            )
+            return Face(jacobian, held, rough, scaling)
+        # In cones, the directions in which the answer is free are null only at the answer itself.
+        flattest = largest(pair.force * scaling.weights) / (largest(point) or 1.0)
+        if pair.gap:
+            curvature, flattest = scaled.barrier_curvature(region, point, normal), scaled.SHIFTS[0]
+        else:
+            curvature = scaled.exact_curvature(region, outside, held)
+        solver = scaled.factorised(matrix, curvature, self.system, flattest * bool(region.cones))
+        return Face(jacobian, curvature.diagonal == np.inf, solver, scaling, self.system.iterates)
