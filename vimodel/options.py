@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
 from vimodel_backends import registry
@@ -16,7 +16,7 @@ from .methods import GO2, NPE, Hipnex
 from .methods.base import Method
 from .result import Progress
 
-DEFAULT_MAX_ITER = 2000
+DEFAULT_MAX_ITER, DEFAULT_METHOD = 2000, Hipnex()
 METHODS: dict[str, Callable[[], Method]] = {"hipnex": Hipnex, "npe": NPE, "go2": GO2}
 
 
@@ -38,13 +38,18 @@ class Options:
     """Checked options. ``backend`` is None for ``"auto"``."""
 
     backend: Backend | None = None
-    method: Method = field(default_factory=Hipnex)
+    method: Method = DEFAULT_METHOD
     tol: float | None = None
     max_iter: int = DEFAULT_MAX_ITER
     time_limit: float = math.inf
     verbose: bool = False
     callback: Callable[..., Any] | None = None
     dense_limit: float = DEFAULT_DENSE_LIMIT
+
+    def are_plain(self) -> bool:
+        """Whether they leave it to vimodel how to solve, and nobody watches the steps."""
+        chosen = self.backend or self.callback or self.verbose or self.tol is not None
+        return not chosen and self.max_iter > 0 and self.method == DEFAULT_METHOD
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":

@@ -105,7 +105,9 @@ def factorised(
 
 def _solve(system: NewtonSystem, rhs: Vector, enough: float) -> Vector:
     """Refinement makes up for factors that gain a digit, so those are not made again."""
-    return system.solve(rhs, enough, enough if system.iterates else max(enough, norm(rhs) / 10))
+    if system.iterates:
+        return system.solve(rhs, enough, enough)
+    return system.solve(rhs, max(enough, SHIFTS[0] * (size := norm(rhs))), max(enough, size / 10))
 
 
 class Unfactorised:

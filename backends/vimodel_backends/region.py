@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from .cones import Cone
+from .linalg import graphs
 from .linalg.curvature import Curvature
-from .linalg.matrices import EPS, Mask, Vector
+from .linalg.matrices import EPS, Indices, Mask, Vector
 
 # Stands in for a size of zero. Its products and quotients are still normal numbers.
 TINY = 1e-100
@@ -45,6 +46,10 @@ class Region:
             inside[cone.indices] = True
         return inside
 
+    def parts(self, first: Indices, second: Indices) -> Indices:
+        """The number of each coordinate's connected part, under these links and within cones."""
+        return graphs.parts(self.size, first, second, [cone.indices for cone in self.cones])
+
     def clip(self, point: Vector) -> Vector:
         """The projection on the bounds alone."""
         return np.minimum(np.maximum(point, self.lower), self.upper)
@@ -77,6 +82,13 @@ class Region:
     def slack(self, point: Vector, normal: Vector) -> Vector:
         """The distance of each entry from the bound that ``normal`` presses on."""
         return np.where(normal < 0, point - self.lower, self.upper - point)
+
+    def gaps(self, point: Vector, normal: Vector) -> Vector:
+        """The complementarity gap of each entry's bound or cone."""
+        gaps = np.abs(normal) * np.where(normal != 0, self.slack(point, normal), 0.0)
+        for own in (cone.indices for cone in self.cones):
+            gaps[own] = np.abs((point * normal)[own].sum(axis=1, keepdims=True))
+        return gaps
 
     def projection_curvature(self, outside: Vector) -> Curvature:
         """Ω⁻¹ − I, where Ω is the derivative of the projection at ``outside``."""

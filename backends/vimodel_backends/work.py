@@ -26,6 +26,12 @@ class Work:
     verbose: bool = False
     _logged: set[str] = field(default_factory=set)
 
+    def renew(self, deadline: float, dense_limit: float, verbose: bool) -> None:
+        """Begin another run, which the factors that are left from the last one count towards."""
+        self.factorisations = self.inner_iterations = 0
+        self.deadline, self.dense_limit, self.verbose = deadline, dense_limit, verbose
+        self._logged = set()
+
     def log(self, line: str) -> None:
         """Print a line in the log of a verbose run, once."""
         if self.verbose and line not in self._logged:

@@ -5,7 +5,8 @@ import scipy.sparse as sp
 from planted import monotone_matrix
 from vimodel_backends.linalg import sparse
 from vimodel_backends.linalg.curvature import Curvature
-from vimodel_backends.linalg.matrices import LowRank
+from vimodel_backends.linalg.matrices import LowRank, skew_coupling
+from vimodel_backends.linalg.sparse import SparseFactoriser
 from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.work import Work
 
@@ -63,3 +64,19 @@ def test_a_skew_matrix_with_a_tiny_shift_is_solved():
     system = NewtonSystem(Work())
     system.factor(matrix, 1e-30)
     np.testing.assert_allclose(matrix @ system.solve(np.ones(500)), 1, atol=1e-9)
+
+
+def test_one_matrix_that_needs_pivoting_does_not_make_the_next_ones_pivot(monkeypatch):
+    pivoted, factor = [], SparseFactoriser.factor
+    monkeypatch.setattr(
+        SparseFactoriser, "factor", lambda *given: pivoted.append(given[3]) or factor(*given)
+    )
+    rows = sp.diags_array([-1.0, 1], offsets=[0, 1], shape=(150, 200), format="csr")
+    jacobian, system = skew_coupling(rows, 200), NewtonSystem(Work(), multipliers=150)
+    system.factor(jacobian, 1e-15)
+    system.solve(np.cos(np.arange(350)), tolerable=-1.0)  # nothing is good enough
+    assert pivoted == [True]
+    system.factor(jacobian, 1.0)
+    solution = system.solve(np.ones(350), 1e-10, 1e-8)
+    np.testing.assert_allclose(jacobian @ solution + solution, 1, atol=1e-9)
+    assert pivoted == [True]

@@ -162,3 +162,31 @@ def test_errors_have_the_shapes_of_the_variables_and_travel_with_the_result():
     with pytest.raises(KeyError, match="not a variable"):
         result.error(limit)
     assert np.isnan(problem.solve(tol=1e-3).error(X)).all()
+
+
+@pytest.mark.parametrize("origin", [5e5, 6e6])
+def test_discs_that_just_miss_each_other_on_a_map(origin):
+    x, centre = cp.Variable(2), origin * np.array([1, 0.7])
+    discs = [cp.norm(x - centre) <= 2, cp.norm(x - centre - [0, 4.004]) <= 2]
+    assert quietly(vi.Problem({x: x - centre - 5}, discs).solve).status in ("infeasible", "stalled")
+
+
+def test_the_gap_of_a_small_disc_far_out_counts_as_error():
+    x, centre = cp.Variable(2), np.array([2e9, 1e9])
+    result = vi.Problem({x: x - centre - [0.06, 0.08]}, [cp.norm(x - centre) <= 0.05]).solve()
+    assert (np.abs(x.value - centre - [0.03, 0.04]) <= 10 * result.error()).all()
+
+
+@pytest.mark.parametrize("curve", [lambda u: u**3 + u - 10, lambda u: np.exp(u) - np.exp(2)])
+@pytest.mark.parametrize("jac", [None, lambda t: [[1e8]]])
+def test_a_curve_in_timestamps(curve, jac):
+    result = quietly(vi.solve, lambda t: curve(t - 1.8e9), [1.8e9], jac=jac, max_iter=200)
+    assert result.success or jac
+    assert not result.success or result.x - 1.8e9 == pytest.approx(2, abs=1e-5)
+
+
+@pytest.mark.parametrize("level", [0.99, 0.9999, 0.999999])
+def test_constants_that_cancel_inside_a_saturating_function_count(level):
+    result = vi.solve(lambda x: x / (1 + x) - level, [0.0], sets.Orthant())
+    true = Fraction(level) / (1 - Fraction(level))
+    assert abs(Fraction(result.x[0]) - true) <= 10 * result.error()[0] <= 1e-7 * true

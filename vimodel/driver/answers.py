@@ -11,8 +11,8 @@ from vimodel_backends.face import RESTART
 from vimodel_backends.linalg.matrices import EPS, largest, norm, probe, times
 
 from ..iterate import Iterate
-from ..verdict.certificate import AMPLE, FEWEST_DIGITS, Certificate, by_tolerance
-from ..verdict.terms import ROUNDINGS
+from ..verdict.certificate import AMPLE, Certificate, by_tolerance
+from ..verdict.terms import FEWEST_DIGITS, ROUNDINGS
 from .refinement import Refinement
 from .stage import Stage
 
@@ -30,6 +30,7 @@ class Answers:
     def __init__(self, tol: float | None) -> None:
         self.held: Certificate | None = None
         self.fault, self._tol = "", tol
+        self.refinement: Refinement | None = None
         self._judged: Iterate | None = None
         self.begin()
 
@@ -72,7 +73,9 @@ class Answers:
 
     def _refine(self, stage: Stage, pair: Iterate, patient: bool) -> None:
         with contextlib.suppress(SubproblemError):  # a face that cannot be solved proves nothing
-            if found := Refinement(stage, pair, patient).verdict():
+            faces = stage.faces(pair, local=patient or bool(pair.gap))
+            self.refinement = Refinement(stage.evaluator, faces, pair, patient)
+            if found := self.refinement.verdict():
                 self._keep(found)
 
     def _keep(self, found: Certificate) -> None:

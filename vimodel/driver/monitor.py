@@ -14,11 +14,11 @@ from ..iterate import Iterate
 from ..methods.base import Pass
 from ..methods.ergodic import Ergodic, averaged
 from ..options import Options
+from ..printing import print_iteration
 from ..result import Iteration, Progress, Status
 from ..verdict.membership import FALSE_PROJECTION
 from ..verdict.operator_faults import decreasing_pair
 from .answers import Answers
-from .report import print_iteration
 from .stage import Stage
 
 # So many solves without halving the residual are a setback, and so many more a stall.
@@ -29,8 +29,6 @@ NOT_MONOTONE_SOLVES = 40.0
 PATH_SIZE = 2
 # Left to go beyond these, a run towards a solution at infinity would end where F rounds to zero.
 UNDERFLOW, FARTHEST = 1e-200, 1e100
-# A run that holds a rough answer ends after so many solves without a halving.
-EXTRA_SOLVES = 3
 
 
 class Monitor:
@@ -42,7 +40,7 @@ class Monitor:
         self._options, self._started, self._shaped = options, started, shaped
         self.history: list[Iteration] = []
         self.path: list[Vector] = []
-        self.recent: deque[Iterate] = deque(maxlen=6)
+        self.recent: deque[Iterate] = deque(maxlen=5)
         self.ergodic: Ergodic | None = None
         self.answers = Answers(options.tol)
         self.solves = 0
@@ -75,8 +73,8 @@ class Monitor:
             if stage.best.merit <= self._record / 2:
                 self._record, self._halved_at = stage.best.merit, self.solves
                 stage.evaluator.trouble = None
-            if self.answers.held and self.solves - self._halved_at >= EXTRA_SOLVES:
-                return Status.SOLVED
+            if self.answers.held and self.recent[-1].merit > self.recent[0].merit / 2:
+                return Status.SOLVED  # a rough answer, which these steps no longer improve
             if adaptive and self.solves - self._halved_at >= STALL_SOLVES:
                 break
             if step.iterate.gap:  # early answers come with a safeguard of their own

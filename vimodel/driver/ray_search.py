@@ -36,6 +36,7 @@ from ..reduction.jacobian_sums import corner_sum
 from ..reduction.model import Model, PlainField, Rows
 from ..verdict import rays
 from ..verdict.rays import Ray
+from ..verdict.terms import CANCELLED
 from .stage import Stage
 
 Solve = Callable[[Model, float | None], Iterate]
@@ -44,8 +45,8 @@ Solve = Callable[[Model, float | None], Iterate]
 EXCLUDED_RADIUS = 1e4
 # Weights below each of these shares of the largest are dropped in turn, before purifying.
 CUTOFFS = (1e-6, 1e-9, 1e-12, 1e-15)
-# Purifying takes at most so many rounds, and also cancels slopes below this share of their terms.
-ROUNDS, NEARLY = 5, 1e-12
+# Purifying takes at most so many rounds.
+ROUNDS = 5
 
 
 class RaySearch:
@@ -192,7 +193,7 @@ def _purified(region: Region, matrix: Matrix, ray: Vector, tight: Mask, work: Wo
     slope, terms = matrix.T @ ray, abs(matrix).T @ np.abs(ray)
     escape = rays.escaping(region, slope)
     unbounded = np.isinf(region.lower) | np.isinf(region.upper)
-    tight |= (escape != 0) | (unbounded & (np.abs(slope) <= NEARLY * terms))
+    tight |= (escape != 0) | (unbounded & (np.abs(slope) <= 10 * CANCELLED * terms))
     misfit = np.where(region.in_cones, escape, slope)
     purer = relative_step(matrix.T.tocsr(), ray, ray != 0, misfit, terms * tight, work)
     return 0 * ray if purer is None else rays.receding(region, purer)

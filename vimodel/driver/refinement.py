@@ -12,11 +12,11 @@ import numpy as np
 from vimodel_backends.linalg.matrices import EPS, Mask, largest, times
 
 from ..iterate import Iterate
-from ..reduction.faces import Face
+from ..reduction.evaluation import Evaluator
+from ..reduction.faces import Faces
 from ..verdict.certificate import Certificate, certify
 from ..verdict.correction import BLUR, Correction
 from ..verdict.terms import DIGITS, GRADUAL, ROUNDINGS, Terms
-from .stage import Stage
 
 # A point is corrected at most so often.
 STEPS = 30
@@ -38,21 +38,29 @@ class Refinement:
     do no more, the refinement is ``patient``.
     """
 
-    def __init__(self, stage: Stage, pair: Iterate, patient: bool = False) -> None:
-        self._pair, self._evaluator, self._lifted = pair, stage.evaluator, stage.lifted
-        self._faces = stage.faces(pair, local=patient or bool(pair.gap))
-        self._scaling, self._jacobian = self._faces.scaling, stage.evaluator.last_jacobian
-        self._face: Face | None = None
-        self._held = self._stopped = np.zeros(pair.point.size, bool)
-        patient &= not stage.region.cones  # in which Newton's method seldom recovers
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        faces: Faces,
+        pair: Iterate,
+        patient: bool = False,
+        earlier: Correction | None = None,
+    ) -> None:
+        """An ``earlier`` correction lends its face, if the Jacobian is still the same."""
+        self._pair, self._evaluator, self._lifted = pair, evaluator, evaluator.lifted
+        self.faces, self._scaling, self._jacobian = faces, faces.scaling, evaluator.last_jacobian
+        self.correction, self._face = earlier, earlier.face if earlier else None
+        self._stopped, self._built_at = np.zeros(pair.point.size, bool), 0.0
+        self._held = earlier.face.held if earlier else self._stopped
+        patient &= not faces.region.cones  # in which Newton's method seldom recovers
         self._ceiling = math.inf if patient else ROUNDINGS * self._residual(pair)
         self._records, self._spare_steps = np.full(2, math.inf), STEPS if patient else 2
 
     def verdict(self) -> Certificate | None:
         """Old factors serve for as long as they work. None means that F′ is not finite."""
-        correction, current = None, self._lifted.affine
+        current = self._lifted.affine
         for left in range(STEPS, -1, -1):
-            correction = self._correct(correction)
+            self.correction = correction = self._correct(self.correction)
             working = self._state(correction) is State.WORKING
             if left and ((working and self._step(correction)) or self._draw_back(correction)):
                 # A cone's curvature is worth taking again only at a point that is much better.
@@ -63,7 +71,7 @@ class Refinement:
             belied = correction.flat.any() and not (current and self._evaluator.careful)
             if not (left and (belied or not (current or (found.passes and found.final)))):
                 return found
-            if not self._linearise_again(carefully=current):
+            if not self._linearise_again(carefully=bool(belied)):
                 break
             current = True
         return None
@@ -99,7 +107,7 @@ class Refinement:
             held |= (pair.point >= region.upper) & (pair.value <= slack)
         self._face_changed = bool(self._face) and not np.array_equal(held, self._held)
         if self._face is None or self._face_changed:
-            self._face, self._held = self._faces.at(pair, self._jacobian, held), held
+            self._face, self._held = self.faces.at(pair, self._jacobian, held), held
             self._built_at = self._residual(pair)
         return Correction(terms, self._face, earlier)
 
@@ -112,8 +120,8 @@ class Refinement:
         hidden = np.minimum(correction.spread, rounding * units)
         point[np.abs(point) <= np.maximum(np.abs(step) / GRADUAL, hidden)] = 0.0
         # If some overshoot their bounds, others that are as near to theirs are degenerate too.
-        if (stopped := (overshoot := point - region.clip(point)) != 0).any():
-            near = min(BLUR * largest(overshoot / units), GRADUAL * rounding) * units
+        if (stopped := point != region.clip(point)).any():
+            near = min(largest(step / units), GRADUAL * rounding) * units
             point = np.where(point - region.lower <= near, region.lower, point)
             point = np.where(region.upper - point <= near, region.upper, point)
         if region.cones:
@@ -129,8 +137,9 @@ class Refinement:
         Out there rounding would hide a contradiction, and cost a right answer its digits.
         """
         pair, face, region = self._pair, correction.face, self._lifted.region
-        if region.cones or face.is_dear or not (loose := face.drift() > 0).any():
+        if region.cones or face.is_dear or face.solver.drift is None:
             return False
+        loose = face.drift() > 0
         point, weights = face.nearest_to(self._lifted.start(), pair, region), self._scaling.weights
         near, far = (
             largest(correction.terms.of(z * loose) * weights * loose) for z in (point, pair.point)

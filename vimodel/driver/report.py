@@ -1,6 +1,4 @@
-"""Descriptions of a problem and of a finished run, for ``explain`` and ``verbose``."""
-
-import math
+"""The description of a problem, for ``explain`` and ``verbose``."""
 
 import numpy as np
 
@@ -9,7 +7,6 @@ from vimodel_backends.linalg.matrices import LowRank, Matrix, is_matrix_free, st
 
 from ..options import Options
 from ..reduction.lifting import Lifted
-from ..result import Iteration, Result
 from . import dispatch
 
 
@@ -54,25 +51,3 @@ def _storage(jacobian: Matrix) -> str:
         return "dense"
     rank = f" plus rank {jacobian.right.shape[0]}" if isinstance(jacobian, LowRank) else ""
     return f"sparse{rank}, {stored_entries(jacobian)} stored entries"
-
-
-def print_iteration(row: Iteration) -> None:
-    """One line of the verbose table, under its heading if it is the first."""
-    if row.kind == "start":
-        print(f"{'iter':>5} {'residual':>10} {'gap':>10} {'lambda':>10}  {'step':<8} {'time':>8}")
-    step_size = "" if math.isnan(row.step_size) else f"{row.step_size:.2e}"
-    print(
-        f"{row.iteration:5d} {row.residual:10.2e} {row.gap:10.2e} {step_size:>10}  "
-        f"{row.kind:<8} {row.seconds:7.2f}s",
-        flush=True,
-    )
-
-
-def print_summary(result: Result) -> None:
-    """The last lines of a verbose run."""
-    stats = result.stats
-    print(f"Status: {result.status}. {result.message}")
-    print(
-        f"{result.subproblem_solves} subproblem solves, {stats.factorisations} factorisations, "
-        f"{stats.operator_evaluations} evaluations, {stats.total_seconds:.3f} s"
-    )

@@ -1,13 +1,12 @@
 """One run on a lifted problem: start, dispatch, scale, iterate, and certify or diagnose."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from vimodel_backends.contract import Structure
 from vimodel_backends.errors import OutOfTime
-from vimodel_backends.linalg.matrices import Vector, is_matrix_free, largest
+from vimodel_backends.linalg.matrices import Vector, is_matrix_free
 from vimodel_backends.work import Work
 
 from ..iterate import Iterate
@@ -16,7 +15,7 @@ from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
 from ..reduction.scaling import Scaling
 from ..reduction.units import units_at
-from ..result import Stats, Status
+from ..result import Status
 from ..verdict.diagnosis import Verdict, contradiction, limit, solved
 from ..verdict.membership import FALSE_PROJECTION
 from . import dispatch
@@ -27,30 +26,12 @@ from .ray_search import Solve
 from .report import describe
 from .rescue import Rescue
 from .stage import Stage
+from .warm import WarmStart
 
 # A run may change its units this often. Being finite, the changes do not affect convergence.
 RESCALINGS = 30
 # It gives that up after so many stages that have not halved the residual in the user's units.
 FRUITLESS_STAGES = 3
-# A run whose residual has fallen this far is not suspected of having no solution until it stalls.
-HEALTHY = 1e-10
-# Writing an answer to a symmetric variable and reading it back changes it by less than this.
-ROUND_TRIP = 1e-14
-
-
-@dataclass(frozen=True)
-class WarmStart:
-    """The last answer with its multipliers, and the units that it was found in."""
-
-    pair: Iterate
-    scaling: Scaling
-
-    def fits(self, lifted: Lifted) -> bool:
-        """Whether the problem has the same shape, and still starts at that answer."""
-        units, x = self.scaling.units, self.pair.point[: lifted.primal]
-        if units.size != lifted.size or not np.array_equal(lifted.region.balanced(units), units):
-            return False
-        return largest(x - lifted.model.start) <= ROUND_TRIP * largest(x)
 
 
 class Run:
@@ -60,14 +41,14 @@ class Run:
 
     def __init__(
         self,
-        lifted: Lifted,
+        evaluator: Evaluator,
         options: Options,
         work: Work,
         monitor: Monitor,
         auxiliary: Solve | None,
     ) -> None:
-        self.evaluator = Evaluator(lifted, Stats(), work)
-        self.backend = dispatch.choose(Structure(lifted.region), options.backend)
+        self.evaluator = evaluator
+        self.backend = dispatch.choose(Structure(evaluator.lifted.region), options.backend)
         self._options, self._work, self._monitor = options, work, monitor
         self._auxiliary = auxiliary
         self._inquest = Inquest(options, monitor, auxiliary)
@@ -143,8 +124,7 @@ class Run:
                 monitor.answers.examine(stage, stage.best, last_chance=True)
             if status not in (None, Status.STALLED) or monitor.answers.held:
                 break
-            slow = status or stage.best.merit > HEALTHY * stage.start.merit
-            if slow and (verdict := self._inquest.existence(stage)):
+            if verdict := self._inquest.existence(stage):
                 return verdict
             if first and (monitor.decrease or (status and self._inquest.decrease(stage))):
                 reached, first = self._rescue(first), None

@@ -1,5 +1,6 @@
 """Solving a flat model, once or again with new data."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,15 +16,18 @@ from vimodel_backends.work import Work
 from ..errors import ModelError
 from ..iterate import Iterate
 from ..options import Options
+from ..printing import print_summary
+from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
 from ..reduction.model import Model
 from ..reduction.scaling import Scaling
-from ..result import Result, Status
-from ..verdict.diagnosis import digits
+from ..result import Iteration, Result, Stats, Status
+from ..verdict.diagnosis import digits, solved
 from .monitor import Monitor
-from .report import describe, print_summary
-from .run import Run, WarmStart
+from .report import describe
+from .run import Run
 from .stage import SMALL
+from .warm import WarmStart
 
 # The budget of a diagnosis: in early answers, or else in whole subproblems.
 EARLY_ANSWERS, WHOLE_SUBPROBLEMS = 150, 12
@@ -51,7 +55,7 @@ class Session:
 
     def __init__(self, diagnose: bool = True) -> None:
         self._diagnose = diagnose
-        self._cache: dict[str, Any] = {}
+        self._work = Work()
         self._lifted: Lifted | None = None
         self._last: WarmStart | None = None
 
@@ -64,45 +68,46 @@ class Session:
 
     def solve(self, model: Model, options: Options, shaped: Callable[[Vector], Vector]) -> Outcome:
         """Solve from the model's start. ``shaped`` turns a flat x into ``result.x``."""
-        started, model.errors.last = time.perf_counter(), None
-        deadline = started + options.time_limit
-        work = Work(0, 0, deadline, options.dense_limit, self._cache, options.verbose)
-        self._lifted = Lifted(model, self._lifted)
-        last, self._last = self._last, None
-        monitor = Monitor(options, started, shaped)
-        auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
-        run = Run(self._lifted, options, work, monitor, auxiliary)
+        started, model.errors.last, work = time.perf_counter(), None, self._work
+        work.renew(started + options.time_limit, options.dense_limit, options.verbose)
+        self._lifted = lifted = Lifted(model, self._lifted)
+        last, self._last = self._last if self._last and self._last.fits(lifted) else None, None
+        evaluator, monitor = Evaluator(lifted, Stats(), work), Monitor(options, started, shaped)
         # Overflow is expected far from the answer, and is handled where it shows.
         with np.errstate(all="ignore"):
-            verdict, pair = run.execute(last if last and last.fits(self._lifted) else None)
-        if solved := verdict.status is Status.SOLVED:
-            self._last = WarmStart(pair, run.stage.scaling)
-        stats, lifted = run.evaluator.stats, run.evaluator.lifted
+            short = last and options.are_plain() and not lifted.conflict
+            if last and short and (held := last.refined(evaluator)):
+                verdict, pair, self._last, backend = solved(held), held.pair, last, last.backend
+                monitor.history.append(Iteration(0, pair.residual, 0.0, math.nan, "start", 0.0))
+            else:
+                auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
+                run = Run(evaluator, options, work, monitor, auxiliary)
+                (verdict, pair), lifted = run.execute(last), run.evaluator.lifted
+                held, backend = monitor.answers.held, run.backend.name
+                if verdict.status is Status.SOLVED:
+                    factors = monitor.answers.refinement if options.are_plain() else None
+                    self._last = WarmStart(pair, run.stage.scaling, backend, factors)
+        stats, success = evaluator.stats, verdict.status is Status.SOLVED
         stats.factorisations, stats.inner_iterations = work.factorisations, work.inner_iterations
         stats.total_seconds = time.perf_counter() - started
-        held, error = monitor.answers.held, np.full(lifted.size, np.nan)
-        result = Result(
-            shaped(pair.point[: lifted.primal]),
-            verdict.status,
-            verdict.message + ("" if solved else model.errors.quoted()),
-            pair.residual,
-            run.backend.name,
-            monitor.solves,
-            stats,
+        x, error = shaped(pair.point[: lifted.primal]), np.full(lifted.size, np.nan)
+        message = verdict.message + ("" if success else model.errors.quoted())
+        result = Result(x, verdict.status, message, pair.residual, backend, monitor.solves, stats)
+        result.history, result.ergodic, result._path = (
             monitor.history,
-            ergodic=monitor.ergodic,
-            _path=monitor.path,
+            monitor.ergodic,
+            monitor.path,
         )
-        if held and held.error is not None and solved:
+        if success and held and held.error is not None:
             error, result._digits = held.error, digits(held.share)
             result._error = np.abs(shaped(error[: lifted.primal]))
         if options.verbose:
             print_summary(result)
         model.errors.last = None  # its traceback would keep the run alive
         multipliers = lifted.multipliers(pair.point, pair.normal)
-        scaling = run.stage.scaling if solved and options.method.adapts else None
-        marginals = lifted.marginals(pair, solved)
-        return Outcome(result, pair, multipliers, marginals, lifted, scaling, self._cache, error)
+        scaling = self._last.scaling if self._last and options.method.adapts else None
+        marginals = lifted.marginals(pair, success)
+        return Outcome(result, pair, multipliers, marginals, lifted, scaling, work.cache, error)
 
 
 def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | None) -> Iterate:

@@ -1,7 +1,6 @@
 """A problem in one set of units, joined to its backend: the oracle that a method talks to."""
 
 import time
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,9 +18,8 @@ from ..reduction.faces import Faces
 from ..reduction.scaled import ScaledProblem
 from ..reduction.scaling import Scaling
 from ..reduction.units import units_at
+from ..verdict.terms import DIGITS
 
-# A start that a projected step moves by less than this, relatively, keeps that step's normal.
-AT_THE_ANSWER = 1e-9
 # A backend may have been named to avoid factorising. Checks of a larger problem then avoid it too.
 SMALL = 2000
 
@@ -51,7 +49,7 @@ class Stage(ScaledProblem):
         normal = start.normal * scaling.weights
         if self.region.cones and not normal.any():
             nearby, opposing = self.region.pair(point, -value)
-            if norm(nearby - point) <= AT_THE_ANSWER * norm(point):
+            if norm(nearby - point) <= DIGITS * norm(point):  # it is at the answer already
                 normal = opposing
         normal = self.region.best_normal(point, value, normal)
         self.start = self.best = Iterate(point, value, normal)
@@ -79,19 +77,6 @@ class Stage(ScaledProblem):
             system = NewtonSystem(self.work, scaling.units, bool(self.region.cones))
         system = system if self.may_factorise else None
         return Faces(self.lifted.region, scaling, system, helper, self.work)
-
-    def snapped(self, at: Iterate) -> Iterator[Iterate]:
-        """Exact pairs near an iterate, in the user's units.
-
-        An interior point goes to the bounds that its normal presses on. Then it is tried as it
-        is, since the answer of an operator such as log x lies inside.
-        """
-        for normal in (at.normal, 0 * at.normal)[: 2 if at.gap else 1]:
-            point, normal = self.region.pair(at.point, normal)
-            if pair := self.evaluator.pair(
-                point * self.scaling.units, normal / self.scaling.weights
-            ):
-                yield pair
 
     def best_pair(self) -> Iterate | None:
         """The best exact pair near the best iterate, in the user's units."""

@@ -118,6 +118,19 @@ def directional_jacobian(
     return LinearOperator((value.size, x.size), product, dtype=float)
 
 
+def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: int) -> Matrix:
+    """Richardson's extrapolation of two longer steps or, if they disagree, a much shorter one.
+
+    ``taken`` gives forward differences, whose relative step is the root of its argument. Far from
+    the origin, as with timestamps, a function may bend well within the usual step.
+    """
+    near, far = (taken(factor * rounding ** (2 / 3)) for factor in (1, 4))
+    images = near @ probe(size), far @ probe(size)
+    if type(near) is type(far) and largest(images[0] - images[1]) <= SMALL * largest(images[0]):
+        return 2 * near - far
+    return taken((LONGER * rounding) ** 2)
+
+
 def central_jacobian(function: Function, x: Vector) -> Vector:
     """The Jacobian to about twelve digits, for a derivative that becomes part of the operator."""
     columns = []

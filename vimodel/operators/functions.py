@@ -15,7 +15,7 @@ from .. import inputs, labels
 from ..errors import ModelError
 from ..reduction.domain_errors import DomainErrors, Undefined
 from ..reduction.model import Differencing
-from .differences import directional_jacobian
+from .differences import careful_jacobian, directional_jacobian
 from .sparse_differences import SparseDifferences
 
 
@@ -134,9 +134,7 @@ class FunctionField:
             taken = partial(differences, counted, x, differencing.lower, differencing.upper)
             if not differencing.careful:
                 return taken(self.rounding)
-            longer = self.rounding ** (2 / 3)  # a step is its root, so these are h and 2 h
-            near, far = taken(longer), taken(4 * longer)
-            return 2 * near - far if type(near) is type(far) else near
+            return careful_jacobian(taken, self.rounding, x.size)
         given = self._errors.call("jac(x)", self._operator.jac, self._argument(x))
         if given is Undefined:
             return sp.eye_array(x.size, format="csr") * np.nan

@@ -5,7 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from vimodel_backends import face as scaled
-from vimodel_backends.linalg.matrices import Mask, Matrix, Product, Vector, largest, norm, times
+from vimodel_backends.linalg.matrices import (
+    EPS,
+    Mask,
+    Matrix,
+    Product,
+    Vector,
+    largest,
+    norm,
+    times,
+)
 from vimodel_backends.linalg.splitting import Splitting
 from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.region import Region
@@ -16,8 +25,8 @@ from .scaling import Scaling
 
 # A solve leaves at most the first share of its right-hand side, or the second if it is dear.
 LOOSE, LOOSEST = 1e-2, 1e-1
-# No solve is asked to leave less than this share, and a smaller part of a null vector is noise.
-TIGHTEST = 1e-8
+# A smaller part of a null vector than this is noise.
+FAINT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class Face:
         size = norm(rhs * weights * ~self.held)
         enough = (LOOSEST if self.is_dear else LOOSE) * size
         if negligible is not None:
-            enough = max(min(enough, norm(negligible * weights * ~self.held)), TIGHTEST * size)
+            enough = max(min(enough, norm(negligible * weights * ~self.held)), EPS * size)
         step, leftover = self.solver.solve(rhs * weights, enough)
         return step * units, leftover / weights
 
@@ -60,7 +69,7 @@ class Face:
     def drift(self) -> Vector:
         """The size of each entry in a direction that changes no force. Zero if there is none."""
         drift = np.zeros(self.held.size) if self.solver.drift is None else np.abs(self.solver.drift)
-        return drift * (drift > TIGHTEST * drift.max()) * self.scaling.units
+        return drift * (drift > FAINT * drift.max()) * self.scaling.units
 
     def pinned(self, point: Vector) -> Vector:
         """A point without its part in those directions."""

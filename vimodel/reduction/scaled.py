@@ -1,5 +1,7 @@
 """The lifted problem in one set of units."""
 
+from collections.abc import Iterator
+
 from vimodel_backends.linalg.matrices import Matrix, Vector
 from vimodel_backends.memo import Memo
 
@@ -53,6 +55,19 @@ class ScaledProblem:
         if value is None:
             return None
         return Iterate(point, value, self.region.best_normal(point, value, normal))
+
+    def snapped(self, at: Iterate) -> Iterator[Iterate]:
+        """Exact pairs near an iterate, in the user's units.
+
+        An interior point goes to the bounds that its normal presses on. Then it is tried as it
+        is, since the answer of an operator such as log x lies inside.
+        """
+        for normal in (at.normal, 0 * at.normal)[: 2 if at.gap else 1]:
+            point, normal = self.region.pair(at.point, normal)
+            if pair := self.evaluator.pair(
+                point * self.scaling.units, normal / self.scaling.weights
+            ):
+                yield pair
 
     def _scaled(self, unscaled_point: Vector) -> Matrix:
         jacobian = self.evaluator.jacobian(unscaled_point)

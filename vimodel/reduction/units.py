@@ -40,12 +40,8 @@ WORTH_A_FIT = 1.0
 SCATTER = 1.5
 # Data this far below its neighbours is taken for rounding noise, not for a scale.
 NOISE = 1e-12
-# A start this small, also beside a Newton step, was only meant to avoid zero.
-NEARLY_ZERO = 1e-4
 # A start should err on the large side: this many times the even repair of a violated row.
 SHARED_REPAIR = 2.0
-# A Jacobian that overstates the change over one unit by this factor is taken again further in.
-OVERSTATED, RETAKES = 10.0, 5
 
 
 def units_at(evaluator: Evaluator, at: Iterate, local: bool) -> Scaling:
@@ -57,19 +53,7 @@ def units_at(evaluator: Evaluator, at: Iterate, local: bool) -> Scaling:
         return spare.jacobian(region.project(1e-3 * point))
 
     jacobian = evaluator.jacobian(point)
-    scaling = _equilibrate(lifted, point, at.value, jacobian, None if local else near_origin)
-    on_bound = ((point == region.lower) != (point == region.upper))[: lifted.primal].any()
-    # At a bound the slope of a curve such as √x says nothing about the way to the answer.
-    for _ in range(RETAKES if on_bound and not lifted.affine else 0):
-        inside = evaluator.beside(point, scaling.units)
-        value = spare.value(inside)
-        claimed = norm(scaling.weights * (jacobian @ (inside - point)))
-        if value is None or claimed <= OVERSTATED * norm(scaling.weights * (value - at.value)):
-            break
-        if (jacobian := spare.jacobian(inside)) is None:
-            break
-        scaling = _equilibrate(lifted, point, at.value, jacobian, None)
-    return scaling
+    return _equilibrate(lifted, point, at.value, jacobian, None if local else near_origin)
 
 
 def with_even_rows(evaluator: Evaluator, at: Iterate) -> Scaling:
@@ -180,8 +164,6 @@ def _extent_and_force(
         spread = ((magnitudes(coupling) @ linear) * linear)[primal:]
         violations[: spread.size] /= np.maximum(spread / SHARED_REPAIR, 1.0)
     extent = _typical(place[:primal])
-    if largest(point[:primal]) <= NEARLY_ZERO and extent <= NEARLY_ZERO * _typical(pushes[:primal]):
-        extent = 0.0
     extent = max(extent, _typical(violations))
     # A start at zero that is feasible, up to noise in the data, leaves only the room around it.
     room = np.abs(np.append(region.lower / factors, region.upper / factors))

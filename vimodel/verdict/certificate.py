@@ -15,12 +15,11 @@ from ..reduction.evaluation import Evaluator
 from . import membership
 from .correction import Correction
 from .drift import stuck_forces
-from .terms import CANCELLED, DIGITS, GRADUAL, ROUNDINGS, Terms
+from .terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
 from .underflow import underflowed
 
-# An answer's error is at most the first share of its size. With the second, even a point that has
-# a gap is not worth another solve.
-FEWEST_DIGITS, AMPLE = 1e-3, 1e-10
+# With an error of this share, even a point that has a gap is not worth another solve.
+AMPLE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -66,8 +65,8 @@ def certify(correction: Correction) -> Certificate:
     # Where it cannot, the multipliers must have their digits too, or they may be diverging.
     rounding = ROUNDINGS * (correction.spread + EPS * sizes) + DIGITS * (sizes - terms.sizes)
     quiet = misfit <= noise + terms.share * (entries - terms.entries)
-    still = (np.abs(correction.step) <= rounding) | correction.flat
-    settled = not pair.gap and bool((quiet & still).all())
+    still = np.abs(correction.step) <= rounding
+    settled = not pair.gap and bool((quiet & (still | correction.flat)).all())
     shares = np.divide(error, sizes, out=0 * error, where=error > 0) * (lifted.in_x | (not settled))
     slight = noise + (terms.share / GRADUAL if pair.gap else CANCELLED) * entries
     if (stuck := stuck_forces(correction, slight, unseen)).any():
@@ -82,7 +81,7 @@ def certify(correction: Correction) -> Certificate:
     # Rounding could lift an unknown off a bound that it does not press on.
     weak = (np.abs(pair.normal) <= noise) & (lifted.region.lower < lifted.region.upper)
     error = np.maximum(error, EPS * terms.sizes * weak)
-    final = settled or largest(shares) <= _enough(correction, noise)
+    final = (settled and bool(still.all())) or largest(shares) <= _enough(correction, noise)
     share = largest(shares * lifted.in_x)
     return Certificate(pair, not fault, fault, final, error, share, bool(stuck.any()))
 
@@ -125,12 +124,11 @@ def _scales(correction: Correction, error: Vector, noise: Vector) -> tuple[Vecto
 def _is_small(terms: Terms, noise: Vector, sizes: Vector, entries: Vector) -> Mask:
     """Whether each residual is small beside its terms, and each gap beside its own work."""
     pair, region = terms.pair, terms.lifted.region
-    small = np.abs(pair.force) <= terms.share * entries + noise
-    if not pair.gap:
-        return small
-    slack = np.where(pair.normal != 0, region.slack(pair.point, pair.normal), 0.0)
-    gaps, work = np.abs(pair.normal) * slack, sizes * entries
+    misfit, work = np.abs(pair.force), sizes * entries
+    small = misfit <= terms.share * entries + noise
+    if region.cones:  # a cone shares its terms, but must not lose sight of a radius among them
+        is_constant = (np.abs(pair.value) == terms.constants) & (pair.value != 0)
+        small &= ~is_constant | (misfit <= FEWEST_DIGITS**2 * terms.constants + noise)
     for own in (cone.indices for cone in region.cones):
-        gaps[own] = np.abs((pair.point * pair.normal)[own].sum(axis=1, keepdims=True))
         work[own] = work[own].sum(axis=1, keepdims=True)
-    return small & ~(gaps > terms.share * work)
+    return small & (not pair.gap or region.gaps(pair.point, pair.normal) <= terms.share * work)

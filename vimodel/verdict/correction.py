@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import EPS, Vector, probe, times
+from vimodel_backends.linalg.matrices import EPS, Vector, largest, probe, times
 
 from ..reduction.faces import Face
 from .terms import DIGITS, Terms
@@ -25,6 +25,7 @@ class Correction:
     spread: Vector
     stray: Vector
     _way: Vector
+    _steepness: Vector | float = 0.0
 
     def __init__(self, terms: Terms, face: Face, earlier: "Correction | None" = None) -> None:
         self.terms, self.face, self.pair = terms, face, terms.pair
@@ -40,9 +41,16 @@ class Correction:
             self._sample()
 
     def error(self) -> Vector:
-        """The step counts twice, since at a double root it is half of the way."""
-        unresolved = self._compliance * np.abs(self.leftover)
-        return 2 * np.abs(self.step) + unresolved + self.spread + EPS * np.abs(self.pair.point)
+        """The step counts twice, since at a double root it is half of the way.
+
+        A gap can hide an error of about its root, which the step does not always show.
+        """
+        pair, scaling = self.pair, self.face.scaling
+        unseen = self._compliance * np.abs(self.leftover)
+        if pair.gap:
+            widest = largest(self.terms.lifted.region.gaps(pair.point, pair.normal))
+            unseen += (widest * scaling.gain) ** 0.5 * scaling.units * ~self.face.held
+        return 2 * np.abs(self.step) + unseen + self.spread + EPS * np.abs(pair.point)
 
     def noise_of_zeros(self) -> Vector | float:
         """What the unknowns that cannot be told from zero add to the noise of each row."""
@@ -50,10 +58,8 @@ class Correction:
         return self.terms.of(self.spread * zeros) if zeros.any() else 0.0
 
     def blur(self) -> Vector:
-        """The residual that noise alone may leave. Where F is flat, F′ shows none of its terms."""
-        terms = self.terms
-        hidden = terms.rounding * terms.constants * self.flat if self.flat.any() else 0.0
-        return terms.noise + self.stray + self.noise_of_zeros() + hidden
+        """The residual that noise alone may leave."""
+        return self.terms.noise + self.stray + self.noise_of_zeros() + self._steepness
 
     def confirm(self) -> None:
         """Move the point by many times its error, and see whether a correction brings it back.
@@ -62,31 +68,48 @@ class Correction:
         values close together out there show the noise of F, which may be far above the rounding of
         its visible terms. A jump or a pole at the point itself does not pass for noise.
         """
-        terms, region, point = self.terms, self.terms.lifted.region, self.pair.point
+        terms, step = self.terms, np.abs(self.step)
         for reach in () if terms.lifted.affine else REACHES:
-            sizes = REACHES[0] * np.abs(self.step) + reach * self.spread
-            # It goes at most halfway to a bound, where F may have a pole.
-            move = 2 * np.copysign(sizes, self._way + self.step)
-            move = np.where(point + move == region.clip(point + move), move, -move)
-            move = (region.clip(point + move) - point) / 2
-            shares = 1 + np.arange(4) * BLUR / REACHES[0]
-            values = np.array([terms.evaluator.raw_value(point + s * move) for s in shares])
-            if not np.isfinite(values).all():
-                self.flat = sizes > 0
-                return
-            miss = values[0] - self.pair.value - times(self.face.jacobian, move)
-            self.flat = np.abs(self.face.solve(miss)[0]) > sizes / 2
+            sizes = REACHES[0] * step + reach * self.spread
+            move = self._inside(np.copysign(sizes, self._way + self.step))
+            changes = np.array([self._change((1 + k * BLUR / REACHES[0]) * move) for k in range(4)])
+            miss = changes[0] - times(self.face.jacobian, move)
+            finite = np.isfinite(changes).all()
+            self.flat = np.abs(self.face.solve(miss)[0]) > sizes / 2 if finite else sizes > 0
             if not self.flat.any():
-                if terms.hears(np.abs(np.diff(values, 3, axis=0)[0]) / 20**0.5):
+                # Where F moves in steps, close values are equal, and only the miss shows them.
+                stepped = np.abs(miss) * (step <= BLUR * self.spread).all()
+                if terms.hears(np.maximum(np.abs(np.diff(changes, 3, axis=0)[0]) / BLUR, stepped)):
                     self._sample()
                 return
+            if reach == REACHES[0]:
+                first = sizes, np.abs(np.nan_to_num(changes[0], posinf=0.0, neginf=0.0))
+        if self.flat.any():
+            self._trust_only_f(*first)
+
+    def _trust_only_f(self, sizes: Vector, rise: Vector) -> None:
+        """Measure the terms, and allow a residual that F soon dwarfs, as at a multiple root."""
+        moves = [self._inside(sizes * probe(sizes.size, seed)) for seed in range(2)]
+        seen = np.fmax(*(np.abs(self._change(move)) for move in moves))
+        share = np.fmin(BLUR * seen / self.terms.of(sizes), 1.0)
+        self.terms.shrink(np.where(self.flat, share, 1.0))
+        self._steepness = rise * self.flat / REACHES[1]
+
+    def _inside(self, move: Vector) -> Vector:
+        """It goes at most halfway to a bound, where F may have a pole."""
+        point, clip = self.pair.point, self.terms.lifted.region.clip
+        ahead = point + 2 * move
+        return (clip(np.where(ahead == clip(ahead), ahead, point - 2 * move)) - point) / 2
+
+    def _change(self, move: Vector) -> Vector:
+        return self.terms.evaluator.raw_value(self.pair.point + move) - self.pair.value
 
     def _sample(self) -> None:
-        noise = self.terms.noise * ~self.face.held
-        if self.face.is_dear:
+        noise, face = self.terms.noise * ~self.face.held, self.face
+        if face.is_dear:
             self.spread = self._way = self._compliance * noise
             self.stray = noise
             return
-        found = np.array([self.face.solve(noise * probe(noise.size, k)) for k in range(SAMPLES)])
-        self.spread, self.stray = np.hypot.reduce(found, axis=0) / SAMPLES**0.5
-        self._way = found[0, 0]
+        found = np.array([face.solve(noise * probe(noise.size, k)) for k in range(SAMPLES)])
+        self.spread, stray = np.hypot.reduce(found, axis=0) / SAMPLES**0.5
+        self._way, self.stray = found[0, 0], stray * (face.drift() > 0)

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.linalg.graphs import links
+from vimodel_backends.linalg.matrices import EPS, Vector
 
 from .correction import BLUR, Correction
-
-# However far a point has drifted, its noise must leave the constants this many digits.
-VISIBLE = 1e-3
+from .terms import FEWEST_DIGITS
 
 
 def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vector:
@@ -18,17 +17,25 @@ def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vecto
     multipliers.
     """
     terms, face, pair = correction.terms, correction.face, correction.pair
+    if face.solver.drift is None and not (
+        pair.gap or (correction.flat | face.held & (pair.force != 0)).any()
+    ):
+        return 0 * noise
     misfit, rough = np.abs(pair.force), bool(pair.gap) or face.is_dear
     leftover = face.solve(pair.force * ~face.held)[1] if pair.gap else correction.leftover
     # A held unknown cannot move, so a force that would free it is left over too.
-    unmoved = correction.flat | (face.held & (misfit > BLUR * correction.noise_of_zeros()))
+    real = misfit > BLUR * correction.noise_of_zeros()
+    unmoved = correction.flat | (face.held & real)
     weights = np.where(unmoved | (rough & ~face.held), face.scaling.units, face.drift())
-    force = np.where(unmoved, misfit, np.minimum(np.abs(leftover), misfit)) * (weights > 0)
+    force = np.where(unmoved, misfit, np.minimum(np.abs(leftover), misfit)) * (weights > 0) * real
     if not weights.any():
         return force
-    in_x, parts = terms.lifted.in_x, terms.parts(*terms.links(weights > 0))
-    bill = np.bincount(parts, weights * (force / terms.share + terms.noise / VISIBLE))
-    steady = terms.constants + terms.of(pair.point * face.held) + unseen
+    in_x, parts = terms.lifted.in_x, terms.lifted.region.parts(*links(face.jacobian, weights > 0))
+    # However far the point has drifted, its noise must leave the constants a few digits.
+    bill = np.bincount(parts, weights * (force / terms.share + terms.noise / FEWEST_DIGITS))
+    # F at the origin may dwarf all of its terms here, and is then no constant of them.
+    constants = np.minimum(terms.constants, terms.entries + correction.blur() / EPS)
+    steady = constants + terms.of(pair.point * face.held) + unseen
     if (bill > np.bincount(parts, weights * steady)).any() and not in_x.all():
         pinned = face.pinned(pair.point) * (face.held | ~correction.flat)
         steady += np.where(in_x, terms.of(pinned * ~in_x), terms.of(pinned * in_x))

@@ -8,10 +8,8 @@ from vimodel_backends.region import Region
 
 from ..iterate import Iterate
 from ..reduction.lifting import Lifted
-from .terms import DIGITS
+from .terms import CANCELLED, DIGITS
 
-# The error of a projection, relative to the largest entry of its cone.
-PROJECTION_ROUNDING = 1e-13
 FALSE_PROJECTION = (
     "The function given to Projection is not the Euclidean projection on a convex set. It must "
     "return the nearest point, and leave points of the set alone."
@@ -70,7 +68,7 @@ def _in_cones(lifted: Lifted, pair: Iterate, sizes: Vector, terms: Vector) -> st
             inside, allowed = point[cone.indices], scale[cone.indices]
             scaled = cone if units is None else cone.scaled(units[cone.indices[:, 0]])
             moved = np.abs(scaled.project((point + normal)[cone.indices]) - inside)
-            allowed = DIGITS * allowed + PROJECTION_ROUNDING * allowed.max(axis=1, keepdims=True)
+            allowed = DIGITS * allowed + CANCELLED * allowed.max(axis=1, keepdims=True)
             for entry in cone.indices[~(moved <= allowed)][:1]:
                 return f"The {cone.kind} set of {lifted.name(entry)} is not met, or not tight."
     return ""

@@ -3,21 +3,17 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from vimodel_backends.linalg.graphs import links
 from vimodel_backends.linalg.matrices import (
     EPS,
-    Indices,
     Mask,
     Matrix,
     Vector,
     diagonal,
     is_matrix_free,
     probe,
-    row_indices,
     row_maxima,
-    sparse_part,
     times,
 )
 
@@ -25,8 +21,8 @@ from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
 from ..reduction.units import units_at
 
-# Each entry of the residual may be this share of its terms.
-DIGITS = 1e-8
+# An entry of the residual may be the first share of its terms, an error the second of its size.
+DIGITS, FEWEST_DIGITS = 1e-8, 1e-3
 # So many roundings of an entry's terms cannot be told from zero.
 ROUNDINGS = 100.0
 # A sum below this share of its terms is zero, as far as data can tell.
@@ -61,6 +57,10 @@ class Terms:
         self.is_noisy = bool((noise > 2 * self.noise).any())
         self.noise = np.maximum(self.noise, noise)
         return self.is_noisy
+
+    def shrink(self, share: Vector) -> None:
+        """Keep this share of the terms, which is what F itself shows of them."""
+        self.entries, self.noise = self.entries * share, self.noise * share
 
     @cached_property
     def origin(self) -> Vector:
@@ -134,10 +134,11 @@ class Terms:
         linked, sizeless = ~(slack & (self.entries * weights > negligible)), vanishing & ~anchored
         groups = np.where(sizeless | (GRADUAL * levels >= levels.max()), 0, 1 + np.arange(count))
         if not is_matrix_free(self.jacobian):
-            first, second = self.links(linked)
+            first, second = links(self.jacobian, linked)
             low = np.where(levels[first] < levels[second], first, second)
             near = np.maximum(levels[first], levels[second]) <= GRADUAL * levels[low]
-            groups = self.parts(first[near | sizeless[low]], second[near | sizeless[low]])
+            tied = near | sizeless[low]
+            groups = self.lifted.region.parts(first[tied], second[tied])
         highest = np.zeros((2, groups.max() + 1))
         np.maximum.at(highest[0], groups, sizes)
         np.maximum.at(highest[1], groups, levels)
@@ -147,20 +148,3 @@ class Terms:
         return np.maximum(own, fraction * highest[0, groups]) * units, (
             fraction * highest[1, groups] / weights
         )
-
-    def links(self, among: Mask) -> tuple[Indices, Indices]:
-        """The pairs of these entries that the Jacobian joins. Without a matrix, all are joined."""
-        if is_matrix_free(self.jacobian):
-            return np.flatnonzero(among)[:-1], np.flatnonzero(among)[1:]
-        matrix = sparse_part(self.jacobian)
-        first, second = row_indices(matrix), matrix.indices
-        kept = (matrix.data != 0) & among[first] & among[second]
-        return first[kept], second[kept]
-
-    def parts(self, first: Indices, second: Indices) -> Indices:
-        """The number of each entry's connected part, under these links and within cones."""
-        cones, size = [cone.indices for cone in self.lifted.region.cones], self.lifted.size
-        first = np.concatenate([first, *(cone[:, :-1].ravel() for cone in cones)])
-        second = np.concatenate([second, *(cone[:, 1:].ravel() for cone in cones)])
-        graph = sp.coo_array((np.ones(first.size, bool), (first, second)), (size, size))
-        return connected_components(graph, directed=False)[1]

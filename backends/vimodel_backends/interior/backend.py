@@ -1,6 +1,5 @@
 """When the interior-point backend takes barrier steps, and when it finishes."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -26,8 +25,6 @@ MANY_BOUNDS = 1e4
 # share of a barrier step, it is worth a gamble already after the first fall.
 EARLY_FINISH, CHEAP_FINISH = 1e-3, 0.3
 FINISH_STEPS = 5
-# In cones it is also tried, after that first fall, when a step cuts the gap by less than this.
-SLOW = 2.0
 # A start is poor if a step on its own active set moves it by this share.
 NEARBY = 0.2
 # The barrier is kept above this share of the change from one subproblem's operator to the next,
@@ -147,8 +144,6 @@ class _InteriorSolver(Solver):
         least_target = ERROR_SHARE * float(surprise) / self._path.degree
         step, length = self._path.advance(subproblem, at, value, least_target)
         self._before = at
-        if self._path.cones and self._gamble_gap >= at.gap() < SLOW * at.moved(step, length).gap():
-            self._finish_gap = math.inf  # rounding stops the barrier sooner in cones
         return self._part(subproblem, step, length, 1.0)
 
     def _part(

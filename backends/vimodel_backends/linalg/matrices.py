@@ -81,7 +81,7 @@ def times(matrix: Matrix, vector: Vector) -> Vector:
 
 def largest(vector: Vector) -> float:
     """The largest magnitude, or 0 for an empty vector."""
-    return float(np.abs(vector).max()) if vector.size else 0.0
+    return float(np.maximum.reduce(np.abs(vector), None)) if vector.size else 0.0
 
 
 @functools.lru_cache(maxsize=8)

@@ -43,7 +43,11 @@ class Splitting:
         solution = self._inverse(rhs, enough)
         if self.drift is not None:  # drops the null part, which is over the shift
             solution = self._inverse(self.apply(solution), enough)
-        return solution, rhs - self.apply(solution)
+        left = rhs - self.apply(solution)
+        if self.drift is None and norm(inside := left * self._free) > enough:  # left by the shift
+            solution = solution + self._inverse(inside, enough)
+            left = rhs - self.apply(solution)
+        return solution, left
 
     def solve_fully(self, rhs: Vector) -> tuple[Vector, Vector]:
         """The least solution, as accurate as rounding allows, and any real part that has none."""

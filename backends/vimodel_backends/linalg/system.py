@@ -42,8 +42,6 @@ TRUSTED = 1e-2
 ROUNDINGS = 8.0
 # Up to this order, pivoting is spent even on errors that the largest rows would hide.
 CHEAP_ORDER = 10_000
-# Pivoting is so dear that an error must be this many times too large.
-LENIENCE = 5.0
 # LU without pivoting loses about ε/s to a diagonal s, and a raised diagonal costs s. This balances
 # the two for an equilibrated matrix, and refinement recovers what it can.
 STATIC_SHIFT = 3e-8
@@ -125,8 +123,6 @@ class NewtonSystem:
             self._factor()
         solution, error = self._refine(rhs, enough)
         while not error <= tolerable and self._care < CAREFUL:
-            if self._care == SHIFTED and error <= LENIENCE * tolerable:
-                break
             self._take_more_care()
             solution, error = self._refine(rhs, enough)
         if not np.isfinite(solution).all():
