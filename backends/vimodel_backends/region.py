@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .cones import Cone
+from .cones import Cone, Oracle
 from .linalg import graphs
 from .linalg.curvature import Curvature
-from .linalg.matrices import EPS, Indices, Mask, Vector
+from .linalg.matrices import EPS, Indices, Mask, Vector, probe
 
 # Stands in for a size of zero. Its products and quotients are still normal numbers.
 TINY = 1e-100
+# A projection has a kink if its slopes to both sides differ by this share.
+BENT = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,32 @@ class Region:
         for cone in self.cones:
             cone.add_projection_curvature(outside[cone.indices], curvature)
         return curvature
+
+    def escaping(self, slope: Vector) -> Vector:
+        """The part of a linear function's slope along which it is unbounded above on the self."""
+        escape = np.where(np.isinf(np.where(slope > 0, self.upper, self.lower)), slope, 0.0)
+        for cone in self.cones:
+            if not isinstance(cone, Oracle):
+                escape[cone.indices] = cone.project(slope[cone.indices])
+        return escape
+
+    def receding(self, direction: Vector) -> Vector:
+        """The nearest direction in which the region is known to go on for ever."""
+        ray = self.escaping(direction)
+        for cone in self.cones:
+            if isinstance(cone, Oracle):
+                ray[cone.indices] = 0.0
+        return ray
+
+    def kinks(self, outside: Vector, near: Vector) -> Indices:
+        """The first entry of each cone whose projection has a kink this near to ``outside``."""
+        found = [np.zeros(0, np.intp)]
+        for cone, seed in itertools.product(self.cones, range(3)):
+            middle, shift = outside[cone.indices], (near * probe(self.size, seed))[cone.indices]
+            bend = cone.project(middle + shift) + cone.project(middle - shift)
+            bend = np.abs(bend - 2 * cone.project(middle)).max(axis=1)
+            found.append(cone.indices[bend > BENT * np.abs(shift).max(axis=1), 0])
+        return np.concatenate(found)
 
     def level(self, values: Vector) -> Vector:
         """``values``, with the entries of each cone replaced by their largest."""

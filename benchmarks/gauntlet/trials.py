@@ -47,8 +47,9 @@ def draw(seed: int) -> tuple[Case, list[str], dict[str, object]]:
     rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
     case, names = family(rng), [family.__name__]
     for k in sorted(rng.choice(len(REWRITES), rng.integers(4), replace=False)):
-        case = REWRITES[k](case, rng)
-        names.append(REWRITES[k].__name__)
+        other = REWRITES[k](case, rng)
+        if max(*np.abs(other.b), *np.abs(other.x)) < 1e19:  # a limit of 1e20 counts as infinite
+            case, names = other, [*names, REWRITES[k].__name__]
     nudge = case.q * 10 ** rng.uniform(-10, -2) * rng.normal(size=case.q.size)
     warm = rng.random() < 0.2
     choices = {"front_end": rng.choice(front_ends.able(case)), "backend": rng.choice(BACKENDS)}

@@ -1,9 +1,13 @@
-"""Choosing a backend for a lifted problem."""
+"""Choosing a backend for a lifted problem, and saying why."""
 
 from vimodel_backends import registry
 from vimodel_backends.contract import Backend, Structure
+from vimodel_backends.linalg.matrices import Matrix, is_matrix_free
 
 from ..errors import ModelError
+from ..options import Options
+from ..reduction.lifting import Lifted
+from ..reduction.summary import summary
 
 
 def choose(structure: Structure, named: Backend | None) -> Backend:
@@ -36,3 +40,13 @@ def reasons(structure: Structure, named: Backend | None) -> list[str]:
             lines.append(f"  not {name}: {refusal}")
     others = [name for name in serving(structure) if name != chosen.name]
     return lines + [f"  also able: {', '.join(others)}"] * bool(others)
+
+
+def describe(lifted: Lifted, jacobian: Matrix, options: Options) -> str:
+    """The sizes, the lifting, the Jacobian, the method, and the backend with its reasons."""
+    lines = [*summary(lifted, jacobian), f"Method: {options.method.name}"]
+    structure = Structure(lifted.region, is_matrix_free(jacobian))
+    lines += reasons(structure, options.backend)
+    if how := choose(structure, options.backend)._linear_algebra(structure, jacobian):
+        lines.append(f"Linear systems: {how}")
+    return "\n".join(lines)

@@ -1,6 +1,5 @@
 """An answer's response to a small change of its model, by the implicit function theorem."""
 
-import itertools
 from functools import cached_property
 
 import numpy as np
@@ -8,14 +7,12 @@ import numpy as np
 from vimodel_backends import face
 from vimodel_backends.linalg.matrices import (
     EPS,
-    Indices,
     Mask,
     Matrix,
     Vector,
     is_matrix_free,
     largest,
     magnitudes,
-    probe,
     times,
     transposed,
 )
@@ -38,8 +35,6 @@ from .session import Outcome, Session
 
 # A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
 NEGLIGIBLE = 1e-6
-# A projection has a kink if its slopes to both sides differ by this share.
-BENT = 1e-2
 
 
 class Linearised:
@@ -86,7 +81,11 @@ class Linearised:
         stated = np.bincount(columns, minlength=lifted.primal)[columns]
         stated += declared[columns] == lifted.limits[self._pressed]
         tied = columns[(stated > 1) & moving[bounds.rows[self._pressed]]]
-        entries = np.concatenate([np.flatnonzero(self._weak), tied, self._bent_cones()])
+        outside = self._at.point + self._at.normal
+        near = 10 * self._zero + NEGLIGIBLE**2 * self._region.level(np.abs(outside))
+        entries = np.concatenate(
+            [np.flatnonzero(self._weak), tied, self._region.kinks(outside, near)]
+        )
         return [self._constraint_name(entry) for entry in entries[: NAMED + 1].tolist()]
 
     def forward(self, change: Vector, many: bool = False) -> tuple[Vector, bool]:
@@ -198,22 +197,6 @@ class Linearised:
         regular = any(solver.drift is None for solver in self._solvers.values())
         drift = None if regular else self._solver(mirrored, many).drift
         return np.zeros(self._region.size) if drift is None else drift
-
-    def _bent_cones(self) -> Indices:
-        """The first entry of each cone whose point and normal are not strictly complementary."""
-        found, outside = [np.zeros(0, np.intp)], self._at.point + self._at.normal
-        near = 10 * self._zero + NEGLIGIBLE**2 * self._region.level(np.abs(outside))
-        for cone, seed in itertools.product(self._region.cones, range(3)):
-            middle = outside[cone.indices]
-            shift = (near * probe(outside.size, seed))[cone.indices]
-            bend = (
-                cone.project(middle + shift)
-                + cone.project(middle - shift)
-                - 2 * cone.project(middle)
-            )
-            bent = np.abs(bend).max(axis=1) > BENT * np.abs(shift).max(axis=1)
-            found.append(cone.indices[bent, 0])
-        return np.concatenate(found)
 
 
 def _affine(jacobian: Matrix, point: Vector, value: Vector) -> PlainField:

@@ -146,7 +146,7 @@ class RaySearch:
         for drift in (last.point - stage.lifted.start() / stage.scaling.units, -last.force):
             for units in (1.0, stage.scaling.units) if drift.any() else ():
                 ray = np.round(drift * units / largest(drift * units), 4) / units
-                ray = rays.receding(replace(stage.region, cones=()), ray)
+                ray = replace(stage.region, cones=()).receding(ray)
                 if ray.any() and rays.keeps_pushing(stage, ray):
                     return Ray(ray)
         tangent = None if stage.affine else self.affine_ray(stage)
@@ -160,7 +160,7 @@ def _purest(
     """A ray very near this one that passes the check, or else this one, and which it is."""
     region = stage.region
     for cutoff in CUTOFFS if all_finite(matrix) else ():
-        trial = rays.receding(region, ray * (region.level(np.abs(ray)) > cutoff * largest(ray)))
+        trial = region.receding(ray * (region.level(np.abs(ray)) > cutoff * largest(ray)))
         tight = np.zeros(ray.size, bool)
         for _ in range(ROUNDS):
             if rays.is_ray(region, matrix, offset, trial, curved):
@@ -177,7 +177,7 @@ def _parts(region: Region, tangents: Matrix, weights: Vector) -> Vector:
     inverse = np.divide(1.0, terms, out=np.zeros_like(terms), where=terms > 0)
     shares = np.abs(weights) * row_maxima(abs(tangents), inverse)
     shares[(shares == 0) & (weights != 0)] = 1.0  # flat here, and violated by itself
-    return shares + (slope - rays.escaping(region, slope)) * inverse / 2
+    return shares + (slope - region.escaping(slope)) * inverse / 2
 
 
 def _constraint_jacobian(stage: Stage, point: Vector) -> Matrix:
@@ -191,12 +191,12 @@ def _purified(region: Region, matrix: Matrix, ray: Vector, tight: Mask, work: Wo
     ``tight`` collects those entries over the rounds.
     """
     slope, terms = matrix.T @ ray, abs(matrix).T @ np.abs(ray)
-    escape = rays.escaping(region, slope)
+    escape = region.escaping(slope)
     unbounded = np.isinf(region.lower) | np.isinf(region.upper)
     tight |= (escape != 0) | (unbounded & (np.abs(slope) <= 10 * CANCELLED * terms))
     misfit = np.where(region.in_cones, escape, slope)
     purer = relative_step(matrix.T.tocsr(), ray, ray != 0, misfit, terms * tight, work)
-    return 0 * ray if purer is None else rays.receding(region, purer)
+    return 0 * ray if purer is None else region.receding(purer)
 
 
 def _least_squares(solve: Solve, model: Model, misfit: Mask) -> Iterate:

@@ -69,7 +69,12 @@ class Refinement:
                 continue
             found = certify(correction)
             belied = correction.flat.any() and not (current and self._evaluator.careful)
-            if not (left and (belied or not (current or (found.passes and found.final)))):
+            self._spare_steps -= current or bool(belied)
+            if not (
+                left
+                and self._spare_steps >= 0
+                and (belied or not (current or (found.passes and found.final)))
+            ):
                 return found
             if not self._linearise_again(carefully=bool(belied)):
                 break
@@ -139,17 +144,18 @@ class Refinement:
         pair, face, region = self._pair, correction.face, self._lifted.region
         if region.cones or face.is_dear or face.solver.drift is None:
             return False
-        loose = face.drift() > 0
-        point, weights = face.nearest_to(self._lifted.start(), pair, region), self._scaling.weights
-        near, far = (
-            largest(correction.terms.of(z * loose) * weights * loose) for z in (point, pair.point)
-        )
-        if not ROUNDINGS * near < far:
+        terms, weights, start = correction.terms, self._scaling.weights, self._lifted.start()
+        for side in (~self._lifted.in_x, self._lifted.in_x):
+            nearer = terms.of(point := face.nearest_to(start, pair, region, side)) + terms.constants
+            if ((ROUNDINGS * nearer < terms.entries) & (terms.constants > 0) & ~face.held).any():
+                break
+        else:
             return False
+        near, far = largest(nearer * weights), largest(terms.entries * weights)
         noise = ROUNDINGS * (EPS * far + DIGITS * near)
         self._records, self._ceiling = np.full(2, math.inf), self._ceiling + noise
         moved = self._evaluator.pair(point, 0 * point)
-        return self._move(moved, 2 * self._residual(pair) + noise, np.zeros_like(loose))
+        return self._move(moved, 2 * self._residual(pair) + noise, np.zeros_like(face.held))
 
     def _move(self, pair: Iterate | None, ceiling: float, stopped: Mask) -> bool:
         if pair is None or self._residual(pair) > ceiling:

@@ -19,11 +19,11 @@ from ..result import Status
 from ..verdict.diagnosis import Verdict, contradiction, limit, solved
 from ..verdict.membership import FALSE_PROJECTION
 from . import dispatch
+from .dispatch import describe
 from .inquest import Inquest
 from .inside import starts_inside
 from .monitor import Monitor
 from .ray_search import Solve
-from .report import describe
 from .rescue import Rescue
 from .stage import Stage
 from .warm import WarmStart

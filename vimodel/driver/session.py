@@ -23,8 +23,8 @@ from ..reduction.model import Model
 from ..reduction.scaling import Scaling
 from ..result import Iteration, Result, Stats, Status
 from ..verdict.diagnosis import digits, solved
+from .dispatch import describe
 from .monitor import Monitor
-from .report import describe
 from .run import Run
 from .stage import SMALL
 from .warm import WarmStart

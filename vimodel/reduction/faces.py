@@ -76,11 +76,14 @@ class Face:
         force = times(self.jacobian, point * ~self.held) * ~self.held
         return self.solve(force, 0 * force)[0] + point * self.held
 
-    def nearest_to(self, target: Vector, pair: Iterate, region: Region) -> Vector:
-        """The pair's point, moved in those directions as near to a target as its face allows."""
-        point, held = pair.point, self.held
-        way = (target + self.pinned(point - target) - point) * (self.drift() > 0)
+    def nearest_to(self, target: Vector, pair: Iterate, region: Region, among: Mask) -> Vector:
+        """The pair's point, with some entries moved in those directions towards a target."""
+        # Only the farthest entries lead, so that other directions and their bounds are left alone.
+        offset = (pair.point - target) * (loose := among & (self.drift() > 0))
+        offset *= (far := np.abs(offset) / self.scaling.units) > LOOSE * far.max()
+        way = (self.pinned(offset) - offset) * loose
         # It ends where an unknown reaches its bound, or the force on a held one changes sign.
+        point, held = pair.point, self.held
         room = np.where(held, pair.normal, np.where(way > 0, region.upper, region.lower) - point)
         rate = np.where(held, times(self.jacobian, way), way)
         blocking = (room * rate > 0) & (region.lower < region.upper)

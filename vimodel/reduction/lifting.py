@@ -167,6 +167,19 @@ class Lifted:
             sides.append(sign * np.where(on, speeds, np.inf))
         return sides[0], sides[1]
 
+    def lets_go(self, ray: Vector, share: float) -> bool:
+        """Whether x moves along a ray that no bound stops, nor a row by this share of its terms."""
+        way, coupling = ray * self.in_x, self.layout.coupling
+        if not way.any() or not np.array_equal(
+            Region(self.region.lower, self.region.upper).escaping(way), way
+        ):
+            return False
+        if coupling is None:
+            return True
+        rows = padded(coupling, self.size, self.size)
+        broken = np.abs(self.region.escaping(-(rows @ way)))
+        return bool((broken <= share * self.region.shared(magnitudes(rows) @ np.abs(way))).all())
+
     def marginals(self, pair: Iterate, solved: bool) -> Vector:
         """F plus every force on x but that of its bounds. Of an answer, the residual is dropped."""
         marginals = 0.0 - pair.normal if solved else pair.value.copy()

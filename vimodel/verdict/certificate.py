@@ -66,7 +66,9 @@ def certify(correction: Correction) -> Certificate:
     rounding = ROUNDINGS * (correction.spread + EPS * sizes) + DIGITS * (sizes - terms.sizes)
     quiet = misfit <= noise + terms.share * (entries - terms.entries)
     still = np.abs(correction.step) <= rounding
-    settled = not pair.gap and bool((quiet & (still | correction.flat)).all())
+    settled = not pair.gap and bool(
+        (quiet & (still | correction.flat & (error <= DIGITS * sizes))).all()
+    )
     shares = np.divide(error, sizes, out=0 * error, where=error > 0) * (lifted.in_x | (not settled))
     slight = noise + (terms.share / GRADUAL if pair.gap else CANCELLED) * entries
     if (stuck := stuck_forces(correction, slight, unseen)).any():

@@ -72,6 +72,8 @@ class Correction:
         for reach in () if terms.lifted.affine else REACHES:
             sizes = REACHES[0] * step + reach * self.spread
             move = self._inside(np.copysign(sizes, self._way + self.step))
+            if reach > REACHES[0] and (np.abs(move) < sizes / 2).any():  # there is no room
+                break
             changes = np.array([self._change((1 + k * BLUR / REACHES[0]) * move) for k in range(4)])
             miss = changes[0] - times(self.face.jacobian, move)
             finite = np.isfinite(changes).all()

@@ -6,7 +6,7 @@ from vimodel_backends.linalg.graphs import links
 from vimodel_backends.linalg.matrices import EPS, Vector
 
 from .correction import BLUR, Correction
-from .terms import FEWEST_DIGITS
+from .terms import FEWEST_DIGITS, ROUNDINGS
 
 
 def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vector:
@@ -23,22 +23,26 @@ def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vecto
         return 0 * noise
     misfit, rough = np.abs(pair.force), bool(pair.gap) or face.is_dear
     leftover = face.solve(pair.force * ~face.held)[1] if pair.gap else correction.leftover
-    # A held unknown cannot move, so a force that would free it is left over too.
+    # A held unknown cannot move, so a force that would free it is left over too, or may be hidden.
     real = misfit > BLUR * correction.noise_of_zeros()
     unmoved = correction.flat | (face.held & real)
-    weights = np.where(unmoved | (rough & ~face.held), face.scaling.units, face.drift())
+    doubtful = face.held & (np.abs(pair.value) < ROUNDINGS * terms.noise) & face.drift().any()
+    doubtful &= terms.lifted.region.lower < terms.lifted.region.upper
+    weights = np.where(unmoved | doubtful | (rough & ~face.held), face.scaling.units, face.drift())
     force = np.where(unmoved, misfit, np.minimum(np.abs(leftover), misfit)) * (weights > 0) * real
     if not weights.any():
         return force
     in_x, parts = terms.lifted.in_x, terms.lifted.region.parts(*links(face.jacobian, weights > 0))
+    parts = parts if rough else 2 * parts + in_x  # x and the multipliers drift independently
     # However far the point has drifted, its noise must leave the constants a few digits.
     bill = np.bincount(parts, weights * (force / terms.share + terms.noise / FEWEST_DIGITS))
     # F at the origin may dwarf all of its terms here, and is then no constant of them.
     constants = np.minimum(terms.constants, terms.entries + correction.blur() / EPS)
     steady = constants + terms.of(pair.point * face.held) + unseen
     if (bill > np.bincount(parts, weights * steady)).any() and not in_x.all():
-        pinned = face.pinned(pair.point) * (face.held | ~correction.flat)
-        steady += np.where(in_x, terms.of(pinned * ~in_x), terms.of(pinned * in_x))
+        for side in (in_x, ~in_x):
+            pinned = face.pinned(pair.point * side) * side * (face.held | ~correction.flat)
+            steady += terms.of(pinned) * ~side
     budget = np.bincount(parts, weights * steady)
     # Without any constant, zero is an answer, and so is all that it can drift to.
     adrift = ((budget > 0) & (bill > budget))[parts] & (weights > 0)

@@ -4,12 +4,10 @@ It must hold at any distance. So whatever could undo it far away has to cancel e
 rounding, and no change of units alters the test.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from vimodel_backends.cones import Oracle
 from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, magnitudes, norm
 from vimodel_backends.region import Region
 
@@ -34,24 +32,6 @@ class Ray(NamedTuple):
     of_constraints: bool = False
 
 
-def escaping(region: Region, slope: Vector) -> Vector:
-    """The part of a linear function's slope along which it is unbounded above on the region."""
-    escape = np.where(np.isinf(np.where(slope > 0, region.upper, region.lower)), slope, 0.0)
-    for cone in region.cones:
-        if not isinstance(cone, Oracle):
-            escape[cone.indices] = cone.project(slope[cone.indices])
-    return escape
-
-
-def receding(region: Region, direction: Vector) -> Vector:
-    """The nearest direction in which the region is known to go on for ever."""
-    ray = escaping(region, direction)
-    for cone in region.cones:
-        if isinstance(cone, Oracle):
-            ray[cone.indices] = 0.0
-    return ray
-
-
 def is_ray(
     region: Region, matrix: Matrix, offset: Vector, ray: Vector, curved: Vector | float = 0.0
 ) -> bool:
@@ -63,7 +43,7 @@ def is_ray(
     blur = CANCELLED * terms + ROUGHLY_CANCELLED * curved
     for cone in region.cones:
         blur[cone.indices] = ROUGHLY_CANCELLED * (terms + curved)[cone.indices]
-    if not (np.abs(escaping(region, slope)) <= region.shared(blur)).all():
+    if not (np.abs(region.escaping(slope)) <= region.shared(blur)).all():
         return False
     # A stiff matrix cancels in every row, but the sum over all rows averages their rounding out.
     if float(slope @ ray) > BLUR * EPS * norm(terms * ray) and not np.any(curved):
@@ -82,7 +62,7 @@ def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
     away from u. That distance has to grow with the ray.
     """
     ray, push = ray / norm(ray), 0.0
-    if not _stays_inside(problem, ray * problem.lifted.in_x):
+    if not problem.lifted.lets_go(ray * problem.scaling.units, ROUGHLY_CANCELLED):
         return False
     origin = problem.region.project(problem.lifted.start() / problem.scaling.units)
     for length in LENGTHS * min(1.0, 1 / largest(problem.scaling.units * ray)):
@@ -100,18 +80,3 @@ def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
             return False
         push = -float(force @ ray) if outwards else 0.0
     return push > 0
-
-
-def _stays_inside(problem: ScaledProblem, ray: Vector) -> bool:
-    """Whether x moves along a ray that no bound or linear row stops, each by its own terms."""
-    lifted, way = problem.lifted, ray * problem.scaling.units
-    region = replace(lifted.region, cones=())  # the points that follow the ray are projected
-    if not way.any() or not np.array_equal(escaping(region, way), way):
-        return False
-    if (coupling := lifted.layout.coupling) is None:
-        return True
-    rates, terms = np.zeros((2, way.size))
-    rates[: coupling.shape[0]] = -(coupling @ way[: coupling.shape[0]])
-    terms[: coupling.shape[0]] = magnitudes(coupling) @ np.abs(way[: coupling.shape[0]])
-    broken = np.abs(escaping(lifted.region, rates)) * ~lifted.in_x
-    return bool((broken <= ROUGHLY_CANCELLED * lifted.region.shared(terms)).all())

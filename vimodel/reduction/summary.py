@@ -1,17 +1,14 @@
-"""The description of a problem, for ``explain`` and ``verbose``."""
+"""A lifted problem in words."""
 
 import numpy as np
 
-from vimodel_backends.contract import Structure
 from vimodel_backends.linalg.matrices import LowRank, Matrix, is_matrix_free, stored_entries
 
-from ..options import Options
-from ..reduction.lifting import Lifted
-from . import dispatch
+from .lifting import Lifted
 
 
-def describe(lifted: Lifted, jacobian: Matrix, options: Options) -> str:
-    """The sizes, the lifting, the Jacobian, the method, and the backend with its reasons."""
+def summary(lifted: Lifted, jacobian: Matrix) -> list[str]:
+    """Lines on the sizes, on what was lifted, and on the Jacobian."""
     region, layout, primal = lifted.region, lifted.layout, lifted.primal
     bounded = np.isfinite(region.lower[:primal]) | np.isfinite(region.upper[:primal])
     kept = [f"bounds on {bounded.sum()} unknowns"] * bool(bounded.any())
@@ -29,19 +26,13 @@ def describe(lifted: Lifted, jacobian: Matrix, options: Options) -> str:
                 noun = "set" if cone.kind == "projection" else "cone"
                 cones = f"{number} {cone.kind} {noun}{'s' * (number > 1)} of dimension {dimension}"
                 target.append(cones if target is kept else f"{number * dimension} for {cones}")
-    lines = [
+    return [
         f"Variational inequality in {primal} unknowns, "
         f"with {'an affine' if lifted.model.operator.affine else 'a nonlinear'} operator",
         f"Kept in the set: {', '.join(kept) or 'nothing (all of R^n)'}",
         f"Lifted to multipliers: {', '.join(moved) or 'nothing'}",
         f"Jacobian: {lifted.size} x {lifted.size}, {_storage(jacobian)}",
-        f"Method: {options.method.name}",
     ]
-    structure = Structure(region, is_matrix_free(jacobian))
-    lines += dispatch.reasons(structure, options.backend)
-    if how := dispatch.choose(structure, options.backend)._linear_algebra(structure, jacobian):
-        lines.append(f"Linear systems: {how}")
-    return "\n".join(lines)
 
 
 def _storage(jacobian: Matrix) -> str:
