@@ -32,6 +32,8 @@ from .warm import WarmStart
 RESCALINGS = 30
 # It gives that up after so many stages that have not halved the residual in the user's units.
 FRUITLESS_STAGES = 3
+# A run whose residual has fallen this far is not suspected of having no solution until it stalls.
+HEALTHY = 1e-10
 
 
 class Run:
@@ -124,7 +126,8 @@ class Run:
                 monitor.answers.examine(stage, stage.best, last_chance=True)
             if status not in (None, Status.STALLED) or monitor.answers.held:
                 break
-            if verdict := self._inquest.existence(stage):
+            slow = stage.best.merit > HEALTHY * stage.start.merit or monitor.answers.is_adrift
+            if (status or slow) and (verdict := self._inquest.existence(stage)):
                 return verdict
             if first and (monitor.decrease or (status and self._inquest.decrease(stage))):
                 reached, first = self._rescue(first), None
