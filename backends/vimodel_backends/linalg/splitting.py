@@ -54,12 +54,12 @@ class Splitting:
         rhs, last = rhs * self._free, np.inf
         solution, left = np.zeros_like(rhs), rhs
         for _ in range(STEPS):
-            step = self.solve(left, VANISHED**2 * norm(left))[0]
+            step = self.solve(left, VANISHED * norm(left))[0]
             if not (size := largest(step)) < last / 2:
                 break
             solution, last = solution + step, size
             left = rhs - self.apply(solution)
-            if size <= VANISHED**2 * largest(solution) and self.drift is None:
+            if size <= VANISHED**2 * largest(solution):
                 break
         real = self.drift is not None and norm(left) > VANISHED**1.5 * norm(rhs)
         return solution, left * real
