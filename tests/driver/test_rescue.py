@@ -131,3 +131,9 @@ def test_a_failure_quotes_the_domain_error():
     assert isinstance(caught.value.__cause__, ZeroDivisionError)
     with pytest.raises(ValueError, match="could not convert"):
         vi.solve(lambda x: [float("one")], [1.0])
+
+
+def test_a_row_that_has_died_away_does_not_pass_on_an_old_jacobian():
+    problem = classics.choi()
+    result = problem.solve(problem.seeded_start(15))
+    assert result.success and problem.is_solution(result.x)

@@ -70,11 +70,8 @@ class Refinement:
             found = certify(correction)
             belied = correction.flat.any() and not (current and self._evaluator.careful)
             self._spare_steps -= current or bool(belied)
-            if not (
-                left
-                and self._spare_steps >= 0
-                and (belied or not (current or (found.passes and found.final)))
-            ):
+            stale = not (current or (found.passes and found.final))
+            if not (left and self._spare_steps >= 0 and (belied or stale)):
                 return found
             if not self._linearise_again(carefully=bool(belied)):
                 break
@@ -147,7 +144,7 @@ class Refinement:
         terms, weights, start = correction.terms, self._scaling.weights, self._lifted.start()
         for side in (~self._lifted.in_x, self._lifted.in_x):
             nearer = terms.of(point := face.nearest_to(start, pair, region, side)) + terms.constants
-            if ((ROUNDINGS * nearer < terms.entries) & (terms.constants > 0) & ~face.held).any():
+            if ((BLUR * nearer < terms.entries) & (terms.constants > 0) & ~face.held).any():
                 break
         else:
             return False

@@ -93,6 +93,8 @@ def _enough(correction: Correction, noise: Vector) -> float:
     pair, weights = correction.pair, correction.face.scaling.weights
     if correction.face.is_dear and not pair.gap:
         return ROUNDINGS * DIGITS
+    if correction.flat.any() and not pair.gap:  # from afar, any steep curve is a multiple root
+        return CANCELLED
     quiet_in_norm = largest(pair.force * weights) <= largest(noise * weights)
     return DIGITS if quiet_in_norm and not pair.gap else AMPLE
 

@@ -41,13 +41,10 @@ class Correction:
             self._sample()
 
     def error(self) -> Vector:
-        """The step counts twice, since at a double root it is half of the way.
-
-        A gap can hide an error of about its root, which the step does not always show.
-        """
+        """The step counts twice, since at a double root it is half of the way."""
         pair, scaling = self.pair, self.face.scaling
         unseen = self._compliance * np.abs(self.leftover)
-        if pair.gap:
+        if pair.gap:  # it can hide an error of about its root, which the step may not show
             widest = largest(self.terms.lifted.region.gaps(pair.point, pair.normal))
             unseen += (widest * scaling.gain) ** 0.5 * scaling.units * ~self.face.held
         return 2 * np.abs(self.step) + unseen + self.spread + EPS * np.abs(pair.point)
@@ -75,9 +72,11 @@ class Correction:
             if reach > REACHES[0] and (np.abs(move) < sizes / 2).any():  # there is no room
                 break
             changes = np.array([self._change((1 + k * BLUR / REACHES[0]) * move) for k in range(4)])
-            miss = changes[0] - times(self.face.jacobian, move)
+            miss = changes[0] - (due := times(self.face.jacobian, move))
             finite = np.isfinite(changes).all()
             self.flat = np.abs(self.face.solve(miss)[0]) > sizes / 2 if finite else sizes > 0
+            faded = REACHES[0] * np.abs(changes[0]) + terms.noise < np.abs(due)
+            self.flat |= faded & (changes[0] * sizes != 0)  # its neighbours may carry it along
             if not self.flat.any():
                 # Where F moves in steps, close values are equal, and only the miss shows them.
                 stepped = np.abs(miss) * (step <= BLUR * self.spread).all()
