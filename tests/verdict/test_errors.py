@@ -190,3 +190,16 @@ def test_constants_that_cancel_inside_a_saturating_function_count(level):
     result = vi.solve(lambda x: x / (1 + x) - level, [0.0], sets.Orthant())
     true = Fraction(level) / (1 - Fraction(level))
     assert abs(Fraction(result.x[0]) - true) <= 10 * result.error()[0] <= 1e-7 * true
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("height", [0, 1e4, 1e5])
+def test_a_stiff_chain_does_not_float_where_rounding_hides_its_weight(seed, height):
+    rng = np.random.default_rng(seed)
+    stretch, stiffness = np.diff(np.eye(5), axis=0), 10.0 ** rng.integers(3, 11, 4)
+    K, load = stretch.T @ (stiffness[:, None] * stretch), 100.0 * rng.integers(-9, 10, 5)
+    load[0] = -load[1:].sum()
+    start, floor, net = np.full(5, float(height)), sets.Box(0, None), 0.1 * np.eye(5)[0]
+    assert not quietly(vi.solve, vi.Affine(K, -load - net), start, floor, max_iter=100).success
+    resting = quietly(vi.solve, vi.Affine(K, -load + net), start, floor, max_iter=100)
+    assert not resting.success or resting.x.min() == pytest.approx(0, abs=1e-12)

@@ -16,7 +16,7 @@ from ..reduction.evaluation import Evaluator
 from ..reduction.faces import Faces
 from ..verdict.certificate import Certificate, certify
 from ..verdict.correction import BLUR, Correction
-from ..verdict.terms import DIGITS, GRADUAL, ROUNDINGS, Terms
+from ..verdict.terms import CANCELLED, DIGITS, GRADUAL, ROUNDINGS, Terms
 
 # A point is corrected at most so often.
 STEPS = 30
@@ -134,25 +134,27 @@ class Refinement:
         return self._move(self._evaluator.pair(point, normal), self._ceiling + noise, stopped)
 
     def _draw_back(self, correction: Correction) -> bool:
-        """Return from far out along a direction in which F does not change, towards the start.
+        """Return from far out along a direction in which F does not change.
 
-        Out there rounding would hide a contradiction, and cost a right answer its digits.
+        Out there rounding would hide a contradiction, and cost a right answer its digits. The way
+        leads to the start or, if the constants are lost in noise even so, to the origin.
         """
         pair, face, region = self._pair, correction.face, self._lifted.region
         if region.cones or face.is_dear or face.solver.drift is None:
             return False
-        terms, weights, start = correction.terms, self._scaling.weights, self._lifted.start()
-        for side in (~self._lifted.in_x, self._lifted.in_x):
-            nearer = terms.of(point := face.nearest_to(start, pair, region, side)) + terms.constants
+        terms, weights, in_x = correction.terms, self._scaling.weights, self._lifted.in_x
+        lost = (drift := face.drift()) @ terms.noise > CANCELLED * (drift @ terms.constants)
+        start = self._lifted.start()
+        for goal, side in [(start, ~in_x), (start, in_x), (terms.origin, in_x)][: 2 + bool(lost)]:
+            nearer = terms.of(point := face.nearest_to(goal, pair, region, side)) + terms.constants
             if ((BLUR * nearer < terms.entries) & (terms.constants > 0) & ~face.held).any():
                 break
         else:
             return False
-        near, far = largest(nearer * weights), largest(terms.entries * weights)
-        noise = ROUNDINGS * (EPS * far + DIGITS * near)
+        noise = ROUNDINGS * largest((EPS * terms.entries + DIGITS * nearer) * weights)
         self._records, self._ceiling = np.full(2, math.inf), self._ceiling + noise
-        moved = self._evaluator.pair(point, 0 * point)
-        return self._move(moved, 2 * self._residual(pair) + noise, np.zeros_like(face.held))
+        ceiling = math.inf if self._lifted.affine else 2 * self._residual(pair) + noise
+        return self._move(self._evaluator.pair(point, 0 * point), ceiling, np.zeros_like(in_x))
 
     def _move(self, pair: Iterate | None, ceiling: float, stopped: Mask) -> bool:
         if pair is None or self._residual(pair) > ceiling:
