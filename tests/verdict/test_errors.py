@@ -203,3 +203,8 @@ def test_a_stiff_chain_does_not_float_where_rounding_hides_its_weight(seed, heig
     assert not quietly(vi.solve, vi.Affine(K, -load - net), start, floor, max_iter=100).success
     resting = quietly(vi.solve, vi.Affine(K, -load + net), start, floor, max_iter=100)
     assert not resting.success or resting.x.min() == pytest.approx(0, abs=1e-12)
+
+
+def test_a_start_that_is_one_of_many_answers_is_kept():
+    x = vi.solve(vi.Affine([[1, 1], [1, 1]], [-1, -1]), [1e4, 1 - 1e4]).x
+    assert x == pytest.approx([1e4, 1 - 1e4])

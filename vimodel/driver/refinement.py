@@ -16,7 +16,7 @@ from ..reduction.evaluation import Evaluator
 from ..reduction.faces import Faces
 from ..verdict.certificate import Certificate, certify
 from ..verdict.correction import BLUR, Correction
-from ..verdict.terms import CANCELLED, DIGITS, GRADUAL, ROUNDINGS, Terms
+from ..verdict.terms import DIGITS, GRADUAL, ROUNDINGS, Terms
 
 # A point is corrected at most so often.
 STEPS = 30
@@ -143,7 +143,7 @@ class Refinement:
         if region.cones or face.is_dear or face.solver.drift is None:
             return False
         terms, weights, in_x = correction.terms, self._scaling.weights, self._lifted.in_x
-        lost = (drift := face.drift()) @ terms.noise > CANCELLED * (drift @ terms.constants)
+        lost = face.drift() @ (ROUNDINGS * terms.noise - DIGITS * terms.constants) > 0
         start = self._lifted.start()
         for goal, side in [(start, ~in_x), (start, in_x), (terms.origin, in_x)][: 2 + bool(lost)]:
             nearer = terms.of(point := face.nearest_to(goal, pair, region, side)) + terms.constants
