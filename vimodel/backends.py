@@ -12,6 +12,8 @@ from vimodel_backends.registry import available, register
 from vimodel_backends.tseng import Tseng
 from vimodel_backends.work import Work
 
+from .storing import publish
+
 __all__ = [
     "Answer",
     "Backend",
@@ -30,3 +32,5 @@ __all__ = [
     "register",
     "to_dense",
 ]
+
+publish("vimodel.backends", *map(globals().get, __all__))

@@ -8,7 +8,7 @@ import warnings
 import weakref
 from dataclasses import astuple, dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from vimodel_backends.linalg.matrices import Vector
 from .curves import compare
 from .errors import ConvergenceWarning, ModelError
 from .methods.ergodic import Ergodic
+from .storing import Stored
 
 
 class Status(StrEnum):
@@ -76,7 +77,7 @@ class Progress(Iteration):
 
 
 @dataclass(repr=False, eq=False)
-class Result:
+class Result(Stored):
     """The answer, or the best point found, with its status and its certificate ``residual``."""
 
     x: Vector
@@ -98,24 +99,22 @@ class Result:
     _error: Vector | None = None
     _errors: dict[int, Vector] = field(default_factory=dict)
     _digits: int | None = None
+    _absent: ClassVar = {
+        "_keys": [],
+        "_marginal": None,
+        "_marginals": {},
+        "_error": None,
+        "_errors": {},
+        "_digits": None,
+    }
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_keys": []}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        added: dict[str, Any] = {
-            "_marginal": None,
-            "_marginals": {},
-            "_error": None,
-            "_errors": {},
-            "_digits": None,
-        }
-        vars(self).update({"_keys": []} | added | state)
+        return super().__getstate__() | {"_keys": []}
 
     def __deepcopy__(self, memo: dict[Any, Any]) -> "Result":
         """A copy that answers to the model's own keys, and to their copies in the same call."""
         twin = memo[id(self)] = copy.copy(self)
-        vars(twin).update(copy.deepcopy(self.__getstate__(), memo), _keys=list(self._keys))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo) | {"_keys": list(self._keys)})
         for key in [alive for ref in self._keys if (alive := ref()) is not None]:
             with contextlib.suppress(RecursionError):  # then nobody else can copy it either
                 other = copy.deepcopy(key, memo)

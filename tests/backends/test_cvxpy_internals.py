@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 from scripts import ROOT
-from vimodel.modeling.atoms import RULES
-from vimodel.modeling.walking import leaves
+from vimodel.modeling.expressions.atoms import RULES
+from vimodel.modeling.expressions.walking import leaves
 from vimodel_backends import cvxpy_internals as internals
 
 x, s, p = cp.Variable(2), cp.Variable(nonneg=True), cp.Parameter(value=0.5, nonneg=True)

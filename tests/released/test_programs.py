@@ -8,7 +8,7 @@ import pytest
 import vimodel as vi
 from scripts import ROOT, run
 
-RELEASES = ["8907657"]
+RELEASES = ["8907657", "f9069de"]
 
 
 def git(*arguments):

@@ -11,6 +11,7 @@ from vimodel_backends.linalg.matrices import Vector, norm
 from ..errors import ModelError
 from ..inputs import positive_number
 from ..iterate import Iterate
+from ..storing import Stored
 
 # The paper's σ̂ for iterative solves.
 INEXACT_SIGMA_HAT = 0.15
@@ -72,7 +73,7 @@ class Oracle(Protocol):
         """A Lipschitz constant in the user's units, converted to the method's."""
 
 
-class Method:
+class Method(Stored):
     """An outer method with its settings."""
 
     name: str

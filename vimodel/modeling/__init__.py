@@ -1,7 +1,12 @@
 """The CVXPY front end: from expressions and constraints to a flat model."""
 
+from ..storing import publish
+from .earlier_formats import stand_in_for_retired_modules
 from .games import Game, Player, Saddle
 from .powers import power
 from .problem import Problem
 
 __all__ = ["Game", "Player", "Problem", "Saddle", "power"]
+
+publish("vimodel", Game, Player, Problem, Saddle)
+stand_in_for_retired_modules()

@@ -9,7 +9,7 @@ import numpy as np
 from .. import inputs
 from ..errors import ModelError
 from ..operators import Operator
-from .walking import leaves, quoted
+from .expressions.walking import leaves, quoted
 
 
 def variable_list(given: Any, name: str) -> list[Any]:

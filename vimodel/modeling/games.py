@@ -7,19 +7,22 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.memo import Memo
 
 from ..errors import ConvergenceWarning, ModelError
 from ..reduction.model import Model
 from ..result import Result
-from . import convexity, declaring
-from .compiled import Compiled, Declaration
+from ..storing import Stored
+from . import declaring
+from .compiling.compiled import Compiled
+from .expressions.terms import Cost, Splitter
+from .expressions.walking import vet, walk
 from .problem import Problem
-from .terms import Splitter
-from .walking import vet
+from .solving import convexity
 
 
-class Player:
+class Player(Stored):
     """Chooses ``variables`` to minimise ``cost``, subject to its private ``constraints``.
 
     ``cost`` is a scalar expression, ``cp.Minimize(cost)`` or ``cp.Maximize(profit)``.
@@ -37,6 +40,10 @@ class Player:
         self._payoff = declaring.scalar_expression(given, f"The cost of {self.name}")
         self.cost = -self._payoff if isinstance(cost, cp.Maximize) else self._payoff
         self._constraints = declaring.constraint_list(constraints, f"{self.name}: constraints")
+
+    def __getstate__(self) -> dict[str, Any]:
+        roots = [self.cost, *(constraint for constraint, _ in self._constraints)]
+        return {"_nodes": list(walk(roots, internals.parts))} | super().__getstate__()
 
     @property
     def value(self) -> float | None:
@@ -72,21 +79,27 @@ class Game(Problem):
 
     def _declare_game(self, players: list[Player], constraints: list[tuple[Any, str]]) -> None:
         distinct = {id(constraint): (constraint, where) for constraint, where in constraints}
-        declaration = Declaration(_owned_variables(players), constraints=list(distinct.values()))
-        if names := declaring.strangers([player.cost for player in players], declaration.variables):
+        variables = _owned_variables(players)
+        if names := declaring.strangers([player.cost for player in players], variables):
             raise ModelError(
                 f"No player owns {names}, which a cost uses. Give it to a player, or make it a "
                 "cp.Parameter."
             )
         vet([(player.cost, f"the cost of {player.name}") for player in players] + constraints)
-        splitter = Splitter([player.variables for player in players])
-        for number, player in enumerate(players):
-            declaration.costs.append(splitter.split(player.cost, number, player.name))
-        self._verdicts = Memo()
-        self._declare(declaration)
+        self._declare(
+            variables=variables, operators=[], constraints=list(distinct.values()), penalty=None
+        )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_verdicts": Memo()}
+    def _reset(self) -> None:
+        super()._reset()
+        self._verdicts = Memo()
+
+    def _costs(self) -> list[Cost]:
+        splitter = Splitter([player.variables for player in self.players])
+        return [splitter.split(own.cost, k, own.name) for k, own in enumerate(self.players)]
+
+    def _roots(self) -> list[Any]:
+        return super()._roots() + [player.cost for player in self.players]
 
     def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
         if who := convexity.concave_cost(self._declaration.costs, compiled, model, self._verdicts):

@@ -4,6 +4,7 @@ import contextlib
 import copy
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -18,16 +19,18 @@ from ..operators import Operator
 from ..options import Keywords, Options
 from ..reduction.model import Model
 from ..result import Result, Status, warn_unless_solved
+from ..storing import Stored
 from . import declaring
-from .attempts import Attempt, best_attempt
-from .compiled import Compiled, Declaration, compile_declaration
-from .derivatives import Derivatives
-from .sweep import Client, run_sweep
-from .terms import Cost
-from .walking import MissingValue, quoted, vet
+from .compiling.compiled import Compiled, Declaration, compile_declaration
+from .earlier_formats import REBUILT, migrated
+from .expressions.terms import Cost
+from .expressions.walking import MissingValue, quoted, vet, walk
+from .solving.attempts import Attempt, best_attempt
+from .solving.derivatives import Derivatives
+from .solving.sweep import Client, run_sweep
 
 
-class Problem:
+class Problem(Stored):
     """Find values of the variables with 0 ∈ F + ∂(penalty) + N, N the constraints' normal cone.
 
     ``operators`` pairs each variable with its part of F: an expression of its shape, a constant,
@@ -35,6 +38,7 @@ class Problem:
     constraints must be DCP, and so must the convex ``penalty``.
     """
 
+    _compiled: Compiled | None
     _derivatives: Derivatives | None
 
     def __init__(
@@ -43,28 +47,25 @@ class Problem:
         if not isinstance(operators, Mapping) or not operators:
             raise ModelError("The first argument must be a dict such as {x: M @ x + q}.")
         variables = declaring.variable_list(list(operators), "The keys")
-        declaration = Declaration(variables)
-        for variable, given in operators.items():
-            declaration.operators.append((variable, declaring.operator_for(variable, given)))
-        expressions = [part for _, part in declaration.operators if not isinstance(part, Operator)]
-        if names := declaring.strangers(expressions, variables):
+        pairs = [(x, declaring.operator_for(x, given)) for x, given in operators.items()]
+        operated = [
+            (part, f"the operator of {x.name()}")
+            for x, part in pairs
+            if not isinstance(part, Operator)
+        ]
+        if names := declaring.strangers([part for part, _ in operated], variables):
             raise ModelError(
                 f"The operator uses {names}, which is not a key. Give it an operator of its own "
                 "(0 if it has none), or make it a cp.Parameter."
             )
-        declaration.constraints = declaring.constraint_list(constraints, "constraints")
-        operated = [(part, f"the operator of {x.name()}") for x, part in declaration.operators]
-        vet(
-            [pair for pair in operated if not isinstance(pair[0], Operator)]
-            + declaration.constraints
-        )
+        labelled = declaring.constraint_list(constraints, "constraints")
+        vet(operated + labelled)
         if penalty is not None:
             penalty = declaring.scalar_expression(penalty, "The penalty")
             vet([(penalty, "the penalty")])
             if not penalty.is_convex():
                 raise ModelError(f"The penalty {quoted(penalty)} is not convex by the DCP rules.")
-            declaration.costs.append(Cost([], "the penalty", convex=[penalty]))
-        self._declare(declaration)
+        self._declare(variables=variables, operators=pairs, constraints=labelled, penalty=penalty)
 
     def solve(self, **options: Unpack[Keywords]) -> Result:
         """Solve from the variables' current values, and set ``.value`` and ``.dual_value``.
@@ -115,13 +116,46 @@ class Problem:
         """
         return run_sweep(self, values, executor, Options.parse(options))
 
-    def _declare(self, declaration: Declaration) -> None:
-        self._declaration, self._session = declaration, Session()
-        self._compiled: Compiled | None = None
-        self._derivatives = None
+    def __getstate__(self) -> dict[str, Any]:
+        """What was written, whose variables and constraints hold the last answer.
+
+        Every expression is listed first, after its arguments, so that no depth is too great.
+        """
+        state = {name: part for name, part in super().__getstate__().items() if name not in REBUILT}
+        return {"_nodes": list(walk(self._roots(), internals.parts))} | state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
+        self._reset()
+
+    def _declare(self, **written: Any) -> None:
+        self._written = written
+        self._reset()
         # Compiling now reports mistakes early. These two may be put right before the solve.
         with contextlib.suppress(MissingValue, TooDense):
-            self._compiled = compile_declaration(declaration, DEFAULT_DENSE_LIMIT)
+            self._compiled = compile_declaration(self._declaration, DEFAULT_DENSE_LIMIT)
+
+    def _reset(self) -> None:
+        self._session = Session()
+        self._compiled = self._derivatives = None
+
+    @cached_property
+    def _declaration(self) -> Declaration:
+        """It is built on first use, since the parts of a pickle may be incomplete until then."""
+        written = self._written
+        return Declaration(
+            written["variables"], written["operators"], self._costs(), written["constraints"]
+        )
+
+    def _costs(self) -> list[Cost]:
+        penalty = self._written["penalty"]
+        return [] if penalty is None else [Cost([], "the penalty", convex=[penalty])]
+
+    def _roots(self) -> list[Any]:
+        written = self._written
+        parts = [part for _, part in written["operators"]] + [written["penalty"]]
+        parts += [constraint for constraint, _ in written["constraints"]] + written["variables"]
+        return [part for part in parts if not isinstance(part, Operator | None)]
 
     def _solved(self) -> Derivatives:
         if self._derivatives is None:
@@ -133,9 +167,6 @@ class Problem:
         self._session = Session()
         if self._compiled:
             self._compiled.flat = np.full_like(self._compiled.flat, np.nan)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_compiled": None, "_session": Session(), "_derivatives": None}
 
     def _compile(self, options: Options) -> Compiled:
         compiled = self._compiled

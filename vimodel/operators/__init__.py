@@ -1,5 +1,8 @@
 """The operators that NumPy users declare, and their derivatives."""
 
+from ..storing import publish
 from .functions import Affine, Operator
 
 __all__ = ["Affine", "Operator"]
+
+publish("vimodel", *map(globals().get, __all__))

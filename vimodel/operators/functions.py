@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,16 +15,19 @@ from .. import inputs, labels
 from ..errors import ModelError
 from ..reduction.domain_errors import DomainErrors, Undefined
 from ..reduction.model import Differencing
+from ..storing import Stored
 from .differences import careful_jacobian, directional_jacobian
 from .sparse_differences import SparseDifferences
 
 
-class Operator:
+class Operator(Stored):
     """A Python function ``fun(x)`` with the shape of x, and optionally its Jacobian ``jac(x)``.
 
     The Jacobian is an array, a sparse matrix or a ``LinearOperator``, over the entries of x in
     row-major order. Without it, ``jac_sparsity`` may say which of its entries can be nonzero.
     """
+
+    _absent: ClassVar = {"_pattern": None, "_labels": []}
 
     def __init__(
         self,

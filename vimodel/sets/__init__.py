@@ -1,5 +1,6 @@
 """The convex sets that NumPy users declare, for ``vi.solve``."""
 
+from ..storing import publish
 from .catalogue import (
     Ball,
     Box,
@@ -29,3 +30,5 @@ __all__ = [
     "Set",
     "Simplex",
 ]
+
+publish("vimodel.sets", *map(globals().get, __all__))

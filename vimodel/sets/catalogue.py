@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,14 +15,17 @@ from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, nor
 from .. import inputs, labels
 from ..errors import ModelError
 from ..reduction.domain_errors import Undefined
+from ..storing import Stored
 from .blocks import Assembly
 from .inequalities import InequalityRows
 
 Shape = tuple[int, ...]
 
 
-class Set:
+class Set(Stored):
     """The common base of the sets in this module."""
+
+    _absent: ClassVar = {"_labels": []}
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         """Describe the set on the next block of x, which has this shape."""

@@ -1,0 +1,233 @@
+"""A declared model compiled to a flat one, which is then refilled for each solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.linalg.matrices import Indices, Vector
+
+from ... import inputs
+from ...autodiff.forms import Form, stack, total
+from ...autodiff.graph import Graph, Node
+from ...autodiff.tape import Tape
+from ...errors import ModelError
+from ...operators import Operator
+from ...reduction.model import Model
+from ..expressions import written
+from ..expressions.terms import Cost
+from ..expressions.translate import Translator
+from ..expressions.walking import leaves, quoted, require_values
+from ..expressions.written import Stated
+from .constraints import ConstraintRows
+from .curved import CurvedRows
+from .field import Guards, TapeField
+from .restating import Restatement
+from .variables import Variables
+
+
+@dataclass
+class Declaration:
+    """What the user wrote."""
+
+    variables: list[Any]
+    operators: list[tuple[Any, Any]] = field(default_factory=list)
+    costs: list[Cost] = field(default_factory=list)
+    constraints: list[tuple[Any, str]] = field(default_factory=list)
+
+    def expressions(self) -> list[Any]:
+        """Every expression and constraint in it, with the bounds of its variables."""
+        roots = [value for _, value in self.operators if not isinstance(value, Operator)]
+        roots += [term for cost in self.costs for term in cost.smooth + cost.convex]
+        roots += [constraint for constraint, _ in self.constraints] + self.variables
+        bounds = [side for variable in leaves(roots, cp.Variable) for side in variable.bounds or ()]
+        return roots + [side for side in bounds if isinstance(side, cp.Expression)]
+
+
+class Compiled:
+    """The tapes of a declaration's operator and constraints. See ``Restatement`` for the cones."""
+
+    def __init__(
+        self, declaration: Declaration, dense_limit: float, edge_cones: frozenset[str] | None = None
+    ) -> None:
+        self.declaration, self.dense_limit = declaration, dense_limit
+        roots = declaration.expressions()
+        self.parameters = leaves(roots, cp.Parameter)
+        self.own = leaves(declaration.variables + roots, cp.Variable)
+        self._restatement = restatement = Restatement(edge_cones)
+        for constraint, where in declaration.constraints:
+            restatement.add_constraint(constraint, _label(where, constraint))
+        convex = [
+            restatement.add_term(t, cost.who) for cost in declaration.costs for t in cost.convex
+        ]
+        edges = [edge for cost in declaration.costs for edge in restatement.add_domains(cost)]
+        self.has_edge, self.shaping = restatement.has_edge, restatement.shaping
+        self._frozen = [(parameter, entries_of(parameter)) for parameter in restatement.frozen]
+        added = [item.constraint for item in restatement.affine + restatement.curved] + convex
+        everything = leaves(self.own + added, cp.Variable)
+        self.variables = variables = Variables(everything)
+        self.graph = graph = Graph(variables.size, dense_limit)
+        forms = {key: block.form() for key, block in variables.blocks.items()}
+        translator = Translator(graph, forms, restatement.clipped)
+        implied = [Stated(bound, _label("the bound", bound)) for bound in variables.implied]
+        costs = [*declaration.costs, Cost(everything, "a cost or the penalty", convex)]
+        functions = [
+            (variables[variable], value)
+            for variable, value in declaration.operators
+            if isinstance(value, Operator)
+        ]
+        with np.errstate(all="ignore"):
+            self.rows = ConstraintRows(translator, restatement.affine + implied)
+            self.curved = CurvedRows(translator, restatement.curved) if restatement.curved else None
+            totals = [(cost, _total(translator, cost)) for cost in costs if cost.smooth]
+            self.operator = self._operator_form(translator, declaration, totals)
+            tape = Tape(graph, self.operator, low_rank=True)
+            guards = _guards(translator, edges, [] if tape.affine else totals)
+        self.field = TapeField(tape, functions, dense_limit, guards)
+        self.data = [node for node in graph.nodes if node.data is not None]
+        self._user_jacobian = any(operator.jac is not None for _, operator in functions)
+        claims = [claim for claim in restatement.claims if claim.is_checkable()]
+        self._written = (
+            written.WrittenClaims(claims, variables.value_of, self._prices) if claims else None
+        )
+        self.flat = np.full(variables.size, np.nan)
+
+    def is_current(self) -> bool:
+        """Whether the parameters that were compiled in still have the same values."""
+        require_values(self.parameters)
+        return all(np.array_equal(entries_of(parameter), old) for parameter, old in self._frozen)
+
+    def model(self) -> Model:
+        """The flat model for the current values of the parameters and the variables."""
+        require_values(self.parameters)
+        guards, curved = self.field.guards, self.curved
+        with np.errstate(all="ignore"):
+            rows, start = self.rows.rows(self.load()), self._start()
+        return Model(
+            self.field,
+            start,
+            self.variables.region,
+            rows,
+            (curved,) if curved and curved.count else (),
+            self.variables.name,
+            has_user_derivatives=self._user_jacobian,
+            written=self._written,
+            domain=guards.domain if guards else None,
+            errors=self.field.errors,
+        )
+
+    def load(self) -> dict[Node, Vector]:
+        """Give the tapes the current values of their data, and return those."""
+        values = {node: entries_of(node.data) for node in self.data}
+        for part in (self.field.tape, self.field.guards, self.curved):
+            if part:
+                part.load(values)
+        return values
+
+    def shaped(self, flat: Vector) -> Vector:
+        """The only declared variable's part of a flat vector, or the entries of all of them."""
+        values = [self.variables[variable].value(flat) for variable in self.declaration.variables]
+        return values[0] if len(values) == 1 else np.concatenate(values, axis=None)
+
+    def save_duals(self, multipliers: Vector) -> None:
+        """Store the dual value of each of the user's constraints."""
+        linear = self.rows.index.size
+        self.rows.index.save_duals(multipliers[:linear])
+        if self.curved:
+            self.curved.index.save_duals(self.curved.spread(multipliers[linear:]))
+
+    def _start(self) -> Vector:
+        start = np.zeros(self.variables.size)
+        for variable in self.own:
+            self.variables[variable].read(start)
+        return self.start_at(start)
+
+    def start_at(self, point: Vector) -> Vector:
+        """The user's variables as in a flat point, where they come first.
+
+        New variables keep the last answer if that is the point, or else take what they stand for.
+        """
+        variables, start = self.variables, np.zeros(self.variables.size)
+        own = slice(variables[self.own[-1]].slice.stop)
+        start[own] = point[own]
+        if np.allclose(start[own], self.flat[own], rtol=1e-12, atol=0):
+            return np.append(start[own], self.flat[own.stop :])
+        pairs = [pair for pair in self._restatement.definitions if written.is_checkable(pair[1])]
+        with np.errstate(all="ignore"):
+            values = written.evaluate(
+                [old for _, old in pairs], lambda v: variables[v].value(start)
+            )
+        for (variable, _), value in zip(pairs, values, strict=True):
+            if np.isfinite(value).all():
+                variables[variable].write(value, start)
+        return start
+
+    def _prices(self, stated: Stated) -> Indices:
+        if (rows := self.rows.index.rows(stated)) is not None:
+            return rows
+        assert self.curved is not None
+        places = self.curved.spread(self.rows.index.size + np.ones(self.curved.count).cumsum())
+        return places[self.curved.index.rows(stated)].astype(np.intp) - 1
+
+    def _operator_form(
+        self, translator: Translator, declaration: Declaration, costs: list[tuple[Cost, Form]]
+    ) -> Form:
+        forms, targets = [], [np.zeros(0, np.intp)]
+        for variable, expression in declaration.operators:
+            if not isinstance(expression, Operator):
+                block, place = self.variables[variable], f"the operator of {variable.name()}"
+                _finite(translator.translate(expression, place.__str__), place)
+                form = translator.spread(expression, variable.shape)
+                forms.append(form if block.basis is None else form.times(block.basis.T.tocsr()))
+                targets.append(block.indices())
+        for cost, form in costs:
+            targets.append(self.variables.indices(cost.variables))
+            forms.append(self.graph.gradient(form, targets[-1]))
+        rows = np.concatenate(targets)
+        if np.array_equal(rows, np.arange(self.variables.size)):
+            return stack(forms)
+        return stack(forms).summed_into(rows, self.variables.size)
+
+
+def compile_declaration(
+    declaration: Declaration, dense_limit: float, edge_cones: frozenset[str] | None = None
+) -> Compiled:
+    """``Compiled``, safe in threads."""
+    with internals.LOCK:
+        return Compiled(declaration, dense_limit, edge_cones)
+
+
+def _total(translator: Translator, cost: Cost) -> Form:
+    terms = [translator.translate(term, cost.who.__str__) for term in cost.smooth]
+    return _finite(total(terms), cost.who)
+
+
+def _guards(
+    translator: Translator, edges: list[tuple[Any, bool, str]], costs: list[tuple[Cost, Form]]
+) -> Guards | None:
+    forms = [(translator.translate(edge, who.__str__), signed, who) for edge, signed, who in edges]
+    nonnegative = [(form, who) for form, signed, who in forms if signed]
+    finite = [(form, who) for form, signed, who in forms if not signed]
+    finite += [(form, cost.who) for cost, form in costs]
+    return Guards(translator.graph, nonnegative, finite) if nonnegative or finite else None
+
+
+def _label(where: str, constraint: Any) -> Callable[[], str]:
+    return lambda: f"{where} ({getattr(constraint, 'label', None) or quoted(constraint)})"
+
+
+def entries_of(expression: Any) -> Vector:
+    """The value of an expression of parameters, flat."""
+    entries = inputs.real_array(internals.stored_value(expression), "A parameter").ravel()
+    if np.isnan(entries).any():
+        raise ModelError(f"The value of {quoted(expression)} holds a NaN.")
+    return entries
+
+
+def _finite(form: Form, place: str) -> Form:
+    if not (np.isfinite(form.weights).all() and np.isfinite(form.offset).all()):
+        raise ModelError(f"There is an infinite constant, or a division by zero, in {place}.")
+    return form

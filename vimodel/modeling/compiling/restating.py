@@ -1,0 +1,259 @@
+"""Restating DCP constraints and convex terms as smooth functions over bounds and cones.
+
+A smooth atom stays as it is, for the tape. Its domain becomes a bound, on a new variable if need
+be, so that the iterates stay inside. Only an atom with a kink becomes a cone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.cvxpy_internals import is_kind
+
+from ...errors import ModelError
+from ..expressions import domains
+from ..expressions.atoms import differentiated_arguments, with_arguments
+from ..expressions.terms import Cost
+from ..expressions.walking import leaves, quoted, require_values, walk
+from ..expressions.written import Claim, Stated
+from . import cone_forms
+
+Label = Callable[[], str]
+INEQUALITIES = ("Inequality", "NonNeg", "NonPos")
+
+
+class Restatement:
+    """Collects the ``affine`` constraints and the ``curved`` ones, which read ``expression ≤ 0``.
+
+    With ``edge_cones``, the kinds of cone that the backend takes, atoms that are smooth except
+    at an edge become cones too. ``claims`` hold what the certificate must check
+    as it was written, and ``definitions`` what each new variable stands for. ``frozen`` parameters
+    were read by value, so a change to one calls for a new restatement; the ``shaping`` ones
+    among them define a cone. ``clipped`` has the floors of
+    arguments that only rounding can take below them.
+    """
+
+    def __init__(self, edge_cones: frozenset[str] | None = None) -> None:
+        self.affine: list[Stated] = []
+        self.curved: list[Stated] = []
+        self.claims: list[Claim] = []
+        self.definitions: list[tuple[Any, Any]] = []
+        self.frozen: list[Any] = []
+        self.shaping: list[Any] = []
+        self.clipped: dict[int, Any] = {}
+        self.has_edge = False
+        self._edge_cones = edge_cones
+        self._restated: dict[int, tuple[Any, Any]] = {}
+        self._inexact: set[int] = set()
+        self._guarded: set[int] = set()
+        self._has_domain = domains.domain_finder()
+
+    def add_constraint(self, constraint: Any, label: Label, owned: bool = True) -> None:
+        """Add a constraint. One that is ``owned`` gets its dual value."""
+        owner = constraint if owned else None
+        if all(map(cone_forms.is_affine, constraint.args)):
+            return self._add_affine(Stated(constraint, label, owner))
+        if not constraint.is_dcp():
+            raise ModelError(
+                f"The set must be convex, but {label()} does not follow CVXPY's DCP rules."
+            )
+        if (cone := cone_forms.norm_cone(constraint)) is not None:
+            return self._add_affine(Stated(cone, label, owner, lambda duals: duals[:, 0]))
+        if not is_kind(constraint, *INEQUALITIES):
+            flat = [self._flat(side, side, label) for side in constraint.args]
+            return self._add_affine(Stated(internals.rebuilt(constraint, flat), label, owner))
+        sides = _sides(constraint)
+        left, right = (self._restate(side, label) for side in sides)
+        stated = self._add_inequality(left, right, label, owner)
+        if any(id(side) in self._inexact for side in sides):
+            self.claims.append(Claim(*sides, label, stated))
+        return None
+
+    def add_term(self, term: Any, who: str) -> Any:
+        """Add a convex term of a cost or a penalty, and return the smooth one that replaces it."""
+        smooth = self._restate(term, lambda: f"{quoted(term)} in {who}")
+        if id(term) in self._inexact:
+            self.claims.append(Claim(term, smooth, lambda: f"{quoted(term)} in {who}"))
+        return smooth
+
+    def add_domains(self, cost: Cost) -> list[tuple[Any, bool, str]]:
+        """Make bounds of the domains in a cost's smooth terms, where they are the player's own.
+
+        The others would constrain other players. They are returned to be guarded: an expression,
+        whether it must be nonnegative or only finite, and the name of the cost.
+        """
+        edges, own = [], set(map(id, cost.variables))
+
+        def unseen(node: Any) -> list[Any]:
+            return differentiated_arguments(node) if self._has_domain(node) else []
+
+        for node in walk(cost.smooth, unseen):
+            if id(node) in self._guarded or not self._has_domain(node):
+                continue
+            if (position := domains.matrix_argument(node)) is not None:
+                edges.append((cp.log_det(node.args[position]), False, cost.who))
+            if is_kind(node, "Power", "EntrywisePower") and not domains.is_fixed(node):
+                self.frozen += _parameters([internals.exponent(node)])
+            for position, floor in domains.open_floors(node, polynomials=False).items():
+                argument = node.args[position]
+                if not (separable := domains.is_separable(argument)):
+                    self._guarded.add(id(node))  # it is the same for every player
+                if separable and own >= set(map(id, leaves([argument], cp.Variable))):
+                    self._add_affine(
+                        Stated(argument >= floor, f"the domain of {cost.who}".__str__, is_edge=True)
+                    )
+                else:
+                    edges.append((argument - np.maximum(floor, -1e300), True, cost.who))
+        return edges
+
+    def _restate(self, root: Any, label: Label) -> Any:
+        done = self._restated
+
+        def pending(node: Any) -> list[Any]:
+            opaque = id(node) in done or internals.inner_problem(node)
+            return [] if opaque else differentiated_arguments(node)
+
+        for node in walk([root], pending):
+            if id(node) not in done:
+                done[id(node)] = node, self._restate_node(node, label)
+        return done[id(root)][1]
+
+    def _restate_node(self, node: Any, label: Label) -> Any:
+        if inner := internals.inner_problem(node):
+            for constraint in inner[1]:
+                self.add_constraint(constraint, label, owned=False)
+            return self._restate(inner[0], label)
+        given = differentiated_arguments(node)
+        args = [self._restated[id(argument)][1] for argument in given]
+        if any(id(argument) in self._inexact for argument in given):
+            self._inexact.add(id(node))
+        if not given or (not internals.is_affine_atom(node) and domains.is_fixed(node)):
+            return node
+        if not internals.kinds(node) or (domains.is_kink(node) and not internals.has_cones(node)):
+            raise ModelError(
+                f"The atom {type(node).__name__} in {label()} is not one that is known."
+            )
+        if self._needs_cones(node):
+            flat = [self._flat(old, new, label) for old, new in zip(given, args, strict=True)]
+            return self._as_cones(node, flat, label)
+        if not internals.is_affine_atom(node):
+            self.has_edge |= domains.has_edge(node)
+            args = self._inside(node, given, args, label)
+        same = all(old is new for old, new in zip(given, args, strict=True))
+        return node if same else with_arguments(node, args)
+
+    def _needs_cones(self, node: Any) -> bool:
+        if (position := domains.matrix_argument(node)) is not None:
+            return bool(node.args[position].shape[0] > domains.LARGEST_SIDE)
+        if domains.is_kink(node):
+            return True
+        cones = self._edge_cones
+        exact = cones is not None and ("power" in cones or not internals.is_rounded(node))
+        return exact and domains.has_edge(node) and internals.has_cones(node)
+
+    def _as_cones(self, node: Any, args: list[Any], label: Label) -> Any:
+        self._inexact.add(id(node))
+        self._freeze(internals.settings(node))
+        for part in walk(internals.settings(node)):  # CVXPY compiles a perspective's function
+            internals.forget_compiled(part)
+        powers = "power" in (self._edge_cones or ())
+        if is_kind(node, "log_det"):
+            bound, *constraints = cone_forms.log_det_bound(args[0])
+        elif powers and is_kind(node, "quad_over_lin") and node.size == 1:
+            bound, constraints = cone_forms.quotient_bound(node, *args)
+        else:
+            exact = internals.unrounded(node) if powers else node
+            bound, constraints = internals.atom_as_cones(exact, args)
+        for constraint in constraints:
+            self.add_constraint(constraint, label, owned=False)
+        if isinstance(bound, cp.Variable) and not any(bound is argument for argument in args):
+            self.definitions.append((bound, node))
+        return bound
+
+    def _inside(self, node: Any, given: list[Any], args: list[Any], label: Label) -> list[Any]:
+        """The arguments of a smooth atom, each in a form that the region keeps in its domain."""
+        floors = domains.floors(node) if given[0] is node.args[0] else {}
+        inside = []
+        for position, (old, new) in enumerate(zip(given, args, strict=True)):
+            floor, varies = floors.get(position), not domains.is_fixed(new)
+            if varies and position == domains.matrix_argument(node):
+                new = self._semidefinite(node, new, label)
+            elif varies and floor is not None and not new.is_nonneg():
+                new = self._above(floor, old, new, label)
+            elif id(old) in self._inexact and not cone_forms.is_affine(new):
+                # A new variable in it has no sign yet, on which the atom's convexity may rest.
+                new = self._standing_for(old, new, label)
+            if new is not args[position] and isinstance(new, cp.Variable):
+                self._inexact.add(id(node))
+            inside.append(new)
+        return inside
+
+    def _above(self, floor: Any, old: Any, new: Any, label: Label) -> Any:
+        if not domains.is_separable(new):
+            return self._standing_for(old, new, label, bounds=[floor, np.inf])
+        self._add_affine(Stated(new >= floor, lambda: f"the domain of {label()}", is_edge=True))
+        clipped = cp.reshape(new, new.shape, order="C")
+        self.clipped[id(clipped)] = floor
+        return clipped
+
+    def _semidefinite(self, node: Any, matrix: Any, label: Label) -> Any:
+        if isinstance(matrix, cp.Variable) and matrix.is_symmetric():
+            if not matrix.is_psd():
+                self._add_affine(Stated(matrix >> 0, lambda: f"the domain of {label()}"))
+            return matrix
+        symmetric = matrix if is_kind(node, "MatrixFrac") else (matrix + matrix.T) / 2
+        return self._standing_for(symmetric, symmetric, label, PSD=True)
+
+    def _flat(self, old: Any, new: Any, label: Label) -> Any:
+        return new if cone_forms.is_affine(new) else self._standing_for(old, new, label)
+
+    def _standing_for(self, old: Any, new: Any, label: Label, **attributes: Any) -> Any:
+        """A variable that equals an affine expression, or bounds a curved one on its safe side."""
+        variable = cp.Variable(old.shape, **attributes)
+        self.definitions.append((variable, old))
+        if old.is_affine():
+            if not cone_forms.is_affine(new):  # as 0 · |x|
+                new, constraints = internals.tree_as_cones(old)
+                for constraint in constraints:
+                    self._add_affine(Stated(constraint, label))
+            self._add_affine(Stated(variable == new, label, is_edge="bounds" in attributes))
+        else:
+            self._add_inequality(*((new, variable) if old.is_convex() else (variable, new)), label)
+        return variable
+
+    def _add_inequality(self, left: Any, right: Any, label: Label, owner: Any = None) -> Stated:
+        stated = Stated(left <= right, label, owner)
+        flat = cone_forms.is_affine(left) and cone_forms.is_affine(right)
+        (self.affine if flat else self.curved).append(stated)
+        return stated
+
+    def _add_affine(self, stated: Stated) -> None:
+        constraint = stated.constraint
+        self._freeze(internals.settings(constraint))
+        if is_kind(constraint, "RelEntrConeQuad", "OpRelEntrConeQuad"):
+            for part in internals.quadrature_as_cones(constraint):
+                self.add_constraint(part, stated.label, owned=False)
+        else:
+            chained = is_kind(constraint, "PowConeND")
+            self.affine.append(cone_forms.power_chain(stated) if chained else stated)
+
+    def _freeze(self, settings: list[Any]) -> None:
+        self.frozen += (parameters := _parameters(settings))
+        self.shaping += parameters
+
+
+def _parameters(expressions: list[Any]) -> list[Any]:
+    parameters = leaves(expressions, cp.Parameter)
+    require_values(parameters)
+    return parameters
+
+
+def _sides(constraint: Any) -> tuple[Any, Any]:
+    """The two sides of ``left ≤ right``."""
+    if is_kind(constraint, "Inequality"):
+        return constraint.args[0], constraint.args[1]
+    zero, side = cp.Constant(0.0), constraint.args[0]
+    return (zero, side) if is_kind(constraint, "NonNeg") else (side, zero)

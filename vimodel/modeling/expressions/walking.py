@@ -1,0 +1,104 @@
+"""Walking CVXPY expression trees, without recursion."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, TypeVar
+
+import cvxpy as cp
+
+from vimodel_backends import cvxpy_internals as internals
+
+from ...errors import ModelError
+
+T = TypeVar("T")
+
+# Messages quote this many characters of an expression, and only one with this many nodes.
+QUOTED, QUOTED_NODES = 70, 40
+# CVXPY can recurse through this many levels with room to spare.
+DEEP = 50
+
+
+class MissingValue(ModelError):
+    """A parameter has no value."""
+
+
+def walk(
+    roots: Iterable[Any], children: Callable[[Any], Iterable[Any]] = internals.arguments
+) -> Iterator[Any]:
+    """Each distinct node once, after its children."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack.append((node, True))
+            stack.extend((child, False) for child in list(children(node))[::-1])
+
+
+class Fold(Generic[T]):
+    """A property of trees, found from the leaves up, and only once for a part that they share."""
+
+    def __init__(
+        self,
+        rule: Callable[[Any, list[T]], T],
+        children: Callable[[Any], list[Any]] = internals.arguments,
+    ) -> None:
+        self._rule, self._children = rule, children
+        self._known: dict[int, tuple[Any, T]] = {}  # holding a node keeps its id from being reused
+
+    def __call__(self, root: Any) -> T:
+        known, children = self._known, self._children
+        if id(root) not in known:
+            for node in walk([root], lambda node: [] if id(node) in known else children(node)):
+                if id(node) not in known:
+                    below = [known[id(child)][1] for child in children(node)]
+                    known[id(node)] = node, self._rule(node, below)
+        return known[id(root)][1]
+
+
+def inputs_of(node: Any) -> list[Any]:
+    """The arguments of a node, and the expressions among its settings, such as an exponent."""
+    return [*internals.arguments(node), *internals.settings(node)]
+
+
+def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
+    """The variables or the parameters of some expressions or constraints, in order."""
+    return [node for node in walk(roots, inputs_of) if isinstance(node, kind)]
+
+
+def vet(roots: Iterable[tuple[Any, str]]) -> None:
+    """Check that every node of the user's expressions or constraints can be read.
+
+    CVXPY finds curvatures by recursion and then remembers them, so a deep tree is asked from below.
+    """
+
+    def depth(node: Any, below: list[int]) -> int:
+        known = isinstance(node, cp.Variable | cp.Parameter | cp.Constant | cp.Constraint)
+        if not (known or below or internals.inner_problem(node)):
+            raise ModelError(f"The {type(node).__name__} in {place} is not a node that is known.")
+        deep = 1 + max(below, default=0)
+        if deep >= DEEP and isinstance(node, cp.Expression):
+            node.is_constant(), node.is_nonneg(), node.is_nonpos()
+            node.is_convex(), node.is_concave(), node.is_affine()
+        return deep
+
+    depths = Fold(depth)
+    for root, place in roots:  # noqa: B007
+        depths(root)
+
+
+def quoted(node: Any) -> str:
+    """A short text for an expression or a constraint."""
+    count = sum(1 for _ in zip(walk([node]), range(QUOTED_NODES), strict=False))
+    plain = count < QUOTED_NODES and not any(map(internals.inner_problem, walk([node])))
+    text = " ".join(str(node).split()) if plain else f"{type(node).__name__}(...)"
+    return text if len(text) <= QUOTED else f"{text[: QUOTED // 2]} ... {text[-QUOTED // 2 :]}"
+
+
+def require_values(parameters: list[Any]) -> None:
+    """Refuse a parameter without a value, by name."""
+    for parameter in parameters:
+        if internals.stored_value(parameter) is None:
+            raise MissingValue(f"The parameter {parameter.name()} has no value. Set its .value.")

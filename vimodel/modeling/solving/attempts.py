@@ -1,0 +1,83 @@
+"""The runs behind one solve of a CVXPY model: directly lifted and, if that is slow, with cones."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from vimodel_backends.convex import Cvxpy
+from vimodel_backends.linalg.matrices import Vector
+
+from ...driver.session import Outcome, Session
+from ...errors import ModelError
+from ...methods import rescue
+from ...options import Options
+from ...result import Result, Status, join_runs
+from ...verdict.diagnosis import limit
+from ..compiling.compiled import Compiled, compile_declaration
+
+# Statuses that a missing derivative can cause.
+UNDECIDED = (Status.STALLED, Status.NOT_MONOTONE, Status.ITERATION_LIMIT)
+# Nearly every run that needs no cones is over after so many solves.
+BRIEF = 100
+
+
+class Attempt(NamedTuple):
+    """One run: what was solved, and what came of it."""
+
+    compiled: Compiled
+    outcome: Outcome
+
+    @property
+    def result(self) -> Result:
+        """The run's result."""
+        return self.outcome.result
+
+
+def best_attempt(compiled: Compiled, session: Session, options: Options) -> Attempt:
+    """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
+    if not (compiled.has_edge and options.method.adapts):
+        return _attempt(compiled, session, options)
+    best = _attempt(compiled, session, _after(None, options, BRIEF))
+    cut_short = best.result.status is Status.ITERATION_LIMIT
+    if best.result.status not in UNDECIDED or best.result.subproblem_solves >= options.max_iter:
+        return best
+    rescuing = any(row.kind in rescue.KINDS for row in best.result.history)
+    with contextlib.suppress(ModelError):  # the backend may take no such cones
+        kinds = (options.backend or Cvxpy()).kinds
+        conic = compile_declaration(compiled.declaration, options.dense_limit, kinds)
+        second = _attempt(conic, Session(), _after(best.result, options, 2 * BRIEF))
+        best = _joined(best, second, second.result.status not in (*UNDECIDED, Status.TIME_LIMIT))
+    if best.outcome.pair.gap and best.result.success:  # the smooth form may add digits
+        start = compiled.start_at(best.outcome.pair.point)
+        last = _attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
+        return _joined(best, last, last.result.success)
+    if best.compiled is not compiled or not cut_short:
+        return best
+    resumed = None if rescuing else best.outcome.pair.point  # a rescue relies on the user's start
+    last = _attempt(compiled, Session(), _after(best.result, options), resumed)
+    if last.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        last.result.message = limit(last.result.status, options).message
+    return _joined(best, last, True)
+
+
+def _attempt(
+    compiled: Compiled, session: Session, options: Options, start: Vector | None = None
+) -> Attempt:
+    model = compiled.model()
+    if start is not None:
+        model = replace(model, start=start[: model.start.size])
+    return Attempt(compiled, session.solve(model, options, compiled.shaped))
+
+
+def _after(spent: Result | None, options: Options, most: float = math.inf) -> Options:
+    """The options with the limits that are left, and at most so many solves."""
+    solves, seconds = (spent.subproblem_solves, spent.stats.total_seconds) if spent else (0, 0.0)
+    left = int(min(options.max_iter - solves, most))
+    return replace(options, max_iter=left, time_limit=options.time_limit - seconds)
+
+
+def _joined(first: Attempt, second: Attempt, second_counts: bool) -> Attempt:
+    kept = second if second_counts else first
+    join_runs(first.result, second.result, into=kept.result)
+    return kept

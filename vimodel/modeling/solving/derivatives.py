@@ -1,0 +1,263 @@
+"""Derivatives of an answer by the parameters, in CVXPY's shapes, with their warnings."""
+
+import copy
+import functools
+import warnings
+import weakref
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.linalg.matrices import Indices, Vector, largest
+from vimodel_backends.work import check_dense
+
+from ... import inputs
+from ...driver.linearised import NEGLIGIBLE, Linearised
+from ...errors import ConvergenceWarning, ModelError
+from ...verdict.diagnosis import NAMED, listed
+from ..compiling.compiled import Compiled, entries_of
+from ..expressions.walking import quoted
+from .attempts import Attempt
+from .changes import Changes, Tapes
+
+_tapes: weakref.WeakKeyDictionary[Compiled, Tapes] = weakref.WeakKeyDictionary()
+
+
+def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Runs a method only on a current answer, and issues the warnings that it gathers."""
+
+    @functools.wraps(method)
+    def run(self: "Derivatives", *arguments: Any) -> Any:
+        self._require_current()
+        self._doubts = []
+        with np.errstate(all="ignore"):
+            self._compiled.load()
+            self._require_the_same_functions()
+            value = method(self, *arguments)
+        if self._doubts:
+            warnings.warn(" ".join(self._doubts), ConvergenceWarning, stacklevel=3)
+        return value
+
+    return run
+
+
+class Derivatives:
+    """Those of one solve. Nothing is computed until it is asked for, and then it is kept."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self._compiled, self._outcome = attempt
+        self._values = [entries_of(parameter).copy() for parameter in self._compiled.parameters]
+        self._doubts: list[str] = []
+
+    @_checked
+    def sensitivity(self, of: Any, to: Any) -> Any:
+        """By forward or by reverse solves, whichever are fewer."""
+        if not isinstance(to, cp.Parameter):
+            raise ModelError(f"to must be a whole cp.Parameter, not {_shown(to)}.")
+        self._refuse_shaping([to])
+        entries, shaped = self._output(of)
+        check_dense(
+            entries.size * to.size, self._compiled.dense_limit, "This sensitivity", "Use backward()"
+        )
+        linearised, changes, many = self._linearised, self._changes, min(entries.size, to.size) > 1
+        matrix = np.zeros((entries.size, to.size))
+        if to.size <= entries.size:
+            for column in range(to.size):
+                change = changes.forward([(to, 1.0 * (np.arange(to.size) == column))])
+                matrix[:, column] = linearised.forward(change, many)[0][entries]
+        else:
+            for row, entry in enumerate(entries):
+                weights = linearised.reverse(1.0 * (np.arange(self._size) == entry), many)[0]
+                matrix[row] = changes.reverse(weights, [to])[0]
+        self._doubt_kinks([to], many)
+        if linearised.arbitrary(many)[entries].any():
+            self._doubt_uniqueness(
+                [of.name() if isinstance(of, cp.Variable) else f"the dual value of {quoted(of)}"]
+            )
+        return shaped(matrix, to.shape)
+
+    @_checked
+    def backward(self) -> None:
+        """By one reverse solve."""
+        compiled, weights = self._compiled, np.zeros(self._size)
+        for variable in compiled.own:
+            compiled.variables[variable].write(_given(variable, "gradient", 1.0), weights)
+        adjoint, arbitrary = self._linearised.reverse(weights)
+        shaping = set(map(id, compiled.shaping))
+        parameters = [item for item in self._changes.parameters if id(item) not in shaping]
+        for parameter, gradient in zip(
+            parameters, self._changes.reverse(adjoint, parameters), strict=True
+        ):
+            parameter.gradient = gradient.reshape(parameter.shape).copy()[()]
+        for parameter in compiled.shaping:
+            parameter.gradient = np.full(parameter.shape, np.nan)[()]
+            self._doubts.append(f"{parameter.name()} shapes a cone, so its gradient is NaN.")
+        self._doubt_kinks(parameters, False)
+        if arbitrary.any():
+            self._doubt_uniqueness(
+                self._names(np.abs(arbitrary) > NEGLIGIBLE * np.abs(arbitrary).max())
+            )
+
+    @_checked
+    def derivative(self) -> None:
+        """By one forward solve or, at a kink, by the linearised VI."""
+        compiled, linearised = self._compiled, self._linearised
+        deltas = [(item, _given(item, "delta", 0.0)) for item in self._changes.parameters]
+        deltas = [(parameter, delta) for parameter, delta in deltas if delta.any()]
+        self._refuse_shaping([parameter for parameter, _ in deltas])
+        change = self._changes.forward(deltas)
+        self._doubts += self._changes.doubts([parameter for parameter, _ in deltas], kinks=False)
+        exists = False
+        if not linearised.kinks(change[compiled.variables.size :] != 0):
+            response, exists = linearised.forward(change)
+        if not exists:
+            response, exists = linearised.one_sided(change)
+        if not exists:
+            self._doubts.append(
+                "There is no derivative in this direction: the answer jumps or is lost."
+            )
+        for variable in compiled.own:
+            variable.delta = compiled.variables[variable].value(response)[()]
+        arbitrary = linearised.arbitrary()
+        if names := self._names(arbitrary):
+            self._doubt_uniqueness(names)
+
+    @cached_property
+    def _linearised(self) -> Linearised:
+        return Linearised(self._outcome, self._compiled.dense_limit)
+
+    @cached_property
+    def _changes(self) -> Changes:
+        compiled, outcome = self._compiled, self._outcome
+        if compiled not in _tapes:
+            _tapes[compiled] = Tapes(compiled)
+        x = outcome.pair.point[: compiled.variables.size]
+        return Changes(compiled, _tapes[compiled], x, outcome.multipliers)
+
+    @property
+    def _size(self) -> int:
+        return self._compiled.variables.size + self._outcome.multipliers.size
+
+    def _require_current(self) -> None:
+        if not self._outcome.result.success:
+            status = self._outcome.result.status
+            raise ModelError(f"There is no answer to differentiate: the last status was {status}.")
+        for parameter, value in zip(self._compiled.parameters, self._values, strict=True):
+            if internals.stored_value(parameter) is None or not np.array_equal(
+                entries_of(parameter), value
+            ):
+                raise ModelError(
+                    f"The parameter {parameter.name()} has changed. Solve again first."
+                )
+
+    def _require_the_same_functions(self) -> None:
+        """A parameter that only a Python function reads shows its change in that function alone."""
+        lifted, pair = self._outcome.lifted, self._outcome.pair
+        if self._compiled.field.has_functions:
+            change = largest(lifted.value(pair.point) - pair.value)
+            if not change <= 10 * largest(pair.force):
+                raise ModelError("The value of an operator has changed. Solve again first.")
+
+    def _refuse_shaping(self, parameters: list[Any]) -> None:
+        shaping = set(map(id, self._compiled.shaping))
+        for parameter in (parameter for parameter in parameters if id(parameter) in shaping):
+            raise ModelError(
+                f"The parameter {parameter.name()} shapes a cone, and has no derivative here. "
+                "Difference two solves instead."
+            )
+
+    def _output(self, of: Any) -> tuple[Indices, Callable[[Vector, tuple[int, ...]], Any]]:
+        """The entries of a response that make up ``of``, and what shapes their derivatives."""
+        compiled = self._compiled
+        if any(of is variable for variable in compiled.own):
+            block = compiled.variables[of]
+
+            def as_variable(matrix: Vector, shape: tuple[int, ...]) -> Any:
+                return (matrix if block.basis is None else block.basis @ matrix).reshape(
+                    of.shape + shape
+                )[()]
+
+            return block.indices(), as_variable
+        first = compiled.variables.size
+        parts = [(compiled.rows.index, np.arange(compiled.rows.index.size))]
+        parts += [(compiled.curved.index, compiled.curved.live)] if compiled.curved else []
+        for index, rows in parts if isinstance(of, cp.Constraint) else ():
+            if found := index.owned(of):
+                live, save = np.isin(found[1], rows), functools.partial(index.save_dual, found[0])
+                entries = first + rows.searchsorted(found[1][live])
+                return entries, functools.partial(_as_dual, of, save, live)
+            first += index.size
+        raise ModelError(
+            f"of must be a variable or a constraint of this problem, not {_shown(of)}."
+        )
+
+    def _names(self, marked: Any) -> list[str]:
+        """The names of the marked entries of the user's own variables."""
+        variables = self._compiled.variables
+        entries = np.flatnonzero(marked[: variables[self._compiled.own[-1]].slice.stop])
+        return [variables.name(entry) for entry in entries[: NAMED + 1].tolist()]
+
+    def _doubt_kinks(self, parameters: list[Any], many: bool) -> None:
+        change = self._changes.generic(parameters)
+        self._doubts += self._changes.doubts(parameters, kinks=True)
+        if kinks := self._linearised.kinks(change[self._compiled.variables.size :] != 0):
+            self._doubts.append(
+                f"There is a kink at {listed(kinks)}: it is active with a zero multiplier, so this "
+                "derivative may hold on one side only. Use derivative() for a direction."
+            )
+        obstruction = self._linearised.obstruction(many)
+        if abs(obstruction @ change) > NEGLIGIBLE * np.abs(obstruction) @ np.abs(change):
+            place = self._place(int(np.argmax(np.abs(obstruction * change))))
+            self._doubts.append(
+                f"The answer is degenerate at {place}, so it has a kink or a jump "
+                "here. Use derivative() for a direction."
+            )
+
+    def _place(self, entry: int) -> str:
+        model = self._outcome.lifted.model
+        if (row := entry - model.region.size) < 0:
+            return model.name(entry)
+        linear = model.rows.offset.size
+        return model.rows.name(row) if row < linear else model.smooth[0].name(row - linear)
+
+    def _doubt_uniqueness(self, names: list[str]) -> None:
+        self._doubts.append(
+            f"The answer is not unique in {listed(names) or 'its multipliers'}. Only the "
+            "derivatives of what is unique mean anything."
+        )
+
+
+def _as_dual(
+    owner: Any, save: Callable[[Vector], None], live: Any, matrix: Vector, shape: tuple[int, ...]
+) -> Any:
+    """Columns of multipliers in the layout of a dual value, which only CVXPY knows."""
+    leaves = internals.dual_leaves(owner)
+    stored, columns, own = [leaf.value for leaf in leaves], [], np.zeros(live.size)
+    try:
+        for column in matrix.T:
+            own[live] = column
+            save(own)
+            columns.append([copy.copy(leaf.value) for leaf in leaves])
+    finally:
+        for leaf, value in zip(leaves, stored, strict=True):
+            internals.store(leaf, value)
+    parts = [np.stack(part, axis=-1) for part in zip(*columns, strict=True)]
+    parts = [part.reshape(part.shape[:-1] + shape)[()] for part in parts]
+    return parts if len(parts) > 1 else parts[0]
+
+
+def _given(leaf: Any, attribute: str, default: float) -> Vector:
+    name, given = f"{leaf.name()}.{attribute}", getattr(leaf, attribute)
+    return np.ravel(
+        inputs.spread(
+            inputs.finite_array(default if given is None else given, name), leaf.shape, name
+        )
+    )
+
+
+def _shown(given: Any) -> str:
+    return quoted(given) if isinstance(given, cp.Expression | cp.Constraint) else repr(given)

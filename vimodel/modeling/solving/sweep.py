@@ -1,0 +1,282 @@
+"""Solving one model for many values of its parameters, in process or on an executor."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from vimodel_backends import cvxpy_internals as internals
+
+from ... import inputs, labels
+from ...errors import ConvergenceWarning, ModelError
+from ...operators import Operator
+from ...options import Options
+from ...result import Result, Status
+from ..compiling.compiled import Declaration
+from ..expressions.walking import leaves, require_values, walk
+from .remote import Parcel, StaleRead, on_a_copy, watched
+
+BAR_WIDTH = 30
+
+
+class Solvable(Protocol):
+    """What a sweep needs of a ``Problem``."""
+
+    @property
+    def _declaration(self) -> Declaration: ...
+    def _solve(self, options: Options) -> Result: ...
+    def _forget(self) -> None: ...
+
+
+class Client(Protocol):
+    """A Dask client."""
+
+    def get_executor(self) -> Executor:
+        """The client behind the standard interface."""
+
+
+def run_sweep(
+    problem: Solvable, values: Mapping[Any, Any], executor: Any, options: Options
+) -> list[Result]:
+    """The results in the order of the values."""
+    study = _Study(problem, list(values) if isinstance(values, Mapping) else [], options)
+    scenarios = study.scenarios(values)
+    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    results: dict[int, Result] = {}
+    run = study.in_process(scenarios) if executor is None else study.on(executor, scenarios)
+    try:
+        for position, result in run:
+            results[position] = result
+            _show_progress(len(results), len(scenarios))
+            if result.status is Status.INTERRUPTED and options.callback is None:
+                break
+    except KeyboardInterrupt:
+        pass  # the scenarios that are done are returned
+    finally:
+        run.close()
+    skipped = "The sweep was interrupted before this scenario was solved."
+    ordered = [
+        results.get(position) or study.blank(Status.INTERRUPTED, skipped)
+        for position in range(len(scenarios))
+    ]
+    if failed := [position for position, result in enumerate(ordered) if not result.success]:
+        first = ordered[failed[0]]
+        message = (
+            f"{len(failed)} of {len(ordered)} scenarios were not solved. "
+            f"Scenario {failed[0]} is {first.status}: {first.message}"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return ordered
+
+
+class _Study:
+    """A problem with its leaves listed once, in an order that every copy of it shares."""
+
+    def __init__(self, problem: Solvable, swept: list[Any], options: Options) -> None:
+        self.problem, self.swept, self.options = problem, swept, options
+        declaration = problem._declaration
+        self.roots = declaration.variables + declaration.expressions()
+        self.variables = leaves(self.roots, cp.Variable)
+        self.parameters = leaves(self.roots, cp.Parameter)
+        self.derived = [item for item in self.parameters if isinstance(item, cp.CallbackParam)]
+        self.constraints = [constraint for constraint, _ in declaration.constraints]
+        self.keys = self.variables + self.constraints
+
+    def scenarios(self, values: Mapping[Any, Any]) -> list[tuple[Any, ...]]:
+        """The values of each scenario, after checking the parameters and the lengths."""
+        if not self.swept:
+            raise ModelError("sweep needs a dict such as {price: [1.0, 1.1]}.")
+        # A callback or a function may read a parameter that no expression holds.
+        hidden = self.derived or self._functions()
+        known = {id(item): item for item in self.parameters}
+        for parameter in self.swept:
+            stranger = known.pop(id(parameter), None) is None
+            if stranger and not (hidden and isinstance(parameter, cp.Parameter)):
+                raise ModelError(f"{parameter} is not a parameter of this problem.")
+            if isinstance(parameter, cp.CallbackParam):
+                raise ModelError(f"{parameter} is computed by a callback, and cannot be swept.")
+            if not isinstance(values[parameter], Iterable):
+                raise ModelError(f"The values for {parameter} must be a list, one per scenario.")
+        require_values([p for p in known.values() if not isinstance(p, cp.CallbackParam)])
+        _check_labels({parameter.name(): values[parameter] for parameter in self.swept})
+        columns = [_as_list(values[parameter]) for parameter in self.swept]
+        if len(set(map(len, columns))) > 1:
+            lengths = {p.name(): len(c) for p, c in zip(self.swept, columns, strict=True)}
+            raise ModelError(f"The lists of values must be equally long, but have {lengths}.")
+        return list(zip(*columns, strict=True))
+
+    def in_process(self, scenarios: list[tuple[Any, ...]]) -> Any:
+        """Solve in order, each from the last answer, then put every value back."""
+        duals = [dual for owner in self.constraints for dual in internals.dual_leaves(owner)]
+        original = start = _snapshot(self.variables)
+        others = _snapshot(self.swept + duals)
+        try:
+            for position, scenario in enumerate(scenarios):
+                result = self.solve(self.swept, scenario)
+                if result.success:
+                    start = _snapshot(self.variables)
+                else:
+                    _restore(start)
+                yield position, result
+        finally:
+            _restore(original + others)
+
+    def on(self, executor: Any, scenarios: list[tuple[Any, ...]]) -> Any:
+        """Solve each scenario on a copy of the model, and report them as they finish."""
+        parcel = Parcel(list(walk(self.roots, internals.parts)), self).copied()
+        completed = [self._completed(scenario) for scenario in scenarios]
+        futures = {}
+        with watched(self.swept + self.derived):
+            parcel.content.try_functions()
+            try:
+                for position, values in enumerate(completed):
+                    if isinstance(values, Result):
+                        yield position, values
+                    else:
+                        futures[executor.submit(_solve_copy, _Task(parcel, values))] = position
+                for future in as_completed(futures):
+                    try:
+                        result, values = future.result()
+                    except StaleRead:
+                        raise
+                    except Exception as error:  # a lost worker, or a model that cannot be pickled
+                        yield futures[future], self._failed(error)
+                    else:
+                        yield futures[future], self.labelled(result, values)
+            finally:
+                for future in futures:
+                    future.cancel()
+
+    def solve(self, parameters: list[Any], values: tuple[Any, ...]) -> Result:
+        """One scenario's result, whatever it raises."""
+        try:
+            _assign(parameters, values)
+            return self.problem._solve(self.options)
+        except StaleRead:
+            raise
+        except Exception as error:
+            return self._failed(error)
+
+    def try_functions(self) -> None:
+        """Call each Python function once, here, where a read of the original model is seen."""
+        for variable, operator in self._functions():
+            for function in filter(None, (operator.fun, operator.jac)):
+                try:
+                    with on_a_copy(), np.errstate(all="ignore"):
+                        function(
+                            np.ones(variable.shape)
+                            if variable.value is None
+                            else variable.value.copy()
+                        )
+                except StaleRead:
+                    raise
+                except Exception:  # each scenario will report it
+                    continue
+
+    def labelled(self, result: Result, values: list[Any]) -> Result:
+        """A result with these values, marginals and errors for this model's own keys."""
+        result._values, result._marginals, result._errors, result._keys = {}, {}, {}, []
+        for key, kept in zip(self.keys, values, strict=True):
+            result._keep(key, *kept)
+        result._names = {variable.id: variable.name() for variable in self.variables}
+        return result
+
+    def blank(self, status: Status, message: str) -> Result:
+        """The result of a scenario that gave no point."""
+        variables = self.problem._declaration.variables
+        shape = variables[0].shape if len(variables) == 1 else sum(v.size for v in variables)
+        backend = self.options.backend.name if self.options.backend else "auto"
+        result = Result(np.full(shape, math.nan), status, message, math.nan, backend)
+        result._marginal = result.x.copy()
+        blanks = [np.full(key.shape, math.nan) for key in self.keys]
+        return self.labelled(result, [(blank, blank) for blank in blanks])
+
+    def _completed(self, scenario: tuple[Any, ...]) -> tuple[Any, ...] | Result:
+        """A scenario with the values of the derived parameters, which only the original has."""
+        if not self.derived:
+            return scenario
+        original = _snapshot(self.swept)
+        try:
+            _assign(self.swept, scenario)
+            return (*scenario, *(np.copy(parameter.value) for parameter in self.derived))
+        except Exception as error:
+            return self._failed(error)
+        finally:
+            _restore(original)
+
+    def _failed(self, error: Exception) -> Result:
+        return self.blank(Status.STALLED, f"This scenario raised {type(error).__name__}: {error}")
+
+    def _functions(self) -> list[tuple[Any, Operator]]:
+        operators = self.problem._declaration.operators
+        return [pair for pair in operators if isinstance(pair[1], Operator)]
+
+
+@dataclass
+class _Task:
+    parcel: Parcel
+    values: tuple[Any, ...]
+
+
+def _solve_copy(task: _Task) -> tuple[Result, list[Any]]:
+    study = task.parcel.unpacked()
+    start = _snapshot(study.variables)
+    try:
+        with on_a_copy():
+            result = study.solve(study.swept + study.derived, task.values)
+    finally:  # so that no answer depends on which worker had which scenario before
+        _restore(start)
+        study.problem._forget()
+    return result, list(map(result._kept, study.keys))
+
+
+def _assign(parameters: list[Any], values: tuple[Any, ...]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        array = inputs.real_array(value, f"The value for {parameter.name()}")
+        fits = inputs.same_layout(array.shape, parameter.shape)
+        try:
+            parameter.value = array.reshape(parameter.shape) if fits else array
+        except ValueError as error:
+            raise ModelError(f"{parameter.name()} cannot be {value}: {error}") from error
+
+
+def _check_labels(values: dict[str, Any]) -> None:
+    """Scenarios must come in one order, and so must the entries of one parameter."""
+    scenarios = []
+    for name, given in values.items():
+        rows, columns = labels.of_matrix(given, f"the values for {name}")
+        scenarios += rows or columns
+        first: list[labels.Labels] = []
+        for position, item in enumerate(given if isinstance(given, list | tuple) else ()):
+            entries = labels.of_array(item, f"value {position} for {name}")
+            labels.agreeing(entries, first)
+            first = first or entries
+    labels.agreeing(scenarios)
+
+
+def _as_list(values: Any) -> list[Any]:
+    return list(values.to_numpy() if hasattr(values, "to_numpy") else values)
+
+
+def _snapshot(leaves: list[Any]) -> list[tuple[Any, Any]]:
+    return [(leaf, internals.stored_value(leaf)) for leaf in leaves]
+
+
+def _restore(snapshot: list[tuple[Any, Any]]) -> None:
+    for leaf, value in snapshot:
+        internals.store(leaf, value, as_stored=True)
+
+
+def _show_progress(done: int, total: int) -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        bar = "#" * (BAR_WIDTH * done // total)
+        end = "\n" * (done == total)
+        print(f"\rsweep [{bar:<{BAR_WIDTH}}] {done}/{total}", end=end, file=sys.stderr, flush=True)
