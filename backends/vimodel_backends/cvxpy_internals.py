@@ -33,6 +33,11 @@ EXACT = 1e-15
 # CVXPY compiles with global state, and copies a node by changing it for a moment. Two threads that
 # do either at once can crash the process.
 LOCK = threading.RLock()
+# These solvers keep the old handler of Ctrl-C in one global, so they must take turns.
+HANDLE_SIGINT, _SIGNAL_LOCK = ("OSQP", "ECOS", "SCS"), threading.RLock()
+# Keywords of ``Problem.solve`` that no solver sees.
+COMPILING = ("canon_backend", "enforce_dpp", "ignore_dpp")
+CVXPYS_OWN = (*COMPILING, "verbose", "warm_start", "bibtex")
 _watchers: list[Callable[[Any], Any]] = []
 
 
@@ -306,12 +311,15 @@ def solve(
     ``options`` is asked again once the problem is compiled. OSQP and SCS start from zero, with the
     duals that the last problem left in ``memory``, converted from that problem's ``unit``.
     """
+    given, memory["unit"], ratio = options(), unit, memory.get("unit", 1) / unit
+    compiling = {name: given[name] for name in COMPILING if name in given}
     with LOCK:
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options()))
-    settings, warm = dict(options()), _recentred(solver, data, memory, memory.get("unit", 1) / unit)
-    verbose, memory["unit"] = settings.pop("verbose", False), unit
-    settings.pop("warm_start", None)
-    raw = chain.solver.solve_via_data(data, warm, verbose, settings, memory)
+        data, chain, inverse = problem.get_problem_data(
+            solver, solver_opts=_for_the_solver(given), **compiling
+        )
+    warm, verbose = _recentred(solver, data, memory, ratio), given.get("verbose", False)
+    with _SIGNAL_LOCK if solver in HANDLE_SIGINT else contextlib.nullcontext():
+        raw = chain.solver.solve_via_data(data, warm, verbose, _for_the_solver(options()), memory)
     if _was_interrupted(solver, raw):
         raise KeyboardInterrupt
     if solver == "SCS":  # CVXPY keeps only an accurate answer
@@ -319,6 +327,10 @@ def solve(
     with LOCK, warnings.catch_warnings():  # the filters are global too
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         problem.unpack_results(raw, chain, inverse)
+
+
+def _for_the_solver(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in CVXPYS_OWN}
 
 
 def _recentred(solver: str, data: dict[str, Any], memory: dict[str, Any], ratio: float) -> bool:

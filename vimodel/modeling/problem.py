@@ -74,7 +74,7 @@ class Problem(Stored):
         the entries of all declared ones in one flat array.
         """
         settings, self._derivatives = Options.parse(options), None
-        attempt = best_attempt(self._compile(settings), self._session, settings)
+        attempt = self._attempt(settings)
         result = self._store(attempt)
         self._derivatives = Derivatives(attempt)
         warn_unless_solved(result)
@@ -175,7 +175,16 @@ class Problem(Stored):
         return compiled
 
     def _solve(self, options: Options) -> Result:
-        return self._store(best_attempt(self._compile(options), self._session, options))
+        return self._store(self._attempt(options))
+
+    def _attempt(self, options: Options) -> Attempt:
+        """An interrupt can leave any cache half made, so only a run that ends gives them back."""
+        compiled, session = self._compile(options), self._session
+        self._compiled, self._session = None, Session()
+        attempt = best_attempt(compiled, session, options)
+        if attempt.result.status is not Status.INTERRUPTED:
+            self._compiled, self._session = compiled, session
+        return attempt
 
     def _store(self, attempt: Attempt) -> Result:
         (compiled, kept), result = attempt, attempt.result

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..contract import Answer, Backend, Solver, Structure, Subproblem
-from ..errors import OutOfTime, SubproblemError
+from ..errors import ModelError, OutOfTime, SubproblemError
 from ..finish import finish
+from ..forks import has_lost_threads
 from ..linalg.matrices import Vector, largest, norm
 from ..linalg.system import NewtonSystem
 from ..work import Work
@@ -69,6 +70,9 @@ class _ConvexSolver(Solver):
     def __init__(self, settings: Cvxpy, structure: Structure, work: Work) -> None:
         self._structure, self._work, self._options = structure, work, dict(settings.options)
         self._solver = (settings.solver or "CLARABEL").upper()
+        self._options |= self._options.pop("highs_options", {})  # CVXPY refuses a name in both
+        if self._solver == "CLARABEL" and has_lost_threads("clarabel"):
+            self._options["max_threads"] = 1
         self._controls = solvers.controls(self._solver)
         self._newton_system = NewtonSystem(work)
         self._memory: dict[str, Any] = {}
@@ -157,6 +161,9 @@ class _ConvexSolver(Solver):
         try:
             cvxpy_internals.solve(problem, self._solver, timed, self._memory, unit)
         except cp.SolverError as error:
+            if names := [name for name in self._options if repr(name) in str(error)]:
+                message = f"{self._solver} refuses the option {names[0]!r}: {error}"
+                raise ModelError(message) from error
             return None, str(error)
         finally:
             self._seconds = time.perf_counter() - started

@@ -39,6 +39,8 @@ class SparseFactoriser:
         self, matrix: Matrix, curvature: Curvature, pivot: bool, work: Work
     ) -> Callable[[Vector], Vector]:
         """Factorise, with row pivoting if asked, and return the solve."""
+        if self._analysis is not None and not supernodal.is_usable():
+            self.drop_supernodal()
         size = matrix.shape[0]
         rows, columns, values, order = _triplets(matrix, curvature)
         self._locate(rows, columns, order)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from ..forks import has_lost_threads
 from ..packages import is_installed
 from .matrices import Matrix, Vector
 from .planning import separator
@@ -26,9 +27,14 @@ def pays(fill: float, order: int) -> bool:
     return fill >= max(FILL, FILL_PER_COLUMN * order)
 
 
+def is_usable() -> bool:
+    """Whether it is installed, and has its threads."""
+    return is_installed("rslab") and not has_lost_threads("rslab")
+
+
 def analysis(pattern: Matrix) -> Any:
     """The analysis of a CSC pattern, or None if SciPy's LU is to be used."""
-    if not (pattern.nnz >= ENTRIES and is_installed("rslab") and separator(pattern) >= WIDTH):
+    if not (pattern.nnz >= ENTRIES and is_usable() and separator(pattern) >= WIDTH):
         return None
     try:
         import rslab

@@ -37,7 +37,14 @@ def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
         with np.errstate(all="ignore"):
             self._compiled.load()
             self._require_the_same_functions()
-            value = method(self, *arguments)
+            try:
+                value = method(self, *arguments)
+            except KeyboardInterrupt:  # which may have left these half made
+                self._outcome.cache.clear()
+                _tapes.pop(self._compiled, None)
+                for name in ("_linearised", "_changes"):
+                    vars(self).pop(name, None)
+                raise
         if self._doubts:
             warnings.warn(" ".join(self._doubts), ConvergenceWarning, stacklevel=3)
         return value

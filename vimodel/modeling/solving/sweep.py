@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor, as_completed
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import cvxpy as cp
@@ -56,7 +56,9 @@ def run_sweep(
         for position, result in run:
             results[position] = result
             _show_progress(len(results), len(scenarios))
-            if result.status is Status.INTERRUPTED and options.callback is None:
+            # A callback stops its own scenario, and Ctrl-C stops them all.
+            asked = options.callback and (executor is not None or study.was_asked_to_stop)
+            if result.status is Status.INTERRUPTED and not asked:
                 break
     except KeyboardInterrupt:
         pass  # the scenarios that are done are returned
@@ -88,7 +90,7 @@ class _Study:
         self.parameters = leaves(self.roots, cp.Parameter)
         self.derived = [item for item in self.parameters if isinstance(item, cp.CallbackParam)]
         self.constraints = [constraint for constraint, _ in declaration.constraints]
-        self.keys = self.variables + self.constraints
+        self.keys, self.was_asked_to_stop = self.variables + self.constraints, False
 
     def scenarios(self, values: Mapping[Any, Any]) -> list[tuple[Any, ...]]:
         """The values of each scenario, after checking the parameters and the lengths."""
@@ -157,9 +159,11 @@ class _Study:
 
     def solve(self, parameters: list[Any], values: tuple[Any, ...]) -> Result:
         """One scenario's result, whatever it raises."""
+        options, self.was_asked_to_stop = self.options, False
         try:
             _assign(parameters, values)
-            return self.problem._solve(self.options)
+            noting = replace(options, callback=self._call_back) if options.callback else options
+            return self.problem._solve(noting)
         except StaleRead:
             raise
         except Exception as error:
@@ -211,6 +215,11 @@ class _Study:
             return self._failed(error)
         finally:
             _restore(original)
+
+    def _call_back(self, step: Any) -> Any:
+        answer = self.options.callback and self.options.callback(step)
+        self.was_asked_to_stop = isinstance(answer, bool | np.bool_) and bool(answer)
+        return answer
 
     def _failed(self, error: Exception) -> Result:
         return self.blank(Status.STALLED, f"This scenario raised {type(error).__name__}: {error}")
