@@ -39,7 +39,7 @@ def test_a_type_checker_finds_misspelt_names_and_nothing_else(tmp_path):
     [
         ("vimodel/reduction/layout.py", "from ..verdict import rays"),
         ("vimodel/verdict/rays.py", "from ..methods import base"),
-        ("vimodel/modeling/solving/sweep.py", "def late():\n    from .. import problem"),
+        ("vimodel/modeling/declaring.py", "def late():\n    from . import problem"),
         ("vimodel_backends/work.py", "from vimodel import inputs"),
     ],
 )

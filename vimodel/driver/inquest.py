@@ -24,10 +24,7 @@ class Inquest:
         self._searched = False
 
     def existence(self, stage: Stage) -> Verdict | None:
-        """A proof that the set is empty or an affine problem unsolvable.
-
-        Diverging multipliers may be one already. The search for one is made only once.
-        """
+        """A proof that there is no answer: diverging multipliers, or else one search for a ray."""
         if (search := self._search) is None:
             return None
         ray = None

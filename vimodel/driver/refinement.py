@@ -52,30 +52,32 @@ class Refinement:
         self.correction, self._face = earlier, earlier.face if earlier else None
         self._stopped, self._built_at = np.zeros(pair.point.size, bool), 0.0
         self._held = earlier.face.held if earlier else self._stopped
+        self._near = pair.point * (not patient)  # the best iterate need not be near the last
         patient &= not faces.region.cones  # in which Newton's method seldom recovers
         self._ceiling = math.inf if patient else ROUNDINGS * self._residual(pair)
         self._records, self._spare_steps = np.full(2, math.inf), STEPS if patient else 2
 
     def verdict(self) -> Certificate | None:
-        """Old factors serve for as long as they work. None means that F′ is not finite."""
-        current = self._lifted.affine
+        """Old factors serve while they work and the point stays near. None: F′ is not finite."""
+        current = affine = self._lifted.affine
         for left in range(STEPS, -1, -1):
             self.correction = correction = self._correct(self.correction)
             working = self._state(correction) is State.WORKING
             if left and ((working and self._step(correction)) or self._draw_back(correction)):
                 # A cone's curvature is worth taking again only at a point that is much better.
                 moved_on = ROUNDINGS * self._residual(self._pair) <= self._built_at
-                current = self._lifted.affine and not (self._lifted.region.cones and moved_on)
+                current = affine and not (self._lifted.region.cones and moved_on)
                 continue
             found = certify(correction)
             belied = correction.flat.any() and not (current and self._evaluator.careful)
             self._spare_steps -= current or bool(belied)
-            stale = not (current or (found.passes and found.final))
-            if not (left and self._spare_steps >= 0 and (belied or stale)):
+            again = belied or not (current or (found.passes and found.final))
+            far = found.passes and not affine and correction.terms.is_far_from(self._near)
+            if not (left and (far or (again and self._spare_steps >= 0))):
                 return found
             if not self._linearise_again(carefully=bool(belied)):
                 break
-            current = True
+            current, self._near = True, self._pair.point
         return None
 
     def _state(self, correction: Correction) -> State:

@@ -52,6 +52,10 @@ class Terms:
         """Whether both have about the same noise."""
         return bool((np.abs(self.noise - other.noise) <= self.noise / 2).all())
 
+    def is_far_from(self, point: Vector) -> bool:
+        """Whether so long a move would change some row's terms in their first digits."""
+        return bool((self.of(self.pair.point - point) > FEWEST_DIGITS * self.entries).any())
+
     def hears(self, noise: Vector) -> bool:
         """Take in a sample of F's noise, and say whether that is more than was known."""
         self.is_noisy = bool((noise > 2 * self.noise).any())
@@ -80,14 +84,11 @@ class Terms:
 
     @cached_property
     def sizes(self) -> Vector:
-        """Each unknown's own size or, if that is more, the least at which it would rival a row.
-
-        A noisy F shows no terms at zero, as exp(x) − 1 does not, and the start has to stand in.
-        """
+        """Each unknown's own size or, if that is more, the least at which it would rival a row."""
         sizes = np.maximum(
             self.lifted.region.shared(np.abs(self.pair.point)), self.rivals(self.entries)
         )
-        if self.is_noisy:
+        if self.is_noisy:  # like exp(x) − 1, F shows no terms at zero, and the start stands in
             sizes = np.maximum(sizes, self.share * np.maximum(np.abs(self.lifted.start()), 1.0))
         return sizes
 

@@ -14,6 +14,7 @@ from ...methods import rescue
 from ...options import Options
 from ...result import Result, Status, join_runs
 from ...verdict.diagnosis import limit
+from ...verdict.terms import DIGITS
 from ..compiling.compiled import Compiled, compile_declaration
 
 # Statuses that a missing derivative can cause.
@@ -48,7 +49,8 @@ def best_attempt(compiled: Compiled, session: Session, options: Options) -> Atte
         conic = compile_declaration(compiled.declaration, options.dense_limit, kinds)
         second = _attempt(conic, Session(), _after(best.result, options, 2 * BRIEF))
         best = _joined(best, second, second.result.status not in (*UNDECIDED, Status.TIME_LIMIT))
-    if best.outcome.pair.gap and best.result.success:  # the smooth form may add digits
+    rough = best.outcome.pair.gap or 10.0 ** -(best.result._digits or math.inf) > DIGITS
+    if rough and best.result.success:  # the smooth form may add digits
         start = compiled.start_at(best.outcome.pair.point)
         last = _attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
         return _joined(best, last, last.result.success)
