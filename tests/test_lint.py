@@ -39,7 +39,7 @@ def test_a_type_checker_finds_misspelt_names_and_nothing_else(tmp_path):
     [
         ("vimodel/reduction/layout.py", "from ..verdict import rays"),
         ("vimodel/verdict/rays.py", "from ..methods import base"),
-        ("vimodel/modeling/declaring.py", "def late():\n    from . import problem"),
+        ("vimodel/modeling/solving/remote.py", "def late():\n    from . import sweep"),
         ("vimodel_backends/work.py", "from vimodel import inputs"),
     ],
 )
@@ -53,4 +53,6 @@ def test_an_import_that_points_the_wrong_way_fails(file, line, tmp_path):
     environment = os.environ | {"PYTHONPATH": str(tmp_path), "PYTHONUTF8": "1"}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
     assert done.returncode == 1
-    assert b"BROKEN" in done.stdout and f".{Path(file).stem} ->".encode() in done.stdout
+    # A circle may be reported by either of its imports.
+    named = (form.format(Path(file).stem).encode() for form in (".{} ->", "-> .{} "))
+    assert b"BROKEN" in done.stdout and any(name in done.stdout for name in named)
