@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
+import numpy as np
+
 from vimodel_backends import registry
 from vimodel_backends.contract import Backend
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
@@ -93,3 +95,8 @@ def _method(given: Any) -> Method:
             "or pass an object from vi.methods."
         )
     return given
+
+
+def asks_to_stop(returned: object) -> bool:
+    """Whether a callback returned True. A value that is merely truthy does not count."""
+    return isinstance(returned, bool | np.bool_) and bool(returned)

@@ -101,7 +101,7 @@ class Region:
         return curvature
 
     def escaping(self, slope: Vector) -> Vector:
-        """The part of a linear function's slope along which it is unbounded above on the self."""
+        """The part of a linear function's slope along which it is unbounded above on the region."""
         escape = np.where(np.isinf(np.where(slope > 0, self.upper, self.lower)), slope, 0.0)
         for cone in self.cones:
             if not isinstance(cone, Oracle):

@@ -6,14 +6,12 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from vimodel_backends.linalg.matrices import Vector, norm
 
 from ..iterate import Iterate
 from ..methods.base import Pass
 from ..methods.ergodic import Ergodic, averaged
-from ..options import Options
+from ..options import Options, asks_to_stop
 from ..printing import print_iteration
 from ..result import Iteration, Progress, Status
 from ..verdict.membership import FALSE_PROJECTION
@@ -138,4 +136,4 @@ class Monitor:
         own = stage.unscaled(at)
         vectors = self._shaped(own.point[:primal]), own.point, own.normal
         stop = self._options.callback(Progress(*row, *vectors, step.anchor * scaling.units))
-        return isinstance(stop, bool | np.bool_) and bool(stop)
+        return asks_to_stop(stop)

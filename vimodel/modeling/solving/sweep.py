@@ -16,7 +16,7 @@ from vimodel_backends import cvxpy_internals as internals
 from ... import inputs, labels
 from ...errors import ConvergenceWarning, ModelError
 from ...operators import Operator
-from ...options import Options
+from ...options import Options, asks_to_stop
 from ...result import Result, Status
 from ..compiling.compiled import Declaration
 from ..expressions.walking import leaves, require_values, walk
@@ -218,7 +218,7 @@ class _Study:
 
     def _call_back(self, step: Any) -> Any:
         answer = self.options.callback and self.options.callback(step)
-        self.was_asked_to_stop = isinstance(answer, bool | np.bool_) and bool(answer)
+        self.was_asked_to_stop = asks_to_stop(answer)
         return answer
 
     def _failed(self, error: Exception) -> Result:
