@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -52,6 +52,11 @@ class Options:
         """Whether they leave it to vimodel how to solve, and nobody watches the steps."""
         chosen = self.backend or self.callback or self.verbose or self.tol is not None
         return not chosen and self.max_iter > 0 and self.method == DEFAULT_METHOD
+
+    def after(self, solves: int, seconds: float, most: float = math.inf) -> "Options":
+        """These options with the limits that are left for a further run, of ``most`` solves."""
+        left = int(min(self.max_iter - solves, most))
+        return replace(self, max_iter=left, time_limit=self.time_limit - seconds)
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":

@@ -15,6 +15,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
@@ -24,6 +25,7 @@ from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC, SOLVER_MAP_QP
 from scipy import special
 
+from .forks import hold_during_forks
 from .linalg.matrices import Mask, Vector
 
 # Attributes of a node that hold its arguments again, or its dual values.
@@ -39,6 +41,7 @@ HANDLE_SIGINT, _SIGNAL_LOCK = ("OSQP", "ECOS", "SCS"), threading.RLock()
 COMPILING = ("canon_backend", "enforce_dpp", "ignore_dpp")
 CVXPYS_OWN = (*COMPILING, "verbose", "warm_start", "bibtex")
 _watchers: list[Callable[[Any], Any]] = []
+hold_during_forks(_SIGNAL_LOCK, LOCK)
 
 
 class EntrywisePower(Elementwise):
@@ -70,7 +73,9 @@ class EntrywisePower(Elementwise):
 
     def _all(self, test: Callable[[Vector], Mask]) -> bool:
         given = self.args[1]
-        return not (given.variables() or given.parameters()) and bool(np.all(test(given.value)))
+        while is_kind(given, "broadcast_to", "Promote"):
+            given = given.args[0]
+        return isinstance(given, cp.Constant) and bool(np.all(test(given.value)))
 
     def _grad(self, values: list[Any]) -> list[Any]:
         base, power = values
@@ -104,6 +109,11 @@ def is_kind(node: Any, *names: str) -> bool:
 def is_affine_atom(node: Any) -> bool:
     """Whether it is an atom that is linear in each argument."""
     return is_kind(node, "AffAtom")
+
+
+def is_plain_atom(node: Any) -> bool:
+    """Whether its value is what ``evaluate`` makes of the values of its arguments."""
+    return isinstance(node, Atom) and type(node)._value_impl is Atom._value_impl and node.size > 0
 
 
 def arguments(node: Any) -> list[Any]:
@@ -186,7 +196,15 @@ def evaluate(node: Any, values: list[Any]) -> Any:
 
 def rebuilt(node: Any, args: list[Any]) -> Any:
     """A node like this one, of other arguments."""
-    return node.copy(args)
+    return memorised(node.copy(args))
+
+
+def memorised(node: Any) -> Any:
+    """CVXPY finds these by recursion and then remembers them, so a deep tree is asked from below."""
+    if isinstance(node, cp.Expression):
+        node.is_constant(), node.is_nonneg(), node.is_nonpos(), node.is_complex(), node.is_imag()
+        node.is_convex(), node.is_concave(), node.is_affine()
+    return node
 
 
 def has_cones(node: Any) -> bool:

@@ -6,7 +6,7 @@ class ModelError(ValueError):
 
 
 class TooDense(ModelError):
-    """The request needs a dense matrix beyond ``dense_limit``."""
+    """The request needs a dense matrix beyond ``dense_limit``, or more memory than there is."""
 
 
 class SubproblemError(Exception):

@@ -161,3 +161,10 @@ def test_a_copy_compiles_once_it_has_forgotten_the_original():
     twin = copy.deepcopy(y)
     internals.forget_compiled(twin)
     assert twin.canonical_form[0].data == twin.id
+
+
+def test_a_plain_atom_has_the_value_that_its_numeric_gives():
+    x = cp.Variable(2, value=[1.0, 2.0])
+    assert internals.is_plain_atom(atom := cp.exp(x)) and not internals.is_plain_atom(x)
+    assert np.array_equal(internals.evaluate(atom, [x.value]), atom.value)
+    assert not internals.is_plain_atom(cp.transforms.indicator([x >= 0]))

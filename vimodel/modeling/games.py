@@ -17,7 +17,7 @@ from ..storing import Stored
 from . import declaring
 from .compiling.compiled import Compiled
 from .expressions.terms import Cost, Splitter
-from .expressions.walking import vet, walk
+from .expressions.walking import current_value, vet, walk
 from .problem import Problem
 from .solving import convexity
 
@@ -48,7 +48,7 @@ class Player(Stored):
     @property
     def value(self) -> float | None:
         """The cost, or the profit if one is maximised, at the variables' current values."""
-        value = self._payoff.value
+        value = current_value(self._payoff)
         return None if value is None else float(np.ravel(value)[0])
 
 

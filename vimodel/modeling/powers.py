@@ -9,6 +9,7 @@ from vimodel_backends.cvxpy_internals import EntrywisePower
 
 from .. import inputs, labels
 from ..errors import ModelError
+from .expressions.walking import current_value, leaves, vet
 
 
 def power(base: Any, exponent: Any) -> Any:
@@ -39,7 +40,12 @@ def power(base: Any, exponent: Any) -> Any:
 def _operand(given: Any, name: str) -> Any:
     if isinstance(given, list | tuple) and any(isinstance(item, cp.Expression) for item in given):
         return cp.hstack(given)
-    return given if isinstance(given, cp.Expression) else inputs.finite_array(given, name)
+    if not isinstance(given, cp.Expression):
+        return inputs.finite_array(given, name)
+    vet([(given, name.lower())])
+    if leaves([given], cp.Variable) or leaves([given], cp.Parameter) or not given.args:
+        return given
+    return cp.Constant(current_value(given))  # which CVXPY would evaluate by recursion
 
 
 def _spread(part: Any, shape: tuple[int, ...]) -> Any:

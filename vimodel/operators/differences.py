@@ -7,14 +7,21 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, prefers_dense, probe
+from vimodel_backends.linalg.matrices import (
+    EPS,
+    Mask,
+    Matrix,
+    Vector,
+    largest,
+    prefers_dense,
+    probe,
+)
 
 Function = Callable[[Vector], Vector]
 
 # A column whose change is below this power of rounding, relative to the values, is redone with a
-# longer step.
-RESOLUTION = 0.7
-LONGER = 1e3
+# step that is so many times longer, and at most so often.
+RESOLUTION, LONGER, LENGTHENINGS = 0.7, 1e3, 3
 # Below this size of x, steps are stretched until two in a row give slopes that agree this well.
 SMALL, STRETCHES, SETTLED = 1e-2, 100.0 ** np.arange(9), 1e-4
 # The fourth-order central formula is exact to about 1e-12 at this step.
@@ -55,6 +62,16 @@ def step_lengths(
     return lengths * _stretch(function, x, value, lengths, lower, upper)
 
 
+def is_resolved(change: Vector | float, size: Vector | float, rounding: float) -> Mask:
+    """Whether a change stands out from the rounding of a value of this size."""
+    return ~(np.abs(change) <= rounding**RESOLUTION * size)
+
+
+def has_turned(longer: Vector, change: Vector, value: Vector, rounding: float) -> Mask:
+    """Whether the change over a longer step is no longer that of the same slope."""
+    return ~(np.abs(longer) <= 10 * LONGER * (np.abs(change) + rounding * largest(value)))
+
+
 def forward_jacobian(
     function: Function, x: Vector, lower: Vector, upper: Vector, rounding: float = EPS
 ) -> Matrix:
@@ -77,13 +94,12 @@ def forward_jacobian(
     for j, length in enumerate(step_lengths(function, x, value, lower, upper, rounding)):
         change, step = column(j, length)
         filled = np.flatnonzero(change)
-        for _ in range(3):
-            if largest(change[filled]) > rounding**RESOLUTION * largest(value[filled]):
+        for _ in range(LENGTHENINGS):
+            if is_resolved(largest(change[filled]), largest(value[filled]), rounding):
                 break
             length *= LONGER
             longer, longer_step = column(j, length)
-            blur = np.abs(change) + rounding * largest(value)
-            if not (np.abs(longer) <= 10 * LONGER * blur).all():  # no longer the same slope
+            if has_turned(longer, change, value, rounding).any():
                 break
             change, step, filled = longer, longer_step, np.flatnonzero(longer)
         rows.append(filled.astype(np.int32))

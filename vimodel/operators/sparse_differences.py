@@ -15,7 +15,15 @@ from vimodel_backends.linalg.matrices import (
 )
 
 from . import patterns
-from .differences import LONGER, RESOLUTION, Function, forward_jacobian, step_lengths
+from .differences import (
+    LENGTHENINGS,
+    LONGER,
+    Function,
+    forward_jacobian,
+    has_turned,
+    is_resolved,
+    step_lengths,
+)
 
 # A row is wrong if a difference misses its prediction by this share of its terms, and does so by
 # nearly as much, for its length, over a step that is this many times longer.
@@ -106,12 +114,11 @@ class SparseDifferences:
 
         steps, sizes = moves.steps(lengths), np.abs(moves.value)[rows]
         change, vague = changes(steps), steps != 0
-        for _ in range(3):
-            vague &= ~any_in_column(~(np.abs(change) <= rounding**RESOLUTION * sizes))
+        for _ in range(LENGTHENINGS):
+            vague &= ~any_in_column(is_resolved(change, sizes, rounding))
             lengths = lengths * LONGER
             longer = changes(longer_steps := moves.steps(lengths) * vague)
-            blur = np.abs(change) + rounding * np.abs(moves.value).max()
-            vague &= ~any_in_column(~(np.abs(longer) <= 10 * LONGER * blur))
+            vague &= ~any_in_column(has_turned(longer, change, moves.value, rounding))
             change, steps = (
                 np.where(vague[columns], longer, change),
                 np.where(vague, longer_steps, steps),

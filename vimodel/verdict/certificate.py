@@ -18,8 +18,9 @@ from .drift import stuck_forces
 from .terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
 from .underflow import underflowed
 
-# With an error of this share, even a point that has a gap is not worth another solve.
-AMPLE = 1e-10
+# With an error of the first share, even a point that has a gap is not worth another solve. What an
+# entry takes over from others may hide at most the second share of its own constant.
+AMPLE, VISIBLE = 1e-10, FEWEST_DIGITS**2
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ def certify(correction: Correction) -> Certificate:
     terms, pair, lifted = correction.terms, correction.pair, correction.terms.lifted
     misfit, error, blur = np.abs(pair.force), correction.error(), correction.blur()
     unseen = terms.unseen() if (misfit > ROUNDINGS * blur)[lifted.primal :].any() else 0 * blur
-    noise = ROUNDINGS * blur + CANCELLED * (terms.entries + unseen)
+    own = ROUNDINGS * terms.noise + CANCELLED * (terms.entries + unseen)
+    noise = own + ROUNDINGS * (blur - terms.noise)
+    if (misfit > own).any():  # the noise of its neighbours never hides an entry's own constant
+        noise = np.fmin(noise, own + np.where(terms.constants, terms.constants, np.nan) * VISIBLE)
     sizes, entries = _scales(correction, error, noise)
     if not _is_small(terms, noise, sizes, entries).all():
         return Certificate(pair, False)
@@ -132,7 +136,7 @@ def _is_small(terms: Terms, noise: Vector, sizes: Vector, entries: Vector) -> Ma
     small = misfit <= terms.share * entries + noise
     if region.cones:  # a cone shares its terms, but must not lose sight of a radius among them
         is_constant = (np.abs(pair.value) == terms.constants) & (pair.value != 0)
-        small &= ~is_constant | (misfit <= FEWEST_DIGITS**2 * terms.constants + noise)
+        small &= ~is_constant | (misfit <= VISIBLE * terms.constants + noise)
     for own in (cone.indices for cone in region.cones):
         work[own] = work[own].sum(axis=1, keepdims=True)
     return small & (not pair.gap or region.gaps(pair.point, pair.normal) <= terms.share * work)

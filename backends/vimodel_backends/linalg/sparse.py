@@ -7,17 +7,23 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
-from ..errors import SubproblemError
+from ..errors import SubproblemError, TooDense
+from ..memory import fits
 from ..packages import is_installed
 from ..work import Work
 from . import supernodal
 from .curvature import Curvature
+from .fill import factor_entries
 from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
+from .planning import separator
 
 # With a positive definite symmetric part, LU exists under any symmetric permutation.
 DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 # Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
 LONG_ROW = 10.0
+# SciPy's LU takes about so many bytes for each entry of its factors, as its arrays grow. Factors are
+# counted only if there is no room for the second many times the square of a separator.
+ENTRY_BYTES, SEPARATOR_SQUARES = 18.0, 200.0
 
 
 class SparseFactoriser:
@@ -56,6 +62,8 @@ class SparseFactoriser:
             work.log("Factorising with the supernodal LU of the extra `fast`, as the fill is large")
             try:
                 inverse = supernodal.factor(self._analysis, total)
+            except TooDense:
+                raise
             except (RuntimeError, ValueError) as error:
                 raise SubproblemError("the Newton matrix is singular") from error
 
@@ -88,6 +96,8 @@ class SparseFactoriser:
             )
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
+        except MemoryError as error:  # the fill of row pivoting is not known beforehand
+            raise SubproblemError("there is no memory for factors with row pivoting") from error
         self._panel = _panel_size(factors.nnz / self._order)
         if supernodal.pays(factors.nnz, self._order) and not is_installed("rslab"):
             work.log("These factors are large. The extra vimodel[fast] would speed them up.")
@@ -112,7 +122,7 @@ class SparseFactoriser:
         self._rows, self._columns, self._slots = rows, columns, slots
 
     def _analyse(self, rows: Indices, columns: Indices, order: int) -> None:
-        self._order, self._panel = order, 8
+        self._order, self._panel = 0, 8
         ones, self._analysis = np.ones(rows.size, np.float32), None
         if rows.size >= supernodal.ENTRIES and not self._scipy_only:
             self._analysis = supernodal.analysis(
@@ -122,9 +132,17 @@ class SparseFactoriser:
         self._source = np.arange(order) if ordered else _minimum_degree(rows, columns, order)
         self._place = np.argsort(self._source)
         pattern = sp.csc_array((ones, (self._place[rows], self._place[columns])), (order, order))
-        self._indices = pattern.indices.astype(np.int32)
+        if not (ordered or _surely_fits(pattern)):
+            supernodal.check_factors(ENTRY_BYTES * factor_entries(pattern))
+        self._order, self._indices = order, pattern.indices.astype(np.int32)
         self._pointers = pattern.indptr.astype(np.int32)
         self._keys = row_indices(pattern) * order + pattern.indices
+
+
+def _surely_fits(pattern: Matrix) -> bool:
+    return fits(ENTRY_BYTES * pattern.shape[0] ** 2) or fits(
+        ENTRY_BYTES * (pattern.nnz + SEPARATOR_SQUARES * separator(pattern) ** 2)
+    )
 
 
 def _panel_size(fill_per_column: float) -> int:

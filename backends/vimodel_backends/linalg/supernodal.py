@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..forks import has_lost_threads
+from ..memory import check_memory
 from ..packages import is_installed
 from .matrices import Matrix, Vector
 from .planning import separator
@@ -50,7 +51,14 @@ def factor(analysed: Any, matrix: Matrix) -> Callable[[Vector], Vector]:
     import rslab
 
     if matrix.count_nonzero() < THINNED * matrix.nnz:
-        thinned = matrix.copy()
-        thinned.eliminate_zeros()
-        return rslab.lu(thinned, **SETTINGS | {"ordering": "amd"}).solve  # quicker to find
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+        analysed = rslab.analyze(matrix, path="lu", **SETTINGS | {"ordering": "amd"})  # quicker
+    check_factors(analysed.estimate_memory()["transient_peak_bytes"])  # or it would abort Python
     return analysed.factor(matrix.data).solve
+
+
+def check_factors(size: float) -> None:
+    """Refuse sparse factors of so many bytes if there is no room for them."""
+    advice = "Use a backend that iterates, such as Linear('gmres') or 'tseng', or a smaller model"
+    check_memory(size, "The factors of this Jacobian", advice)

@@ -1,5 +1,6 @@
 """A declared model compiled to a flat one, which is then refilled for each solve."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.linalg.matrices import Indices, Vector
+from vimodel_backends.memory import check_memory, fits
+from vimodel_backends.work import check_dense
 
 from ... import inputs
 from ...autodiff.forms import Form, stack, total
@@ -18,15 +21,19 @@ from ...errors import ModelError
 from ...operators import Operator
 from ...reduction.model import Model
 from ..expressions import written
+from ..expressions.domains import is_fixed
 from ..expressions.terms import Cost
 from ..expressions.translate import Translator
-from ..expressions.walking import leaves, quoted, require_values
+from ..expressions.walking import current_value, leaves, quoted, require_values, walk
 from ..expressions.written import Stated
 from .constraints import ConstraintRows
 from .curved import CurvedRows
 from .field import Guards, TapeField
 from .restating import Restatement
 from .variables import Variables
+
+# Compiling takes at least so many bytes for each entry of an expression of variables.
+ENTRY_BYTES = 100.0
 
 
 @dataclass
@@ -55,6 +62,7 @@ class Compiled:
     ) -> None:
         self.declaration, self.dense_limit = declaration, dense_limit
         roots = declaration.expressions()
+        _check_sizes(roots, dense_limit)
         self.parameters = leaves(roots, cp.Parameter)
         self.own = leaves(declaration.variables + roots, cp.Variable)
         self._restatement = restatement = Restatement(edge_cones)
@@ -197,7 +205,28 @@ def compile_declaration(
 ) -> Compiled:
     """``Compiled``, safe in threads."""
     with internals.LOCK:
-        return Compiled(declaration, dense_limit, edge_cones)
+        try:
+            return Compiled(declaration, dense_limit, edge_cones)
+        except RecursionError:
+            raise ModelError(
+                "Part of this model is nested deeper than CVXPY can follow within Python's limit "
+                f"of {sys.getrecursionlimit()} calls. Name an inner part as a variable."
+            ) from None
+
+
+def _check_sizes(roots: list[Any], dense_limit: float) -> None:
+    """A broadcast or an outer product costs nothing to write, and is dense once it is read."""
+    advice = "Restate it without pairing every entry with every other"
+    for node in walk(roots):
+        size = node.size if isinstance(node, cp.Expression) and node.args else 0
+        if fits(ENTRY_BYTES * size) and 8 * size <= dense_limit:
+            continue
+        if (varies := not is_fixed(node)) or leaves([node], cp.Parameter):
+            what = f"The expression {quoted(node)}, of shape {node.shape},"
+            check_dense(
+                size * (size > max(part.size for part in node.args)), dense_limit, what, advice
+            )
+            check_memory(size * (ENTRY_BYTES if varies else 8.0), what, advice)
 
 
 def _total(translator: Translator, cost: Cost) -> Form:
@@ -221,7 +250,7 @@ def _label(where: str, constraint: Any) -> Callable[[], str]:
 
 def entries_of(expression: Any) -> Vector:
     """The value of an expression of parameters, flat."""
-    entries = inputs.real_array(internals.stored_value(expression), "A parameter").ravel()
+    entries = inputs.real_array(current_value(expression), "A parameter").ravel()
     if np.isnan(entries).any():
         raise ModelError(f"The value of {quoted(expression)} holds a NaN.")
     return entries

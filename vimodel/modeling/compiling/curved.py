@@ -10,6 +10,7 @@ from ...autodiff.forms import stack
 from ...autodiff.tape import Tape
 from ..expressions.domains import is_fixed
 from ..expressions.translate import Translator
+from ..expressions.walking import current_value
 from ..expressions.written import Stated
 from .constraints import RowIndex
 
@@ -41,7 +42,7 @@ class CurvedRows:
         self._values = dict(values)
         self._rows.load(values)
         void = [
-            np.broadcast_to(sum(np.isinf(side.value) for side in sides), shape).ravel()
+            np.broadcast_to(sum(np.isinf(current_value(side)) for side in sides), shape).ravel()
             for sides, shape in zip(self._limits, self._shapes, strict=True)
         ]
         self.live = np.flatnonzero(np.concatenate(void) == 0)

@@ -9,7 +9,7 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cvxpy_internals import is_kind
 
 from .atoms import differentiated_arguments, reduced_entries, rule_for
-from .walking import Fold, walk
+from .walking import Fold, current_value, leaves, walk
 
 FLOORS = {"log": [0.0], "entr": [0.0], "xexp": [0.0], "log1p": [-1.0]}
 FLOORS |= {"rel_entr": [0.0, 0.0], "kl_div": [0.0, 0.0]}
@@ -30,7 +30,7 @@ def floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
     if is_kind(node, "Power", "EntrywisePower"):
         if not is_fixed(exponent := internals.exponent(node)):
             return {0: 0.0}
-        if (power := exponent.value) is None:
+        if (power := current_value(exponent)) is None:
             return {}
         everywhere = (power >= 0) & (power % 1 == 0)
         if polynomials:
@@ -107,7 +107,8 @@ def domain_finder() -> Fold[bool]:
     """Says whether some atom in an expression may be undefined for some of its arguments."""
 
     def is_partial(node: Any) -> bool:
-        shaped = is_kind(node, "Power", "EntrywisePower") and internals.exponent(node).parameters()
+        is_power = is_kind(node, "Power", "EntrywisePower")
+        shaped = is_power and leaves([internals.exponent(node)], cp.Parameter)
         return bool(shaped or open_floors(node) or matrix_argument(node) is not None)
 
     return Fold(lambda node, below: any(below) or (bool(below) and is_partial(node)))

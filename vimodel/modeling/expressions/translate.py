@@ -16,7 +16,7 @@ from ...autodiff.forms import Form
 from ...autodiff.graph import Graph
 from ...errors import ModelError
 from .atoms import differentiated_arguments, rule_for
-from .walking import Fold, inputs_of, walk
+from .walking import Fold, current_value, inputs_of, walk
 
 FIXED, PARAMETRIC, VARYING = range(3)
 # After so many uses, and at each doubling, a long sum such as a market's price may get a slot.
@@ -88,7 +88,7 @@ class Translator:
 
     def fixed(self, node: Any) -> Any:
         """The value of a fixed node, as an array or a sparse matrix."""
-        value = node.value
+        value = current_value(node)
         value = sp.csr_array(value) if sp.issparse(value) else np.asarray(value)
         if value.dtype.kind == "c":
             raise ModelError(f"There is a complex constant in {self._place()}; it must be real.")

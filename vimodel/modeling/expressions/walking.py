@@ -68,20 +68,31 @@ def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
     return [node for node in walk(roots, inputs_of) if isinstance(node, kind)]
 
 
-def vet(roots: Iterable[tuple[Any, str]]) -> None:
-    """Check that every node of the user's expressions or constraints can be read.
+def current_value(expression: Any) -> Any:
+    """``expression.value``, at any depth, and with each shared part evaluated once."""
+    if not expression.args:
+        return internals.stored_value(expression)
+    values: dict[int, Any] = {}
+    for node in walk([expression], lambda node: node.args * internals.is_plain_atom(node)):
+        if internals.is_plain_atom(node):
+            below = [values[id(argument)] for argument in node.args]
+            known = all(value is not None for value in below)
+            values[id(node)] = internals.evaluate(node, below) if known else None
+        else:
+            values[id(node)] = node.value
+    return values[id(expression)]
 
-    CVXPY finds curvatures by recursion and then remembers them, so a deep tree is asked from below.
-    """
+
+def vet(roots: Iterable[tuple[Any, str]]) -> None:
+    """Check that every node of the user's expressions or constraints can be read, at any depth."""
 
     def depth(node: Any, below: list[int]) -> int:
         known = isinstance(node, cp.Variable | cp.Parameter | cp.Constant | cp.Constraint)
         if not (known or below or internals.inner_problem(node)):
             raise ModelError(f"The {type(node).__name__} in {place} is not a node that is known.")
         deep = 1 + max(below, default=0)
-        if deep >= DEEP and isinstance(node, cp.Expression):
-            node.is_constant(), node.is_nonneg(), node.is_nonpos()
-            node.is_convex(), node.is_concave(), node.is_affine()
+        if deep >= DEEP:
+            internals.memorised(node)
         return deep
 
     depths = Fold(depth)

@@ -39,7 +39,7 @@ def best_attempt(compiled: Compiled, session: Session, options: Options) -> Atte
     """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
     if not (compiled.has_edge and options.method.adapts):
         return _attempt(compiled, session, options)
-    best = _attempt(compiled, session, _after(None, options, BRIEF))
+    best = _attempt(compiled, session, options.after(0, 0.0, BRIEF))
     cut_short = best.result.status is Status.ITERATION_LIMIT
     if best.result.status not in UNDECIDED or best.result.subproblem_solves >= options.max_iter:
         return best
@@ -72,11 +72,8 @@ def _attempt(
     return Attempt(compiled, session.solve(model, options, compiled.shaped))
 
 
-def _after(spent: Result | None, options: Options, most: float = math.inf) -> Options:
-    """The options with the limits that are left, and at most so many solves."""
-    solves, seconds = (spent.subproblem_solves, spent.stats.total_seconds) if spent else (0, 0.0)
-    left = int(min(options.max_iter - solves, most))
-    return replace(options, max_iter=left, time_limit=options.time_limit - seconds)
+def _after(spent: Result, options: Options, most: float = math.inf) -> Options:
+    return options.after(spent.subproblem_solves, spent.stats.total_seconds, most)
 
 
 def _joined(first: Attempt, second: Attempt, second_counts: bool) -> Attempt:
