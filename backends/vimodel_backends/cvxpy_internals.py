@@ -200,9 +200,9 @@ def rebuilt(node: Any, args: list[Any]) -> Any:
 
 
 def memorised(node: Any) -> Any:
-    """CVXPY finds these by recursion and then remembers them, so a deep tree is asked from below."""
+    """CVXPY finds these by recursion and remembers them, so a deep tree is asked from below."""
     if isinstance(node, cp.Expression):
-        node.is_constant(), node.is_nonneg(), node.is_nonpos(), node.is_complex(), node.is_imag()
+        node.is_constant(), node.is_nonneg(), node.is_nonpos()
         node.is_convex(), node.is_concave(), node.is_affine()
     return node
 

@@ -108,8 +108,10 @@ def _ruiz(lifted: Lifted, jacobian: Matrix, point: Vector, value: Vector) -> tup
     primal, region = lifted.in_x, lifted.region
     entries = magnitudes(jacobian)
     mirrored = transposed(entries)
+    moving = region.lower < region.upper  # a fixed unknown's coefficient is part of the constant
 
     def maxima(weights: Vector) -> Vector:
+        weights = weights * moving
         return np.maximum(row_maxima(entries, weights), row_maxima(mirrored, weights))
 
     reach = region.level(maxima(primal.astype(float)))

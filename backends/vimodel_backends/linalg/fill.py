@@ -27,7 +27,7 @@ def factor_entries(pattern: Matrix) -> int:
 def _parents(lower: Matrix) -> list[int]:
     """The elimination tree, in which roots have the parent ``order``. A spanning tree fixes it."""
     order = lower.shape[0]
-    edges = minimum_spanning_tree(with_data(lower, row_indices(lower) + 1.0)).tocoo()
+    edges = minimum_spanning_tree(with_data(lower, row_indices(lower).astype(float) + 1)).tocoo()
     low, high = np.sort([edges.row, edges.col], axis=0)[:, np.argsort(edges.data)].tolist()
     parents, tops = [order] * order, list(range(order))
     for node, later in zip(low, high, strict=True):

@@ -21,8 +21,8 @@ from .planning import separator
 DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 # Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
 LONG_ROW = 10.0
-# SciPy's LU takes about so many bytes for each entry of its factors, as its arrays grow. Factors are
-# counted only if there is no room for the second many times the square of a separator.
+# SciPy's LU takes about so many bytes for each entry of its factors, as its arrays grow. Factors
+# are counted only if there is no room for the second many times the square of a separator.
 ENTRY_BYTES, SEPARATOR_SQUARES = 18.0, 200.0
 
 

@@ -102,6 +102,10 @@ def summands(expression: Any, is_whole: Callable[[Any], bool] = lambda node: Fal
     for node in walk([expression], linear_in):
         inner = linear_in(node)
         terms = [term for argument in inner for term in parts[id(argument)]]
+        constants = [term for term in terms if term.is_constant() and term.shape == node.shape]
+        if len(constants) > 1:  # or each level of a deep cost would copy all those below it
+            terms = [term for term in terms if not term.is_constant() or term.shape != node.shape]
+            terms.append(internals.memorised(sum(constants[1:], constants[0])))
         if len(terms) > 1 and not internals.is_kind(node, "AddExpression"):
             whole = all(term.shape == inner[0].shape for term in terms)
             terms = [
