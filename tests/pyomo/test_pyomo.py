@@ -201,7 +201,7 @@ def test_keywords_results_and_an_unchanged_model(capsys):
     assert values(model.x) == pytest.approx(twin(0.2), abs=1e-6)
     assert before == [str(item) for item in model.component_objects(descend_into=True)]
     assert model.x[0].bounds == (None, None) and model.pair.active
-    assert solve(three(FORMS["lower"][0]), timelimit=0)[0] == "maxTimeLimit"
+    assert solve(three(FORMS["lower"][0]), options={"time_limit": 0})[0] == "maxTimeLimit"
     with pyo.SolverFactory("vimodel") as solver:
         solver.options["max_iter"] = 1
         assert (
@@ -218,9 +218,7 @@ def test_no_solution_is_infeasible_and_names_the_variable():
 
 
 REFUSED = {
-    "objective bad": lambda m: pyo.Objective(expr=m.x[0]),
-    "bad is a plain inequality": lambda m: pyo.Constraint(expr=m.x[0] + m.x[1] <= 1),
-    r"not square.*1 equations \(bad\) for 0": lambda m: pyo.Constraint(expr=m.x[0] == m.x[1]),
+    "objective bad": lambda m: pyo.Objective(expr=m.x[0] + m.y[0]),
     r"not square.*2 variables \(y\[.\], y": lambda m: pyo.Constraint(expr=m.y[0] == m.y[1]),
     "count is integer": lambda m: pyo.Constraint(expr=m.count == m.x[0]),
     "bad uses abs": lambda m: pyo.Constraint(expr=abs(m.y[0]) == 1),

@@ -5,6 +5,7 @@ Every intermediate number has a slot. Affine operations create none: they fold i
 
 import heapq
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,9 +40,15 @@ class Node:
 
 
 class Graph:
-    """The nodes, each of which reads only earlier slots. The unknowns come first."""
+    """The nodes, each of which reads only earlier slots. The unknowns come first.
 
-    def __init__(self, unknowns: int, dense_limit: float) -> None:
+    ``tick`` is called at each level of whatever is built on it, and raises when time is up.
+    """
+
+    def __init__(
+        self, unknowns: int, dense_limit: float, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        self.tick = tick
         self.unknowns, self.size, self._dense_limit = unknowns, 0, dense_limit
         self.nodes: list[Node] = []
         self._firsts, self._spans, self._spanned = (

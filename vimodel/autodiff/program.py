@@ -76,6 +76,7 @@ class Program:
         self._values = np.zeros(self.inputs - self.unknowns)
         self.levels = []
         for kinds in schedule[1:]:
+            graph.tick()
             columns, row, forms, batches = self.size, 0, [], []
             for kind, pieces in kinds.items():
                 slots, arguments = number(pieces), []

@@ -55,6 +55,9 @@ class Tape:
 
     def __init__(self, graph: Graph, outputs: Form, low_rank: bool, by_data: bool = False) -> None:
         self.value = program = Program(graph, outputs)
+        self._graph, self._outputs, self._low_rank = graph, outputs, low_rank
+        self._terms: Tape | None = None
+        self._data: dict[Any, Vector] = {}
         self._columns = (
             slice(graph.unknowns, program.inputs) if by_data else slice(0, graph.unknowns)
         )
@@ -66,13 +69,16 @@ class Tape:
         area = sum(part.offset.size for part in maps) * program.size
         self._dense = low_rank and unknowns <= SMALL_ORDER and area <= LARGEST_DENSE_AREA
         self._hubs = hubs if low_rank and not self._dense else hubs[:0]
-        self._links = [self._link(part.matrix) for part in maps]
+        self._links = []
         self._chains: list[Matrix] = []
         partials: list[Form] = []
         for level in program.levels:
+            graph.tick()
+            self._links.append(self._link(level.arguments.matrix))
             chain, forms = _chain(graph, level, degrees)
             self._chains.append(chain)
             partials.append(forms)
+        self._links.append(self._link(program.outputs.matrix))
         self._partials = Program(graph, stack(partials))
         self._last: tuple[Vector, Matrix] | None = None
         self._stale, self._splits = True, Memo()
@@ -80,7 +86,22 @@ class Tape:
     def load(self, values: dict[Any, Vector]) -> bool:
         """Take the values of the data nodes, and say whether anything has changed."""
         self._stale |= self._partials.load(values)
+        self._data = values
+        if self._terms:
+            self._terms.load(values)
         return self.value.load(values)
+
+    def terms(self) -> "Tape":
+        """For each form, the sum of the magnitudes of its terms."""
+        if self._terms is None:
+            form, graph = self._outputs, self._graph
+            read, places = np.unique(form.slots, return_inverse=True)
+            slots = graph.node("abs", Form.of_slots(0, graph.size).take(read)).slots[places]
+            gross = Form(form.pointers, slots, np.abs(form.weights), np.abs(form.offset))
+            terms = Tape(self._graph, gross, self._low_rank)
+            terms.load(self._data)
+            self._terms = terms
+        return self._terms
 
     def jacobian(self, x: Vector) -> Matrix:
         """The Jacobian. It is the same object as last time if it has the same value."""

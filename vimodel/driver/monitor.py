@@ -90,13 +90,13 @@ class Monitor:
         """Lets other stages be followed, and then the present one again."""
         recent, solves, fault = self.recent.copy(), self.solves, self.answers.fault
         counts = self._earlier_solves, self._halved_at, self._setback_at
-        record = self._record
+        record, decrease, patient = self._record, self.decrease, self._patient_until
         try:
             yield
         finally:
             self.recent, self.answers.fault, spent = recent, fault, self.solves - solves
             self._earlier_solves, self._halved_at, self._setback_at = (n + spent for n in counts)
-            self._record = record
+            self._record, self.decrease, self._patient_until = record, decrease, patient + spent
 
     def _examine(self, stage: Stage, at: Iterate) -> Status | None:
         if self.recent and at is self.recent[-1]:

@@ -16,6 +16,7 @@ from ..reduction.scaling import Scaling
 from ..reduction.units import units_at, with_even_rows
 from ..result import Status
 from .monitor import Monitor
+from .opening import face_newton
 from .stage import Stage
 
 Steps = Callable[[Oracle], Iterator[Pass]]
@@ -36,6 +37,13 @@ class Rescue:
     ) -> None:
         self._evaluator, self._monitor, self._stage_at = evaluator, monitor, stage_at
         self._limit: Status | None = None
+
+    def open(self, first: Stage) -> Status | None:
+        """Follow Newton's method from the start while it gains. Return any limit it reached."""
+        with self._monitor.aside():
+            stage = self._stage_at(first.scaling, first.unscaled(first.start))
+            self._follow(stage, itertools.islice(face_newton(stage), LEG))
+        return self._limit
 
     def run(self, first: Stage, last: Stage) -> Status | None:
         """Go on until the monitor holds an answer, the effort is spent, or a limit is reached."""
@@ -67,12 +75,15 @@ class Rescue:
             replace(step, kind=rescue.RETRY) if retry and not number else step
             for number, step in enumerate(itertools.islice(steps(stage), LEG))
         )
-        status = monitor.begin(stage)
+        self._follow(stage, passes)
+        return monitor.recent[-1].point * scaling.units
+
+    def _follow(self, stage: Stage, passes: Iterator[Pass]) -> None:
+        status = self._monitor.begin(stage)
         while status is None:
-            status = monitor.follow(stage, passes)
+            status = self._monitor.follow(stage, passes)
         if status not in (Status.STALLED, Status.SOLVED):
             self._limit = status
-        return monitor.recent[-1].point * scaling.units
 
 
 def _starts(first: Stage, last: Stage) -> Iterator[Vector]:

@@ -18,7 +18,7 @@ from ..reduction.units import units_at
 from ..result import Status
 from ..verdict.diagnosis import Verdict, contradiction, limit, solved
 from ..verdict.membership import FALSE_PROJECTION
-from . import dispatch
+from . import dispatch, opening
 from .dispatch import describe
 from .inquest import Inquest
 from .inside import starts_inside
@@ -119,6 +119,9 @@ class Run:
         first = self.stage if self._options.method.adapts and self._auxiliary else None
         passes = self._options.method.passes(self.stage)
         status = monitor.begin(self.stage)
+        if first and not status and not monitor.answers.held and opening.applies(first):
+            status = Rescue(self.evaluator, monitor, self._stage_at).open(first)
+            status = status or (Status.SOLVED if monitor.answers.held else None)
         while status is None:
             stage = self.stage
             status = monitor.follow(stage, passes)

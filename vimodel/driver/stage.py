@@ -5,14 +5,17 @@ import time
 import numpy as np
 
 from vimodel_backends.cones import Oracle
-from vimodel_backends.contract import Answer, Backend, Structure, Subproblem
+from vimodel_backends.contract import Answer, Backend, Solver, Structure, Subproblem
 from vimodel_backends.errors import SubproblemError
 from vimodel_backends.face import RESTART
-from vimodel_backends.linalg.matrices import Vector, is_matrix_free, norm, times
+from vimodel_backends.interior.start import TOUCHING
+from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm, times
 from vimodel_backends.linalg.system import NewtonSystem
+from vimodel_backends.region import Region
 from vimodel_backends.work import Work
 
 from ..iterate import Iterate
+from ..methods.sprint import NEWTON_STEP_SIZE
 from ..reduction.evaluation import Evaluator
 from ..reduction.faces import Faces
 from ..reduction.scaled import ScaledProblem
@@ -44,7 +47,7 @@ class Stage(ScaledProblem):
         warm: bool,
     ) -> None:
         super().__init__(evaluator, scaling, start.point)
-        self.work, self._warm = work, warm
+        self.work, self._warm, self._backend = work, warm, backend
         point, value = self._first, start.value * scaling.weights
         normal = start.normal * scaling.weights
         if self.region.cones and not normal.any():
@@ -98,11 +101,22 @@ class Stage(ScaledProblem):
         if jacobian is None:
             return None
         data = at.point, at.value, jacobian, at.normal, anchor
+        subproblem = Subproblem(*data, step_size, sigma_hat, accuracy, early, warm)
+        return self._ask(self._solver, subproblem)
+
+    def solve_linear(self, matrix: Matrix, value: Vector, face: Region) -> Vector | None:
+        """The backend's Newton step from zero, for other equations on a face."""
+        self.solves, zero = self.solves + 1, np.zeros(value.size)
+        pressed = np.where(value > 0, -face.lower, face.upper) <= TOUCHING
+        hint = -2 * TOUCHING * np.sign(value) * pressed
+        data = zero, value, matrix, hint, zero, NEWTON_STEP_SIZE, 0.0, DIGITS * norm(value)
+        answer = self._ask(self._backend.start(Structure(face), self.work), Subproblem(*data))
+        return answer.point if answer else None
+
+    def _ask(self, solver: Solver, subproblem: Subproblem) -> Answer | None:
         started = time.perf_counter()
         try:
-            answer = self._solver.solve(
-                Subproblem(*data, step_size, sigma_hat, accuracy, early, warm)
-            )
+            answer = solver.solve(subproblem)
         except SubproblemError as error:
             self.failure = str(error)
             return None

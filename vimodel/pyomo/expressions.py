@@ -1,6 +1,7 @@
-"""From Pyomo's scalar expressions to the forms of a graph, in batches of one depth and kind."""
+"""From Pyomo's scalar expressions to rows of weighted variables and operations."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,8 @@ import scipy.sparse as sp
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
 
-from vimodel_backends.linalg.matrices import Indices, Mask, row_maxima, with_data
-
-from ..autodiff.forms import Form
-from ..autodiff.graph import Graph
 from ..errors import ModelError
+from .recording import Recording
 
 FUNCTIONS = {"exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"}
 FUNCTIONS |= {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
@@ -47,9 +45,11 @@ class Recorder:
     """Writes each row as a constant plus multiples of variables and of operations on other rows.
 
     A column is a variable's position or, if it is negative, the complement of an operation's.
+    ``tick`` raises when time is up.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tick: Callable[[], object]) -> None:
+        self._tick = tick
         self.variables: list[Any] = []
         self.columns: dict[int, int] = {}
         self.owners: list[Any] = []
@@ -62,6 +62,7 @@ class Recorder:
     def row(self, owner: Any, added: Any, subtracted: Any = None) -> int:
         """Record the difference of two expressions, and return its row."""
         self._owner, pending, entries, known = owner, self._pending, self._entries, self.columns
+        self._tick()
         row = self._new_row(added)
         if subtracted is not None:
             pending.append((subtracted, -1.0, row))
@@ -80,8 +81,8 @@ class Recorder:
                 self._expand(node, weight, target)
         return row
 
-    def forms(self, graph: Graph, places: Indices) -> tuple[Form, Mask]:
-        """All rows, and which of them vary, on a graph where the variables have these places."""
+    def recording(self) -> Recording:
+        """All rows so far."""
         count, size = len(self.variables), len(self._operations)
         rows, columns, weights = np.array(self._entries).reshape(-1, 3).T
         columns = np.where(columns < 0, count - 1 - columns, columns)
@@ -91,40 +92,7 @@ class Recorder:
         offset = np.array(self._offsets)
         for row in np.flatnonzero(~np.isfinite(offset + matrix @ np.ones(count + size)))[:1]:
             raise ModelError(f"There is an infinite constant in {self.owners[row].name}.")
-        whole = Form(matrix.indptr.astype(np.intp), matrix.indices, matrix.data, offset)
-        slots, varies = np.append(places, np.zeros(size, np.intp)), np.arange(count + size) < count
-        for kind, chosen, arguments in self._batches(matrix):
-            parts = [whole.take(argument) for argument in arguments]
-            for part in parts:
-                varies[count + chosen[part.rows()[varies[part.slots]]]] = True
-            forms = (Form(p.pointers, slots[p.slots], p.weights, p.offset) for p in parts)
-            slots[count + chosen] = graph.node(kind, *forms).slots
-        varying = np.bincount(whole.rows(), varies[whole.slots], whole.size) > 0
-        return Form(whole.pointers, slots[whole.slots], whole.weights, offset), varying
-
-    def _batches(self, matrix: Any) -> list[tuple[str, Indices, list[Indices]]]:
-        """Each kind with its operations and their arguments' rows, after all that those read."""
-        if not self._operations:
-            return []
-        names, first, last = (np.array(part) for part in zip(*self._operations, strict=True))
-        reads = with_data(matrix, np.ones(matrix.nnz))[:, len(self.variables) :]
-        depths = np.zeros(first.size)
-        while True:
-            below = row_maxima(reads, depths)
-            depths, last_depths = 1 + np.maximum(below[first], below[last]), depths
-            if np.array_equal(depths, last_depths):
-                break
-        kinds, codes = np.unique(names, return_inverse=True)
-        keys = depths * kinds.size + codes
-        order = np.argsort(keys, kind="stable")
-        return [
-            (
-                str(names[part[0]]),
-                part,
-                [first[part], last[part]][: 1 + last[part[0]] - first[part[0]]],
-            )
-            for part in np.split(order, 1 + np.flatnonzero(np.diff(keys[order])))
-        ]
+        return Recording(matrix, offset, self._operations, self._tick)
 
     def _new_row(self, node: Any) -> int:
         self._offsets.append(0.0)

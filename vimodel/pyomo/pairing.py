@@ -38,10 +38,20 @@ class Reading(NamedTuple):
     function: Function
 
 
+class Claim(NamedTuple):
+    """``side`` lies within its bounds, and complements the function if there is one."""
+
+    component: Any
+    side: Side
+    function: Function | None = None
+
+
 class Pairing:
     """``paired`` has the function of each unknown that a condition names. ``equations`` are left.
 
     A side that is no variable of its own gets a slack unknown, whose row is in ``slacks``.
+    ``claims`` has each pair as it was written, and ``narrowed`` its own bounds where the declared
+    ones are tighter. ``unsolved`` must hold of themselves; ``dropped`` belong to fixed variables.
     """
 
     def __init__(
@@ -49,12 +59,16 @@ class Pairing:
     ) -> None:
         self._variables, self._varying, self._rows = variables, varying.tolist(), rows
         self._pointers, self._slots = rows.pointers.tolist(), rows.slots.tolist()
-        bounds = [_declared_bounds(variable) for variable in variables]
+        bounds = [declared_bounds(variable) for variable in variables]
         self.lower, self.upper = [low for low, _ in bounds], [high for _, high in bounds]
         self.paired: dict[int, Function] = {}
+        self.claims: dict[int, Claim] = {}
+        self.narrowed: dict[int, tuple[float, float]] = {}
         self.equations: list[Function] = []
         self.slacks: list[Function] = []
-        self.spare: list[Reading] = []
+        self.unsolved: list[Claim] = []
+        self.dropped: list[Claim] = []
+        self._spare: list[Reading] = []
         choices = [readings for item in conditions if (readings := self._readings(item))]
         # Conditions with the least choice go first, so that the others take what is left.
         choices.sort(
@@ -65,28 +79,29 @@ class Pairing:
             self._take(next(usable, None) or readings[0]._replace(rank=GENERAL))
 
     def unpaired(self, used: list[int]) -> list[int]:
-        """Those of the ``used`` unknowns that the equations must determine, one for each."""
-        left = {column: None for column in used if column not in self.paired}
-        for reading in filter(self._is_open, self.spare):
+        """Those of the ``used`` unknowns that the equations must determine."""
+        left = {c: None for c in used if c not in self.paired and self.lower[c] != self.upper[c]}
+        for reading in filter(self._is_open, self._spare):
             column = self._column(reading.side)
             if column not in left or len(left) > len(self.equations):
                 self._take(reading)
                 left.pop(column, None)
-        if len(left) != len(self.equations):
-            equations = _listed([item.component for item in self.equations])
-            raise ModelError(
-                f"The system is not square: beside the pairs, it has {len(self.equations)} "
-                f"equations{equations} for {len(left)} variables"
-                f"{_listed([self._variables[column] for column in left])}. "
-                "Fix a variable, or add or remove an equation."
-            )
         return list(left)
+
+    def shortage(self, left: list[int]) -> str:
+        """The message for more unpaired variables than equations."""
+        return (
+            f"The system is not square: beside the pairs, it has {len(self.equations)} equations"
+            f"{_listed([item.component for item in self.equations])} for {len(left)} variables"
+            f"{_listed([self._variables[column] for column in left])}. "
+            "Fix a variable, or add an equation."
+        )
 
     def _readings(self, condition: Condition) -> list[Reading]:
         """The ways to pair a condition, best first. There are none if it needs no pairing."""
         component, sides = condition
         if len(sides) == 1:
-            self._add_equation(component, sides[0])
+            self._add_constraint(component, sides[0])
             return []
         readings = sorted(self._orders(component, *sides), key=lambda item: item.rank)
         if not readings:
@@ -97,9 +112,11 @@ class Pairing:
         best = readings[0]
         fixed = [item for item in readings if self._is_fixed_variable(item.side)]
         if fixed and (best.rank != BARE or is_variable(fixed[0].side.body)):
-            self.spare += [best] * (best.rank != GENERAL)
+            self._spare += [best] * (best.rank != GENERAL)
+            self.dropped.append(Claim(component, *fixed[0][1:]))
         elif best.function.is_equation and best.rank == GENERAL and not best.side.limits:
-            self.equations.append(best.function)
+            _, row, level, *_ = best.function
+            self._add_constraint(component, Side(row, level, level, None))
         else:
             return readings
         return []
@@ -110,7 +127,7 @@ class Pairing:
                 continue
             rank = self._rank(side)
             if not side.limits and other.limits == 1 and is_variable(side.body):
-                lower, upper = _declared_bounds(side.body)
+                lower, upper = declared_bounds(side.body)
                 side = side._replace(lower=lower, upper=upper)
             if other.lower == other.upper:
                 yield Reading(rank, side, Function(component, other.row, other.lower, 1.0, True))
@@ -138,11 +155,11 @@ class Pairing:
             return False
         return len(list(identify_variables(side.body))) == 1
 
-    def _add_equation(self, component: Any, side: Side) -> None:
-        if self._varying[side.row]:
+    def _add_constraint(self, component: Any, side: Side) -> None:
+        if side.lower == side.upper and self._varying[side.row]:
             self.equations.append(Function(component, side.row, side.lower, 1.0, True))
-        elif not math.isclose(component.body(), component.ub, rel_tol=1e-9, abs_tol=1e-12):
-            raise ModelError(f"The equation {component.name} has no free variable, and is false.")
+        else:
+            self.unsolved.append(Claim(component, side))
 
     def _take(self, reading: Reading) -> None:
         rank, side, function = reading
@@ -157,12 +174,27 @@ class Pairing:
         column, slope = self._column(side), self._rows.weights[self._pointers[side.row]]
         offset = self._rows.offset[side.row]
         low, high = sorted([(side.lower - offset) / slope, (side.upper - offset) / slope])
+        if side.limits and (self.lower[column] > low or self.upper[column] < high):
+            self.narrowed[column] = low, high
+        if not side.limits:  # then the declared bounds are the condition's own
+            ends = sorted(slope * end + offset for end in (self.lower[column], self.upper[column]))
+            side = side._replace(lower=ends[0], upper=ends[1])
+        self.claims[column] = Claim(function.component, side, function)
         self.lower[column] = max(self.lower[column], low)
         self.upper[column] = min(self.upper[column], high)
         self.paired[column] = function if slope > 0 else function._replace(sign=-function.sign)
 
 
-def _declared_bounds(variable: Any) -> tuple[float, float]:
+def refusal_of(objective: Any) -> str:
+    """The message for an objective that would decide something."""
+    return (
+        f"The conditions leave the objective {objective.name} a choice, but vimodel finds "
+        "equilibria and does not optimise. Fix a variable, or state the first-order conditions."
+    )
+
+
+def declared_bounds(variable: Any) -> tuple[float, float]:
+    """A variable's bounds, with infinity for none."""
     low, high = variable.bounds
     return (
         -math.inf if low is None or low <= -INFINITY else low,

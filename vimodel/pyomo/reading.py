@@ -8,13 +8,24 @@ from pyomo.core import Block, Constraint, Objective
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.mpec import Complementarity
+from pyomo.mpec.complementarity import ComplementarityData
 
 from ..errors import ModelError
 from ..inputs import INFINITY
 from .expressions import Recorder, constant, is_number, is_variable
 
-# Components that restrict a model in ways that a complementarity problem cannot.
-UNSUPPORTED = ("SOSConstraint", "LogicalConstraint", "Disjunction", "Disjunct")
+# Components that declare or report something, and restrict nothing.
+PASSIVE = {"Block", "Var", "BooleanVar", "Param", "Set", "RangeSet", "SetOf", "ContinuousSet"}
+PASSIVE |= {"Expression", "ExternalFunction", "Suffix", "BuildAction", "BuildCheck"}
+PASSIVE |= {"Port", "Connector"}
+UNDERSTOOD = PASSIVE | {"Constraint", "Complementarity", "Objective"}
+# The constraints by which Pyomo's transformations restate a condition.
+ADDED = {"c", "ve", "bc", "ccon"}
+ADVICE = {
+    "Arc": "Apply the transformation network.expand_arcs first.",
+    "DerivativeVar": "Discretise the model first.",
+    "Integral": "Discretise the model first.",
+}
 
 
 class Side(NamedTuple):
@@ -32,52 +43,86 @@ class Side(NamedTuple):
 
 
 class Condition(NamedTuple):
-    """A component with its sides: two, or one for a plain equation."""
+    """A component with its sides: two, or one for a plain constraint."""
 
     component: Any
     sides: tuple[Side, ...]
 
 
-def conditions(model: Any, recorder: Recorder) -> Iterator[Condition]:
-    """Every active condition and equation, whose expressions go to the recorder."""
-    _refuse_others(model)
-    for component in model.component_data_objects(Complementarity, active=True):
+class Written:
+    """The active parts of a model. Their expressions go to the recorder.
+
+    ``objectives`` have a row each, and so have the ``helpers``: the variables that one of Pyomo's
+    transformations has added to a condition. The condition itself is read as it was written.
+    """
+
+    def __init__(self, model: Any, recorder: Recorder) -> None:
+        if not isinstance(model, BlockData):
+            raise ModelError(f"solve needs a Pyomo model or block, not {type(model).__name__}.")
+        if not model.parent_component().is_constructed():
+            raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")
+        self._recorder = recorder
+        self.conditions: list[Condition] = []
+        self.helpers: list[tuple[Any, int]] = []
+        blocks = list(model.block_data_objects(active=True, descend_into=Block))
+        for block in blocks:
+            _refuse_others(block)
+            for component in _active(block, Complementarity):
+                self._read_pair(component)
+        for block in blocks:
+            if isinstance(block, ComplementarityData):
+                self._read_transformed(block)
+                continue
+            for component in _active(block, Constraint):
+                if component.expr is not Constraint.Feasible:
+                    self._read_constraint(component)
+        self.objectives = [
+            (item, recorder.row(item, item.expr))
+            for block in blocks
+            for item in _active(block, Objective)
+        ]
+
+    def _read_pair(self, component: Any) -> None:
         given = getattr(component, "_args", None)
         if given is None or given[0] is None or given[1] is None:
             raise ModelError(f"The condition {component.name} has no expressions.")
-        sides = _side(given[0], recorder, component), _side(given[1], recorder, component)
-        yield Condition(component, sides)
-    for component in model.component_data_objects(Constraint, active=True):
-        side = _side(component.expr, recorder, component)
-        if side.lower == side.upper:
-            yield Condition(component, (side,))
-        elif side.limits:
+        sides = tuple(_side(part, self._recorder, component) for part in given)
+        self.conditions.append(Condition(component, sides))
+
+    def _read_constraint(self, component: Any) -> None:
+        if (side := _side(component.expr, self._recorder, component)).limits:
+            self.conditions.append(Condition(component, (side,)))
+
+    def _read_transformed(self, block: Any) -> None:
+        if not (constraints := list(_active(block, Constraint))):
+            return
+        self._read_pair(block)
+        for component in constraints:
+            sides = component.expr.args if isinstance(component.expr, EqualityExpression) else ()
+            if component.local_name not in ADDED:
+                self._read_constraint(component)
+            for helper, value in zip(sides, sides[::-1], strict=True):
+                if is_variable(helper) and helper.parent_block() is block:
+                    self.helpers.append((helper, self._recorder.row(component, value)))
+
+
+def _active(block: Any, kind: Any) -> Iterator[Any]:
+    return iter(block.component_data_objects(kind, active=True, descend_into=False))
+
+
+def _refuse_others(block: Any) -> None:
+    for kind in block.collect_ctypes(active=True, descend_into=False):
+        for item in () if kind.__name__ in UNDERSTOOD else _active(block, kind):
+            advice = ADVICE.get(kind.__name__, "Deactivate it, or restate it with complements().")
             raise ModelError(
-                f"The constraint {component.name} is a plain inequality. Pair it with a variable "
-                "in complements(), or state it as a variable's bound."
+                f"{item.name} is a {kind.__name__}, which vimodel cannot solve. {advice}"
             )
-
-
-def _refuse_others(model: Any) -> None:
-    if not isinstance(model, BlockData):
-        raise ModelError(f"solve needs a Pyomo model or block, not {type(model).__name__}.")
-    if not model.parent_component().is_constructed():
-        raise ModelError(f"The model {model.name} is abstract. Call create_instance() first.")
-    for objective in model.component_data_objects(Objective, active=True):
-        raise ModelError(
-            f"The model has the objective {objective.name}, but vimodel finds equilibria and does "
-            "not optimise. Deactivate it, or state its first-order conditions."
-        )
-    for block in model.block_data_objects(active=True, descend_into=Block):
-        kinds = [kind for kind in block.collect_ctypes(True, False) if kind.__name__ in UNSUPPORTED]
-        for item in block.component_data_objects(kinds, True, descend_into=False) if kinds else ():
-            raise ModelError(f"{item.name} is a {item.ctype.__name__}, which vimodel cannot solve.")
 
 
 def _side(given: Any, recorder: Recorder, owner: Any) -> Side:
     while getattr(given, "is_named_expression_type", bool)():
         given = given.expr
-    if isinstance(given, bool):
+    if isinstance(given, bool) or (given is Constraint.Infeasible):
         raise ModelError(f"One side of {owner.name} is {given}, and not an expression.")
     lower, body, upper = None, given, None
     if isinstance(given, RangedExpression) or (isinstance(given, tuple) and len(given) == 3):

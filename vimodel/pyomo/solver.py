@@ -1,24 +1,26 @@
 """The solver that Pyomo's users see: its options, its results, and the loading of values."""
 
-import logging
+import sys
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from importlib import metadata
 from typing import Any, Self
 
 import numpy as np
 from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from ..driver.session import Session
+from vimodel_backends.errors import OutOfTime
+
 from ..errors import ModelError
 from ..options import Options
-from ..result import Result, Status, join_runs
+from ..result import Status
 from ..verdict.diagnosis import limit
-from ..verdict.terms import ROUNDINGS
-from .system import System, translate
+from .attempts import Attempts, listed
+from .options import LOG, from_text, translated
+from .system import translate
 
 TERMINATIONS = {
     Status.SOLVED: TerminationCondition.optimal,
@@ -31,15 +33,15 @@ TERMINATIONS = {
     Status.INTERRUPTED: TerminationCondition.userInterrupt,
 }
 # Keywords of Pyomo's solvers that concern files, or that always hold here.
-HARMLESS = frozenset({"keepfiles", "symbolic_solver_labels", "warmstart", "report_timing"})
-# An equation that only a bound keeps from holding is turned round, at most so often.
-TURNS = 3
+HARMLESS = {"keepfiles", "symbolic_solver_labels", "warmstart", "report_timing", "logfile"}
+HARMLESS |= {"solnfile", "file_determinism", "io_options", "suffixes", "skip_trivial_constraints"}
+Values = list[tuple[Any, float]]
 
 
 class Solver:
-    """``options`` are those of ``vi.solve``, and hold for every solve."""
+    """``options`` are those of ``vi.solve`` or of PATH, and hold for every solve."""
 
-    name = "vimodel"
+    name = type = "vimodel"
 
     def __init__(self, options: Mapping[str, Any] | None = None, **ignored: Any) -> None:
         self.options = Bunch(**(options or {}))
@@ -56,6 +58,24 @@ class Solver:
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in metadata.version("vimodel").split(".")[:3])
 
+    def executable(self) -> str:
+        """The Python that runs the solves: there is no other program."""
+        return sys.executable
+
+    def set_executable(self, name: str | None = None, validate: bool = True) -> None:
+        """Does nothing, for the same reason."""
+
+    def config_block(self, init: bool = False) -> Any:
+        """The settings of the command ``pyomo solve``."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def set_options(self, options: str | Mapping[str, Any]) -> None:
+        """Add to ``options``, from a mapping or from text like ``"convtol=1e-8 outlev=0"``."""
+        given = from_text(options) if isinstance(options, str) else options
+        self.options.update({name: value for name, value in given.items() if value is not None})
+
     def __enter__(self) -> Self:
         return self
 
@@ -68,6 +88,7 @@ class Solver:
         *,
         tee: bool = False,
         options: Mapping[str, Any] | None = None,
+        options_string: str = "",
         timelimit: float | None = None,
         load_solutions: bool = True,
         **others: Any,
@@ -76,75 +97,69 @@ class Solver:
         started = time.perf_counter()
         for name in sorted(others.keys() - HARMLESS):
             raise ModelError(f"Unknown keyword {name!r}. Pass vimodel's own options in options=.")
-        given = {"verbose": bool(tee), **self.options, **(options or {})}
-        settings = Options.parse(given | ({} if timelimit is None else {"time_limit": timelimit}))
-        with np.errstate(all="ignore"):
-            system = translate(model, settings.dense_limit)
-            result = _solve(system, settings, started + settings.time_limit)
-        results = _results(model, system, result, time.perf_counter() - started)
-        values = zip(system.variables, result.x.tolist(), strict=True)
+        limits = {"time_limit": timelimit} if timelimit else {}  # to Pyomo, 0 is no limit
+        layers = [self.options, options or {}, from_text(options_string), limits]
+        results, values = _solve(model, translated(layers, tee), started)
+        solved = results.solver.status == SolverStatus.ok
         if not load_solutions:
-            _attach(results, list(values), result.success)
+            _attach(results, values, solved)
             return results
-        for variable, value in values:
-            variable.set_value(value, skip_validation=True)
-        if not result.success:
-            logging.getLogger("pyomo.solvers").warning("vimodel: %s", results.solver.message)
+        _load(model, values, solved)
+        if not solved:
+            LOG.warning("vimodel: %s", results.solver.message)
         return results
 
 
-def _solve(system: System, options: Options, deadline: float) -> Result:
-    """A bound may hold a variable whose equation is not zero. That solves another problem."""
-    equations = np.array([item.is_equation for item in system.functions])
-    result: Result | None = None
-    for _ in range(TURNS + 1):
-        model, earlier = system.model(), result
-        solves = options.max_iter - (earlier.subproblem_solves if earlier else 0)
-        left = replace(options, max_iter=solves, time_limit=deadline - time.perf_counter())
-        outcome = Session().solve(model, left, lambda flat: flat[: len(system.variables)].copy())
-        result, marginals = outcome.result, outcome.marginals
-        if earlier:
-            join_runs(earlier, result, into=result)
-        if result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
-            result.message = limit(result.status, options).message
-        if not (result.success and marginals[equations].any()):
-            return result
-        slopes = outcome.lifted.magnitudes(
-            outcome.lifted.jacobian(outcome.pair.point, lambda: None)
-        )
-        allowed = options.tol or ROUNDINGS * (slopes @ outcome.error)
-        broken = equations & (np.abs(marginals) > allowed)
-        if not broken.any():
-            return result
-        system.signs[broken] *= -1
-    assert result is not None
-    entry = int(np.argmax(broken))
-    result.status = Status.STALLED
-    result.message = (
-        f"The equation {system.functions[entry].component.name} is off by "
-        f"{abs(marginals[entry]):.1e} with {system.name(entry)} at a bound. Widen the bound, or "
-        "state the two as a pair of inequalities."
-    )
-    return result
-
-
-def _results(model: Any, system: System, result: Result, seconds: float) -> Any:
+def _solve(model: Any, options: Options, started: float) -> tuple[Any, Values]:
     results = SolverResults()
     problem, solver = results.problem, results.solver
-    problem.name, problem.number_of_objectives = model.name, 0
-    problem.number_of_variables = problem.number_of_constraints = len(system.variables)
-    solver.name, solver.time, solver.wallclock_time = Solver.name, seconds, seconds
-    solver.status = SolverStatus.ok if result.success else SolverStatus.warning
-    solver.termination_condition = TERMINATIONS[result.status]
-    solver.message = solver.termination_message = f"{result.status}: {result.message}"
-    solver.iterations = result.subproblem_solves
-    return results
+    values: Values = []
+    try:
+        with np.errstate(all="ignore"):
+            system = translate(model, options.dense_limit, started + options.time_limit)
+            result, caveats = Attempts(options, started).solve(system)
+            values = system.values(result.x)
+        status, message, solver.iterations = result.status, result.message, result.subproblem_solves
+        problem.number_of_variables = problem.number_of_constraints = len(system.variables)
+        problem.number_of_objectives = len(system.objectives)
+    except OutOfTime:
+        status, caveats, solver.iterations = Status.TIME_LIMIT, [], 0
+        message = limit(status, options).message
+    if caveats:
+        warning = (
+            f"A fixed variable or a declared bound overrules its condition: {listed(caveats)}."
+        )
+        LOG.warning("vimodel: %s", warning)
+        message += f" {warning}"
+    problem.name, solver.name = model.name, Solver.name
+    solver.time = solver.wallclock_time = time.perf_counter() - started
+    solver.status = SolverStatus.ok if status is Status.SOLVED else SolverStatus.warning
+    solver.termination_condition = TERMINATIONS[status]
+    solver.message = solver.termination_message = f"{status}: {message}"
+    return results, values
 
 
-def _attach(results: Any, values: list[tuple[Any, float]], solved: bool) -> None:
-    """Store the values in the form that ``model.solutions.load_from`` reads."""
-    solution, symbols = Solution(), SymbolMap()
+def _solution(solved: bool) -> Any:
+    solution = Solution()
     solution.status = SolutionStatus.optimal if solved else SolutionStatus.other
+    return solution
+
+
+def _load(model: Any, values: Values, solved: bool) -> None:
+    """Set the values, leave all other variables stale, and note the solve for ``store_to``."""
+    StaleFlagManager.mark_all_as_stale()
+    for variable, value in values:
+        variable.set_value(value, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+    if (solutions := getattr(model, "solutions", None)) is not None:
+        solutions.clear(clear_symbol_maps=False)
+        solutions.add_symbol_map(symbols := SymbolMap())
+        solutions.add_solution(_solution(solved), id(symbols))
+
+
+def _attach(results: Any, values: Values, solved: bool) -> None:
+    """Store the values in the form that ``model.solutions.load_from`` reads."""
+    solution, symbols = _solution(solved), SymbolMap()
     for variable, value in values:
         symbols.addSymbol(variable, name := variable.name)
         solution.variable[name] = {"Value": value}

@@ -96,6 +96,17 @@ class SmoothRows(Protocol):
         """The name of an inequality."""
 
 
+class Terms(Protocol):
+    """For each entry of F, which is a sum, the sum of the magnitudes of its terms."""
+
+    @property
+    def value(self) -> Callable[[Vector], Vector]:
+        """Its value at x."""
+
+    def jacobian(self, x: Vector) -> Matrix:
+        """Its Jacobian."""
+
+
 class Written(Protocol):
     """What a front end has restated, in the form that the user gave it: ``left ≤ right``."""
 
@@ -148,4 +159,5 @@ class Model:
     has_user_derivatives: bool = False
     written: Written | None = None
     domain: Callable[[Vector], tuple[Vector, Matrix]] | None = None
+    terms: Callable[[], Terms] | None = None
     errors: DomainErrors = field(default_factory=DomainErrors)

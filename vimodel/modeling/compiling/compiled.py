@@ -124,6 +124,7 @@ class Compiled:
             has_user_derivatives=self._user_jacobian,
             written=self._written,
             domain=guards.domain if guards else None,
+            terms=self.field.tape.terms,
             errors=self.field.errors,
         )
 
