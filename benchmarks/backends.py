@@ -50,7 +50,7 @@ def sioux_falls(symmetric: bool) -> list[Task]:
     published = problems.published_flows("SiouxFalls")
 
     def published_network(**options: object) -> tuple[vi.Result, float]:
-        flows, result = tntp.equilibrium(network, **options)
+        flows, result = tntp.equilibrium(network, by_origin=True, **options)
         return result, np.max(np.abs(flows / published - 1))
 
     def two_way_network(**options: object) -> tuple[vi.Result, float]:

@@ -145,7 +145,7 @@ def traffic(name: str, repeats: int) -> None:
     published = problems.published_flows(name)
 
     def vimodel() -> Outcome:
-        flows, result = tntp.equilibrium(network)
+        flows, result = tntp.equilibrium(network, by_origin=True)
         return Outcome(flows, ours(result).remark)
 
     def error(flows: np.ndarray) -> float:

@@ -73,7 +73,7 @@ def growth() -> None:
 
 def assigned(path: Path, verbose: bool = False) -> tuple[str, float, int, float]:
     network, started = tntp.read_network(path), time.perf_counter()
-    flows, result = tntp.equilibrium(network, verbose=verbose)
+    flows, result = tntp.equilibrium(network, by_origin=True, verbose=verbose)
     times = tntp.link_times(network, flows).value
     published = np.loadtxt(str(path).replace("_net", "_flow"), skiprows=1, usecols=3)
     error = np.abs(times / published - 1).max()

@@ -40,7 +40,9 @@ def test_linear_complementarity_problems():
 @needs_data
 @pytest.mark.parametrize("name", ["SiouxFalls", "Anaheim"])
 def test_traffic_matches_the_published_flows(name):
-    flows, result = tntp.equilibrium(tntp.read_network(DATA / "tntp" / f"{name}_net.tntp"))
+    flows, result = tntp.equilibrium(
+        tntp.read_network(DATA / "tntp" / f"{name}_net.tntp"), by_origin=True
+    )
     np.testing.assert_allclose(flows, published_flows(name), rtol=1e-6, atol=1e-6)
     assert result.stats.factorisations <= 40
 

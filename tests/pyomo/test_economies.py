@@ -70,3 +70,13 @@ def test_the_same_shock_in_cvxpy():
     for wage.value in (100.0, 0.1):
         assert problem.solve().subproblem_solves <= 12
         assert rent.value == pytest.approx(wage.value * RENT_OVER_WAGE)
+
+
+def test_a_variable_that_ends_at_its_bound_releases_no_equation():
+    m, markets, costs, sales = economy()
+    m.leak, m.basket = pyo.Var(bounds=(0, None)), pyo.Var(initialize=1)
+    rows = [markets["hours"] - m.leak, markets["machines"], markets["income"], *costs, *sales]
+    rows += [m.basket - m.p[0] - m.p[1], m.basket - 20]
+    m.rows = pyo.ConstraintList(rule=[row == 0 for row in rows])
+    assert pyo.check_optimal_termination(pyo.SolverFactory("vimodel").solve(m))
+    assert m.basket.value == pytest.approx(20, rel=1e-12) and 0 <= m.leak.value < 1e-9

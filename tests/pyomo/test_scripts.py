@@ -182,3 +182,18 @@ def test_the_time_limit_ends_the_reading(monkeypatch):
     monkeypatch.setattr(work.time, "perf_counter", lambda: next(readings))
     assert solve(m, timelimit=100).termination_condition == "maxTimeLimit"
     assert next(readings) < 110 and m.x.value == 1
+
+
+@pytest.mark.parametrize(
+    "restrict",
+    [
+        lambda m: m.profit.v.setub(1),
+        lambda m: m.profit.v.fix(1),
+        lambda m: m.add_component("cap", pyo.Constraint(expr=m.profit.v <= 1)),
+    ],
+)
+def test_a_restriction_on_an_added_variable_counts(restrict):
+    m = bakery()
+    pyo.TransformationFactory("mpec.standard_form").apply_to(m)
+    restrict(m)
+    assert solve(m).termination_condition != "optimal"

@@ -41,7 +41,7 @@ class Monitor:
         self.recent: deque[Iterate] = deque(maxlen=5)
         self.ergodic: Ergodic | None = None
         self.answers = Answers(options.tol)
-        self.solves = 0
+        self.solves, self.interrupted = 0, False
         self.decrease: tuple[Vector, str] | None = None
         self._patient_until = NOT_MONOTONE_SOLVES
 
@@ -98,6 +98,17 @@ class Monitor:
             self._earlier_solves, self._halved_at, self._setback_at = (n + spent for n in counts)
             self._record, self.decrease, self._patient_until = record, decrease, patient + spent
 
+    @contextlib.contextmanager
+    def branch(self) -> Iterator["Monitor"]:
+        """The monitor of a run on another problem, which shares the log and the limits."""
+        inner = Monitor(self._options, self._started, self._shaped)
+        inner.history = self.history
+        try:
+            yield inner
+        finally:
+            self.solves = inner.solves
+            self._patient_until += inner.solves
+
     def _examine(self, stage: Stage, at: Iterate) -> Status | None:
         if self.recent and at is self.recent[-1]:
             return None
@@ -115,6 +126,8 @@ class Monitor:
         return Status.STALLED if astray or self.answers.fault == FALSE_PROJECTION else None
 
     def _limit(self) -> Status | None:
+        if self.interrupted:
+            return Status.INTERRUPTED
         if self.solves >= self._options.max_iter:
             return Status.ITERATION_LIMIT
         if time.perf_counter() - self._started >= self._options.time_limit:

@@ -26,7 +26,6 @@ from .monitor import Monitor
 from .ray_search import Solve
 from .rescue import Rescue
 from .stage import Stage
-from .warm import WarmStart
 
 # A run may change its units this often. Being finite, the changes do not affect convergence.
 RESCALINGS = 30
@@ -57,14 +56,16 @@ class Run:
         self._stage_ends: list[Iterate] = []
         self._reach: Vector | float = 0.0
 
-    def execute(self, warm: WarmStart | None) -> tuple[Verdict, Iterate]:
-        """The verdict, and the answer or the best point, in the user's units."""
+    def execute(
+        self, warm: Iterate | None = None, scaling: Scaling | None = None
+    ) -> tuple[Verdict, Iterate]:
+        """The verdict, and the answer or the best point. A ``warm`` pair solved a near problem."""
         if conflict := self.evaluator.lifted.conflict:
             return contradiction(conflict), self._best_known()
         verdict, last, answers = None, None, self._monitor.answers
         try:
             try:
-                self._prepare(warm)
+                self._prepare(warm, scaling)
                 verdict = self._iterate()
             except OutOfTime:
                 verdict = limit(Status.TIME_LIMIT, self._options)
@@ -78,13 +79,13 @@ class Run:
         pairs = [last or self._best_known(), *self._stage_ends]
         return verdict, min(pairs, key=lambda pair: pair.residual)
 
-    def _prepare(self, warm: WarmStart | None) -> None:
+    def _prepare(self, warm: Iterate | None, scaling: Scaling | None) -> None:
         """Find a start, settle the backend and the units, and set up the first stage."""
         lifted = self.evaluator.lifted
         if lifted.model.projected and "projection" in self.backend.kinds:
             lifted = Lifted(lifted.model.projected())
             self.evaluator = self.evaluator.fresh(lifted)
-        point = warm.pair.point if warm else lifted.start()
+        point = warm.point if warm else lifted.start()
         inside = starts_inside(lifted, point, self._auxiliary) if self._auxiliary else ()
         point, value = self.evaluator.finite_start(point, inside)
         jacobian = self.evaluator.jacobian(point)
@@ -92,15 +93,14 @@ class Run:
             structure = Structure(lifted.region, matrix_free=True)
             self.backend = dispatch.choose(structure, self._options.backend)
             if lifted.model.projected and "projection" in self.backend.kinds:
-                return self._prepare(warm)
-        if self._options.verbose:
+                return self._prepare(warm, scaling)
+        if self._options.verbose and not self._monitor.history:
             print(describe(lifted, jacobian, self._options))
-        normal = lifted.region.pair(point, warm.pair.normal)[1] if warm else np.zeros_like(point)
+        normal = lifted.region.pair(point, warm.normal)[1] if warm else np.zeros_like(point)
         start = Iterate(point, value, normal)
         if not self._options.method.adapts:
             scaling = Scaling.identity(lifted.size)
-        else:
-            scaling = warm.scaling if warm else units_at(self.evaluator, start, local=False)
+        scaling = scaling or units_at(self.evaluator, start, local=False)
         return self._enter(scaling, start, warm is not None)
 
     def _enter(self, scaling: Scaling, start: Iterate, warm: bool = False) -> None:

@@ -25,6 +25,7 @@ from ..result import Iteration, Result, Stats, Status
 from ..verdict.diagnosis import digits, solved
 from .dispatch import describe
 from .monitor import Monitor
+from .presolving import presolved_start, reductions
 from .run import Run
 from .stage import SMALL
 from .warm import WarmStart
@@ -64,7 +65,10 @@ class Session:
         lifted = Lifted(model)
         with np.errstate(all="ignore"):
             jacobian = lifted.jacobian(lifted.region.project(lifted.start()), lambda: None)
-        return describe(lifted, jacobian, options)
+            small = reductions(lifted, options)
+        return describe(lifted, jacobian, options) + (
+            f"\nPresolve removes {small}" if small else ""
+        )
 
     def solve(self, model: Model, options: Options, shaped: Callable[[Vector], Vector]) -> Outcome:
         """Solve from the model's start. ``shaped`` turns a flat x into ``result.x``."""
@@ -81,12 +85,21 @@ class Session:
                 monitor.history.append(Iteration(0, pair.residual, 0.0, math.nan, "start", 0.0))
             else:
                 auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
-                run = Run(evaluator, options, work, monitor, auxiliary)
-                (verdict, pair), lifted = run.execute(last), run.evaluator.lifted
+
+                def make_run(evaluator: Evaluator, monitor: Monitor) -> Run:
+                    return Run(evaluator, options, work, monitor, auxiliary)
+
+                run, start = make_run(evaluator, monitor), last.pair if last else None
+                wanted = self._diagnose and (not last or last.presolved)
+                if small := reductions(lifted, options) if wanted else None:
+                    work.log(f"Presolve has removed {small}. What is left:")
+                    start = presolved_start(small, evaluator, monitor, make_run, start) or start
+                verdict, pair = run.execute(start, last.scaling if last else None)
+                lifted = run.evaluator.lifted
                 held, backend = monitor.answers.held, run.backend.name
                 if verdict.status is Status.SOLVED:
                     factors = monitor.answers.refinement if options.are_plain() else None
-                    self._last = WarmStart(pair, run.stage.scaling, backend, factors)
+                    self._last = WarmStart(pair, run.stage.scaling, backend, factors, bool(small))
         stats, success = evaluator.stats, verdict.status is Status.SOLVED
         stats.factorisations, stats.inner_iterations = work.factorisations, work.inner_iterations
         stats.total_seconds = time.perf_counter() - started

@@ -25,6 +25,7 @@ class WarmStart:
     scaling: Scaling
     backend: str
     refinement: Refinement | None
+    presolved: bool = False
 
     def fits(self, lifted: Lifted) -> bool:
         """Whether the problem has the same shape, and still starts at that answer."""

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.linalg.matrices import Mask, Vector
+from vimodel_backends.region import Region
 
 from ..driver.session import Outcome, Session
 from ..errors import ModelError
 from ..options import Options
 from ..result import Result, Status, join_runs
 from ..verdict.diagnosis import limit
-from ..verdict.terms import ROUNDINGS
+from ..verdict.terms import CANCELLED, ROUNDINGS
 from .checking import Breach, breaches
 from .dependence import leaves_room
 from .pairing import NAMED, refusal_of
@@ -68,33 +69,48 @@ class Attempts:
             outcome = self._run(system, most)
             if trouble and outcome.result.status not in (Status.SOLVED, *ENDS):
                 break
+            if (held := self._held_equations(system, outcome)).any():
+                outcome = self._unbounded(system, held, outcome) or outcome
+                held = self._held_equations(system, outcome)
             result, x, error = outcome.result, outcome.result.x, outcome.error
             if not result.success:
                 return Answer(result, [])
-            if (held := self._held_equations(system, outcome)).any():
+            if held.any():
                 entry = int(np.argmax(held))
-                trouble = (
+                trouble = trouble or (
                     f"The equation {system.functions[entry].component.name} is off by "
                     f"{abs(outcome.marginals[entry]):.1e} with {system.name(entry)} at a bound. "
                     "Widen the bound, or state the two as a pair of inequalities."
                 )
                 system.signs = np.where(held, -system.signs, system.signs)
             elif false := list(breaches(system, system.required(), x, error, tol)):
-                trouble = (
-                    f"The other conditions determine every variable, and there {listed(false)}. "
-                    "An extra equation or a plain inequality must hold of itself. Pair it with a "
-                    "variable of its own in complements(), or remove it."
+                trouble = trouble or (
+                    f"Where the other conditions hold, {listed(false)}. An extra equation or a "
+                    "plain inequality decides nothing, and must hold of itself. Pair it with a "
+                    "variable in complements(), or remove it."
                 )
                 if not system.rearrange(x, {id(breach.component) for breach in false}):
                     break
             elif not system.is_within_declared_bounds(x):
-                trouble = "The answer is outside the declared bounds."
                 break
             else:
                 _check_objectives(system, x, outcome.marginals)
                 return Answer(result, list(breaches(system, system.waived(), x, error, tol)))
         result.status, result.message = Status.STALLED, trouble
         return Answer(result, [])
+
+    def _unbounded(self, system: System, held: Mask, stopped: Outcome) -> Outcome | None:
+        """The answer without the bounds that hold equations, if it keeps them all the same."""
+        free, region = copy.copy(system), system.region
+        free.region = Region(*np.where(held, [[-np.inf], [np.inf]], [region.lower, region.upper]))
+        outcome = self._run(free, SPARE_SOLVES)
+        result, inside = outcome.result, region.clip(outcome.result.x)
+        allowed = self._options.tol or ROUNDINGS * outcome.error
+        if result.success and (np.abs(inside - result.x) <= allowed).all():
+            result.x = inside
+            return outcome
+        stopped.result.subproblem_solves = result.subproblem_solves
+        return outcome if result.status is Status.INTERRUPTED else None
 
     def _run(self, system: System, most: int) -> Outcome:
         options, earlier = self._options, self._earlier
@@ -108,14 +124,15 @@ class Attempts:
             result.message = limit(result.status, options).message
         return outcome
 
-    def _held_equations(self, system: System, outcome: Outcome) -> Vector:
+    def _held_equations(self, system: System, outcome: Outcome) -> Mask:
         """A bound may hold a variable whose equation is not zero. That solves another problem."""
         pushes = np.abs(outcome.marginals) * [item.is_equation for item in system.functions]
-        if not pushes.any():
-            return pushes
-        lifted = outcome.lifted
-        slopes = lifted.magnitudes(lifted.jacobian(outcome.pair.point, lambda: None))
-        return pushes > (self._options.tol or ROUNDINGS * (slopes @ outcome.error))
+        if not (outcome.result.success and pushes.any()):
+            return np.zeros(pushes.size, bool)
+        lifted, point = outcome.lifted, outcome.pair.point
+        slopes = lifted.magnitudes(lifted.jacobian(point, lambda: None))
+        doubt = np.minimum(outcome.error, CANCELLED * np.abs(point))
+        return pushes > (self._options.tol or ROUNDINGS * (slopes @ doubt))
 
 
 def _check_objectives(system: System, x: Vector, marginals: Vector) -> None:

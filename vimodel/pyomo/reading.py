@@ -64,6 +64,7 @@ class Written:
         self._recorder = recorder
         self.conditions: list[Condition] = []
         self.helpers: list[tuple[Any, int]] = []
+        self._added: list[tuple[Any, Any, Any]] = []
         blocks = list(model.block_data_objects(active=True, descend_into=Block))
         for block in blocks:
             _refuse_others(block)
@@ -81,6 +82,8 @@ class Written:
             for block in blocks
             for item in _active(block, Objective)
         ]
+        for parts in self._added:
+            self._read_helper(*parts)
 
     def _read_pair(self, component: Any) -> None:
         given = getattr(component, "_args", None)
@@ -103,7 +106,17 @@ class Written:
                 self._read_constraint(component)
             for helper, value in zip(sides, sides[::-1], strict=True):
                 if is_variable(helper) and helper.parent_block() is block:
-                    self.helpers.append((helper, self._recorder.row(component, value)))
+                    self._added.append((helper, value, component))
+
+    def _read_helper(self, helper: Any, value: Any, definition: Any) -> None:
+        """One that the user has fixed or used is an ordinary variable, with its equation."""
+        if helper.fixed or id(helper) in self._recorder.columns:
+            self._read_constraint(definition)
+            return
+        side = _side((helper.lb, value, helper.ub), self._recorder, definition)
+        self.helpers.append((helper, side.row))
+        if side.lower < side.upper and side.limits:
+            self.conditions.append(Condition(helper, (side,)))
 
 
 def _active(block: Any, kind: Any) -> Iterator[Any]:

@@ -1,0 +1,52 @@
+"""A start for a run, from the answer of its presolved problem."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from vimodel_backends.errors import OutOfTime
+
+from ..errors import ModelError
+from ..iterate import Iterate
+from ..options import Options
+from ..reduction.evaluation import Evaluator
+from ..reduction.lifting import Lifted
+from ..reduction.presolve import Presolved, presolved
+from ..result import Status
+from .monitor import PATH_SIZE, Monitor
+from .run import Run
+
+USEFUL = Status.SOLVED, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED
+
+
+def reductions(lifted: Lifted, options: Options) -> Presolved | None:
+    """There are none if a callback or a plot follows the steps, or the method is the paper's."""
+    watched = options.callback or lifted.primal <= PATH_SIZE
+    return presolved(lifted) if options.method.adapts and not watched else None
+
+
+def presolved_start(
+    small: Presolved,
+    evaluator: Evaluator,
+    monitor: Monitor,
+    make_run: Callable[[Evaluator, Monitor], Run],
+    warm: Iterate | None,
+) -> Iterate | None:
+    """Any failure is left for the run on the whole problem to find, and to name the parts of."""
+    with contextlib.suppress(ModelError, OutOfTime):
+        z = multipliers = np.zeros(0)
+        if reduced := small.reduce():
+            if warm:
+                point = small.forward(reduced, warm.point)
+                warm = Iterate(point, 0 * point, 0 * point)
+            with monitor.branch() as inner:
+                verdict, pair = make_run(evaluator.fresh(reduced), inner).execute(warm)
+            monitor.interrupted = verdict.status is Status.INTERRUPTED
+            if verdict.status not in USEFUL:
+                return None
+            z = pair.point[: reduced.primal]
+            multipliers = reduced.multipliers(pair.point, pair.normal)
+        point = small.back(z, multipliers)
+        return Iterate(point, 0 * point, 0 * point)
+    return None
