@@ -80,6 +80,10 @@ def as_matrix(data: Any, name: str) -> Matrix:
         raise ModelError(f"{name} must be real, but its type is {data.dtype}.")
     matrix = sp.csr_array(data.reshape(1, -1) if data.ndim == 1 else data, dtype=float, copy=True)
     matrix.sum_duplicates()
+    if max(matrix.nnz, *matrix.shape) < 2**31:  # products are bound by the memory that they read
+        matrix.indices, matrix.indptr = (
+            part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr)
+        )
     return matrix
 
 

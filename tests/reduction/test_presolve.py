@@ -22,7 +22,7 @@ def padded(seed, curved):
         z[0] == level,
         z[1] - 2 * z[0] == 0.25,  # single once the first is fixed
         x[0] + z[1] <= 2.5,  # and then so is this
-        z[0] + z[1] <= 9,  # empty
+        z[2] + z[3] <= 9,  # empty, after the next
         z[2] + 3 * z[3] <= 0,  # forcing
         row @ x <= 0.1 * row.sum(),
         3 * row @ x <= 0.6 * row.sum(),  # repeated

@@ -29,6 +29,8 @@ PULL = 1e-4
 CG_STEPS, SETTLED = 60, 1e-2
 # So many entries of a long row are enough to show its unit.
 SAMPLE = 25
+# Of a sparse matrix with more entries than this, about four to a row are read.
+MANY = 1_000_000
 
 
 def fitted_factors(
@@ -67,7 +69,12 @@ def fitted_factors(
 
 
 def _sampled(matrix: Matrix) -> Matrix:
-    """A CSR matrix. Of a dense one's long rows and columns it keeps only some diagonals."""
+    """A CSR matrix with only some entries of the long rows and columns of a large one."""
+    if sp.issparse(matrix) and matrix.nnz > MANY and (stride := matrix.nnz // matrix.shape[0] // 4):
+        rows, short = row_indices(matrix), np.diff(matrix.indptr) <= 4
+        kept = np.random.default_rng(0).integers(stride, size=rows.size, dtype=np.int32) == 0
+        kept |= (rows == matrix.indices) | short[rows] | short[matrix.indices]
+        return sp.csr_array((matrix.data[kept], (rows[kept], matrix.indices[kept])), matrix.shape)
     if not isinstance(matrix, np.ndarray) or len(matrix) <= 4 * SAMPLE:
         return sp.csr_array(matrix)
     filled, order = matrix != 0, len(matrix)

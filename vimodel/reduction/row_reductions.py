@@ -112,7 +112,8 @@ class RowReductions:
             wanted = wanted if limits is None else wanted * (x[columns] == limits)
             if side:
                 least = np.maximum(side * wanted, 0.0) + FIRM * np.abs(wanted) * (limits is None)
-                (np.maximum if side > 0 else np.minimum).at(duals, rows, side * least)
+                np.maximum.at(needed := np.zeros(duals.size), rows, least)
+                duals += side * needed
             else:
                 duals[rows] = wanted
         return duals

@@ -3,8 +3,9 @@
 SciPy's solvers take only a tolerance fixed in advance, so GMRES and MINRES are written out here.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg.blas import dtpsv
@@ -113,3 +114,26 @@ def lsqr(
     system = matrix @ precondition if precondition else matrix
     solution = scipy_lsqr(system, rhs, atol=0.0, btol=tolerance, conlim=0, iter_lim=steps)[0]
     return precondition @ solution if precondition else solution
+
+
+def conjugate_gradients(
+    apply: Product, rhs: Vector, precondition: Product, target: float, steps: int
+) -> Iterator[tuple[Vector, float]]:
+    """The solution and its residual after every so many steps, and as soon as that is on target.
+
+    Unlike SciPy's, it can be judged on the way without a restart. It ends if it breaks down.
+    """
+    size = norm(rhs)
+    solution, residual = np.zeros_like(rhs), rhs / size
+    direction, last = np.zeros_like(rhs), 1.0
+    for step in itertools.count(1):
+        smoothed = precondition(residual)
+        weight = float(residual @ smoothed)
+        direction, last = smoothed + weight / last * direction, weight
+        image = apply(direction)
+        if not 0 < (length := weight / (direction @ image)) < np.inf:
+            return
+        solution += length * direction
+        residual -= length * image
+        if (left := norm(residual) * size) <= target or step % steps == 0:
+            yield solution * size, left

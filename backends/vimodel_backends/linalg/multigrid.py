@@ -26,15 +26,15 @@ class Multigrid:
     def __init__(self, matrix: Matrix, units: Vector | None) -> None:
         from pyamg import ruge_stuben_solver
 
-        level = _level_vector(matrix, units)
-        coarse, self._interpolations = _single(scaled(matrix, level, level)), []
+        level = level_vector(matrix, units)
+        coarse, self._interpolations = narrow(scaled(matrix, level, level)), []
         while coarse.shape[0] > COARSEST:
             settings = {"interpolation": "direct", "max_levels": 2, "max_coarse": COARSEST}
             fine, *below = ruge_stuben_solver(coarse, **settings).levels
             if not below or below[0].A.nnz > DENSER * coarse.nnz or not below[0].A.nnz:
                 break
-            self._interpolations.append(_single(fine.P))
-            coarse = _single(below[0].A)
+            self._interpolations.append(narrow(fine.P))
+            coarse = narrow(below[0].A)
         self._level = level
 
     def cycle(self, matrix: Matrix, added: Vector) -> Callable[[Vector], Vector]:
@@ -46,10 +46,10 @@ class Multigrid:
         down = list(self._interpolations)
         if down:
             cut = self._level * weights * (weights >= FAINT)
-            down[0] = _single(scaled(down[0], cut, np.ones(down[0].shape[1])))
+            down[0] = narrow(scaled(down[0], cut, np.ones(down[0].shape[1])))
             down[0].eliminate_zeros()
         up = [interpolation.T.tocsr() for interpolation in down]
-        levels = [_single(matrix + sp.diags_array(np.minimum(added, FROZEN)))]
+        levels = [narrow(matrix + sp.diags_array(np.minimum(added, FROZEN)))]
         for interpolation, restriction in zip(down, up, strict=True):
             levels.append(restriction @ (levels[-1] @ interpolation))
 
@@ -68,7 +68,7 @@ class Multigrid:
         return solve
 
 
-def _level_vector(matrix: Matrix, units: Vector | None) -> Vector:
+def level_vector(matrix: Matrix, units: Vector | None) -> Vector:
     """What the matrix maps nearest to zero: a constant, in these units or in the user's."""
     choices = [np.ones(matrix.shape[0])]
     if units is not None and units.min() < units.max():
@@ -77,10 +77,11 @@ def _level_vector(matrix: Matrix, units: Vector | None) -> Vector:
     return min(choices, key=lambda level: np.nanmean(np.abs(matrix @ level) / (sizes @ level)))
 
 
-def _single(matrix: Matrix) -> Matrix:
+def narrow(matrix: Matrix, kind: type = np.float32) -> Matrix:
+    """A CSR matrix with the 32-bit indices that pyamg needs."""
     parts = (
-        matrix.data.astype(np.float32),
-        matrix.indices.astype(np.int32),
-        matrix.indptr.astype(np.int32),
+        matrix.data.astype(kind, copy=False),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.indptr.astype(np.int32, copy=False),
     )
     return sp.csr_array(parts, shape=matrix.shape)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from .matrices import LowRank, Mask, Matrix, magnitudes, sparse_part, times
+from .matrices import LowRank, Mask, Matrix, magnitudes, norm, probe, sparse_part, times
 
 # Below this order an LU takes a few milliseconds whatever its fill.
 SMALLEST_ORDER = 3000
@@ -20,6 +20,8 @@ LED, MOST_APART = 4.0, 12
 STEPS_PER_ROW, STEPS_PER_ENTRY = 75.0, 0.75
 # A Newton step usually takes this many iterations, the upkeep of the hierarchy included.
 USUAL_ITERATIONS = 20.0
+# A matrix counts as symmetric if its skew part is below about this share.
+SKEW = 1e-9
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def plan(jacobian: Matrix) -> Plan:
     if cost < USUAL_ITERATIONS or fill < matrix.nnz:
         return Plan("sparse LU, since its factors are predicted to be cheap")
     return Plan(
-        "iterative (BiCGSTAB, preconditioned by the diagonal or by multigrid), since an LU is "
+        "iterative (CG or BiCGSTAB, with the diagonal or multigrid), since an LU is "
         f"predicted to cost {cost:.0f} iterations",
         cost,
     )
@@ -54,8 +56,17 @@ def plan(jacobian: Matrix) -> Plan:
 def rows_apart(matrix: Matrix) -> Mask:
     """The rows that their diagonal does not lead, such as those of multipliers."""
     diagonal = matrix.diagonal()
+    if is_symmetric(matrix, diagonal > 0):  # then its diagonal is strong enough for CG
+        return diagonal <= 0
     weights = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     return (weights == 0) | (weights * times(magnitudes(matrix), weights) > 1 + LED)
+
+
+def is_symmetric(matrix: Matrix, among: Mask | bool = True) -> bool:
+    """Whether some rows and columns are symmetric, as far as two random vectors show."""
+    u, v = (probe(matrix.shape[0], seed) * among for seed in (1, 2))
+    image = times(matrix, u) * among
+    return abs(float(v @ image - u @ times(matrix, v))) <= SKEW * norm(image)
 
 
 def separator(matrix: Matrix) -> float:
