@@ -192,9 +192,9 @@ class Problem(Stored):
         result._marginal = compiled.shaped(kept.marginals)
         for variable in compiled.own:
             block = compiled.variables[variable]
-            internals.store(variable, block.value(compiled.flat))
+            internals.store(variable, value := block.value(compiled.flat))
             parts = block.value(kept.marginals), np.abs(block.value(kept.error))
-            result._keep(variable, block.value(compiled.flat), *parts)
+            result._keep(variable, value.copy(), *parts)
             result._names[variable.id] = variable.name()
         compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vimodel_backends.cones.base import SymmetricCone
 from vimodel_backends.linalg.matrices import (
+    EPS,
     Matrix,
     Products,
     Vector,
@@ -30,6 +31,8 @@ from .lifting import Lifted
 NUDGES = (1e-5, 1e-10)
 # From a value this large, products would soon overflow.
 OVERFLOWING = 1e60
+# The tail of a diffusion fades below this, where the rounding of a row underflows.
+VANISHED = 1e-280
 
 
 class Evaluator:
@@ -83,6 +86,8 @@ class Evaluator:
         region, point = self.lifted.region, self.lifted.region.clip(point)
         if (value := self.value(point)) is None:
             return None
+        if self.lifted.affine:
+            value[np.abs(value) + EPS * np.abs(point) < VANISHED] = 0.0
         return Iterate(point, value, region.best_normal(point, value, normal))
 
     def finite_start(self, start: Vector, others: Iterable[Vector]) -> tuple[Vector, Vector]:

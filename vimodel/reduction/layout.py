@@ -7,6 +7,7 @@ import numpy as np
 
 from vimodel_backends.cones import Cone
 from vimodel_backends.linalg.matrices import (
+    SMALL_ORDER,
     Indices,
     Mask,
     Matrix,
@@ -92,6 +93,17 @@ class Layout:
         self.dual_cones = [cone.moved(position[cone.indices]).dual() for cone in lifted_cones]
         self.signed = (plain & ~rows.equal)[self.lifted]
         self.coupling = skew_coupling(matrix[self.lifted], size) if self.lifted.size else None
+
+    @cached_property
+    def quick_coupling(self) -> Matrix:
+        """``coupling``, dense if it is small, since a sparse product has a large fixed cost."""
+        matrix: Matrix = self.coupling
+        return matrix.toarray() if matrix.shape[0] <= SMALL_ORDER else matrix
+
+    @cached_property
+    def repeats_bounds(self) -> bool:
+        """Whether two rows bound one unknown."""
+        return np.unique(self.bounds.columns).size < self.bounds.columns.size
 
     @cached_property
     def coefficient_sizes(self) -> tuple[Matrix, Matrix]:

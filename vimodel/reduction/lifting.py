@@ -40,6 +40,7 @@ class Lifted:
     region: Region
     _jacobians: Memo
     _magnitudes: tuple[Memo, Memo]
+    _stating: Memo
     limits: Vector
 
     def __init__(self, model: Model, previous: "Lifted | None" = None) -> None:
@@ -58,8 +59,9 @@ class Lifted:
         self.conflict: list[str] = []
         if previous and previous.model.region is region and previous.model.rows is rows:
             self.region, self.conflict = previous.region, previous.conflict
-            self.limits = previous.limits
+            self.limits, self._stating = previous.limits, previous._stating
         else:
+            self._stating = Memo()
             self.region = self._region()
 
     @cached_property
@@ -100,7 +102,7 @@ class Lifted:
         """F̃ for F = 0."""
         value, x = np.zeros(self.size), point[: self.primal]
         if self.layout.coupling is not None:
-            value[: self._linear] = self.layout.coupling @ point[: self._linear]
+            value[: self._linear] = self.layout.quick_coupling @ point[: self._linear]
             value[self.primal : self._linear] += self._offset
         for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
             value[: self.primal] += part.force(x, point[places])
@@ -136,6 +138,8 @@ class Lifted:
         """
         columns = self.layout.bounds.columns
         pressed = np.flatnonzero(self._binding(normal[columns]))
+        if not self.layout.repeats_bounds:
+            return pressed, pressed
         return pressed[np.unique(columns[pressed], return_index=True)[1]], pressed
 
     def box(self, limits: Vector) -> tuple[Vector, Vector]:
@@ -223,9 +227,17 @@ class Lifted:
     def _binding(self, force: Vector) -> Mask:
         """Which bound rows define the side of the box that ``force`` presses on."""
         bounds, region = self.layout.bounds, self.region
-        side = np.where(force > 0, region.upper[bounds.columns], region.lower[bounds.columns])
-        facing = (force * bounds.coefficients > 0) | self.model.rows.equal[bounds.rows]
-        return facing & (np.abs(self.limits - side) <= 2 * ROUNDING * np.abs(self.limits))
+
+        def stating() -> tuple[Mask, Mask, Mask]:
+            room = 2 * ROUNDING * np.abs(self.limits)
+            low, high = (
+                np.abs(self.limits - side[bounds.columns]) <= room
+                for side in (region.lower, region.upper)
+            )
+            return low, high, self.model.rows.equal[bounds.rows]
+
+        low, high, equal = self._stating.get(stating, region)
+        return ((force * bounds.coefficients > 0) | equal) & np.where(force > 0, high, low)
 
     def _region(self) -> Region:
         layout, rows, given = self.layout, self.model.rows, self.model.region

@@ -11,9 +11,9 @@ import numpy as np
 from vimodel_backends.linalg.matrices import EPS, Mask, Vector, largest
 
 from ..iterate import Iterate
-from ..reduction.evaluation import Evaluator
+from ..reduction.evaluation import VANISHED, Evaluator
 from . import membership
-from .correction import Correction
+from .correction import BLUR, Correction
 from .drift import stuck_forces
 from .terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
 from .underflow import underflowed
@@ -90,6 +90,22 @@ def certify(correction: Correction) -> Certificate:
     final = (settled and bool(still.all())) or largest(shares) <= _enough(correction, noise)
     share = largest(shares * lifted.in_x)
     return Certificate(pair, not fault, fault, final, error, share, bool(stuck.any()))
+
+
+def plainly_right(terms: Terms, held: Mask, step: Vector, spread: Vector) -> Certificate | None:
+    """Enough for ``certify`` to pass a pair of an affine model on a regular face, and far quicker.
+
+    Every bound is pressed firmly, and every other row is met to rounding, as the ``step`` shows.
+    """
+    pair, size, noise = terms.pair, np.abs(terms.pair.point), ROUNDINGS * terms.noise
+    misfit, step, rounding = np.abs(pair.force), np.abs(step), spread + EPS * size
+    error = 2 * step + rounding
+    free = (misfit <= noise) & (step <= BLUR * rounding) & (error < DIGITS * size + VANISHED)
+    firm = (misfit == 0) & (np.abs(pair.normal) > GRADUAL * noise)
+    if terms.lifted.model.written or not np.where(held, firm, free).all():
+        return None
+    share = largest((error / np.where(size, size, 1.0))[: terms.lifted.primal])
+    return Certificate(pair, True, final=True, error=error, share=share)
 
 
 def _enough(correction: Correction, noise: Vector) -> float:

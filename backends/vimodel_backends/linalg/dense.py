@@ -30,9 +30,11 @@ def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable
         raise SubproblemError("the Newton matrix is singular")
 
     def solve(rhs: Vector) -> Vector:
-        kept = rhs[free]
+        kept, solution = rhs[free], np.zeros(order)
+        if not single:
+            solution[free] = getrs(factors, pivots, kept, trans=1)[0]
+            return solution
         size = np.abs(kept).max() or 1.0  # keeps tiny residuals within single-precision range
-        solution = np.zeros(order)
         solution[free] = getrs(factors, pivots, (kept / size).astype(dtype), trans=1)[0]
         return solution * size
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..errors import SubproblemError
 from ..memo import Memo
 from ..work import Work, check_dense
+from .banded import Band
 from .curvature import Curvature
 from .dense import factor_dense
 from .elimination import Elimination
@@ -74,7 +75,7 @@ class NewtonSystem:
         self._jacobian: Matrix = None
         self._curvature = Curvature(np.zeros(0))
         self._care, self._dense, self.shift = QUICK, False, math.inf
-        self._elimination = Elimination(work.dense_limit)
+        self._elimination, self._bands = Elimination(work.dense_limit), Memo()
 
     def factor(self, jacobian: Matrix, shift: float, curvature: Curvature | None = None) -> None:
         """Factorise ``jacobian + shift · I + curvature``, unless that was the last matrix."""
@@ -129,6 +130,16 @@ class NewtonSystem:
             raise SubproblemError("the Newton matrix is numerically singular")
         return solution
 
+    def substituted(self, rhs: Vector, twice: bool) -> Vector:
+        """An unchecked solve with the factors. A second substitution takes the shift out."""
+        assert self._inverse is not None
+        rhs = rhs.copy()
+        rhs[self._frozen] = 0.0
+        solution = self._inverse(rhs)
+        if not twice:
+            return solution
+        return solution + self._inverse(rhs - self._apply(solution) + self.shift * solution)
+
     def _plan(self, jacobian: Matrix) -> None:
         chosen, self._planned_entries = plan(jacobian), stored_entries(jacobian)
         if not chosen.affordable:
@@ -166,6 +177,8 @@ class NewtonSystem:
                 if order < SINGLE_PRECISION_ORDER:
                     self._care = CAREFUL
                 solve = factor_dense(to_dense(matrix), curvature, self._care < CAREFUL)
+            elif band := self._band(matrix, curvature):
+                solve, self._care = band.factor(curvature.diagonal), CAREFUL  # it always pivots
             elif self._care < CAREFUL and (symmetric := self._symmetric()):
                 solve = symmetric.factor(curvature.diagonal)
             else:
@@ -176,6 +189,12 @@ class NewtonSystem:
             if self._care == CAREFUL:
                 raise
             self._take_more_care()
+
+    def _band(self, matrix: Matrix, curvature: Curvature) -> Band | None:
+        if curvature.blocks or curvature.spikes or not sp.issparse(matrix):
+            return None
+        found = self._bands.get(lambda: Band(matrix), matrix)
+        return found if found.usable else None
 
     def _symmetric(self) -> SymmetricFactoriser | None:
         if self._multipliers is None:

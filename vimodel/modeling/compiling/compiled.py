@@ -152,7 +152,7 @@ class Compiled:
         start = np.zeros(self.variables.size)
         for variable in self.own:
             self.variables[variable].read(start)
-        return self.start_at(start)
+        return self.start_at(start) if len(self.own) < len(self.variables.blocks) else start
 
     def start_at(self, point: Vector) -> Vector:
         """The user's variables as in a flat point, where they come first.

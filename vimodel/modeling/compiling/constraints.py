@@ -55,7 +55,7 @@ class RowIndex:
         """Store each user's constraint's dual value."""
         for position, stated in enumerate(self._constraints):
             if stated.owner is not None:
-                self.save_dual(position, multipliers[self.rows(stated)])
+                self.save_dual(position, multipliers[slice(*self._firsts[position : position + 2])])
 
     def save_dual(self, position: int, own: Vector) -> None:
         """Store the dual value of the constraint at a position, in CVXPY's shape and sign."""

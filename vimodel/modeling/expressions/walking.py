@@ -72,6 +72,9 @@ def current_value(expression: Any) -> Any:
     """``expression.value``, at any depth, and with each shared part evaluated once."""
     if not expression.args:
         return internals.stored_value(expression)
+    if internals.is_plain_atom(expression) and not any(part.args for part in expression.args):
+        below = [part.value for part in expression.args]
+        return None if any(v is None for v in below) else internals.evaluate(expression, below)
     values: dict[int, Any] = {}
     for node in walk([expression], lambda node: node.args * internals.is_plain_atom(node)):
         if internals.is_plain_atom(node):
