@@ -14,7 +14,7 @@ from .result import Result, Status
 
 if TYPE_CHECKING:
     from . import plot
-    from .modeling import Game, Player, Problem, Saddle, power
+    from .modeling import Game, Player, Problem, Saddle, given, power
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "Saddle",
     "Status",
     "backends",
+    "given",
     "methods",
     "plot",
     "power",
@@ -41,7 +42,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         # CVXPY takes about a second to import, so only models that use it load it.
-        if name in ("Game", "Player", "Problem", "Saddle", "power"):
+        if name in ("Game", "Player", "Problem", "Saddle", "given", "power"):
             return getattr(importlib.import_module(".modeling", __name__), name)
         if name == "plot":
             return importlib.import_module(".plot", __name__)

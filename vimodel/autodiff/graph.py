@@ -111,7 +111,10 @@ class Graph:
         return self._firsts[: len(self.nodes)].searchsorted(slots, side="right") - 1
 
     def gradient(self, scalar: Form, wanted: Indices) -> Form:
-        """The derivatives of a scalar by the ``wanted`` unknowns, by reverse accumulation."""
+        """The derivatives of a scalar by the ``wanted`` unknowns, by reverse accumulation.
+
+        What is given counts as constant.
+        """
         pending: dict[int, list[tuple[Indices, Form]]] = defaultdict(list)
         queue: list[int] = []
         position = np.full(self.unknowns, -1)
@@ -143,6 +146,8 @@ class Graph:
             rows, share = np.concatenate(targets), stack(shares)
             if node.kind == "unknowns":
                 return share.summed_into(position[rows], wanted.size)
+            if node.kind == "given":
+                continue
             # Only entries that the scalar reads: another may be infinite, and 0 · ∞ is NaN.
             used, rows = np.unique(rows, return_inverse=True)
             adjoint = share.summed_into(rows, used.size)

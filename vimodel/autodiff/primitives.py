@@ -58,6 +58,8 @@ def _square(f: Any, a: Form) -> Form:
 
 PRIMITIVES = {
     "identity": Primitive(np.positive, lambda f, y, a: (filled(a, 1.0),)),
+    # A Jacobian sees through it, but a gradient does not.
+    "given": Primitive(np.positive, lambda f, y, a: (filled(a, 1.0),)),
     "multiply": Primitive(np.multiply, lambda f, y, a, b: (b, a)),
     "divide": Primitive(np.divide, lambda f, y, a, b: (_inverse(f, b), -f("divide", y, b))),
     "power": Primitive(

@@ -51,9 +51,17 @@ class Tape:
     """The value and the Jacobian of some forms. With ``low_rank``, hubs are kept apart.
 
     With ``by_data``, the Jacobian's columns are the entries in ``value.data``, not the unknowns.
+    With ``chosen``, it has no slopes through what is given.
     """
 
-    def __init__(self, graph: Graph, outputs: Form, low_rank: bool, by_data: bool = False) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        outputs: Form,
+        low_rank: bool,
+        by_data: bool = False,
+        chosen: bool = False,
+    ) -> None:
         self.value = program = Program(graph, outputs)
         self._graph, self._outputs, self._low_rank = graph, outputs, low_rank
         self._terms: Tape | None = None
@@ -75,7 +83,7 @@ class Tape:
         for level in program.levels:
             graph.tick()
             self._links.append(self._link(level.arguments.matrix))
-            chain, forms = _chain(graph, level, degrees)
+            chain, forms = _chain(graph, level, degrees, chosen)
             self._chains.append(chain)
             partials.append(forms)
         self._links.append(self._link(program.outputs.matrix))
@@ -152,7 +160,7 @@ class Tape:
             degree, reads = row_maxima(pattern, degrees), pattern @ fan_in[: pattern.shape[1]]
             for batch in level.batches:
                 total = sum(degree[part] for part in batch.arguments)
-                polynomial = batch.kind in ("identity", "multiply")
+                polynomial = batch.kind in ("identity", "given", "multiply")
                 degrees[batch.slots] = np.minimum(total * (1 if polynomial else 2), NONLINEAR)
                 inputs = np.minimum(sum(reads[part] for part in batch.arguments), self._unknowns)
                 hubs[batch.slots] = is_hub(inputs, fan_out[batch.slots])
@@ -184,7 +192,7 @@ def _pattern(part: AffineMap) -> Matrix:
     return with_data(part.matrix, np.ones(part.matrix.nnz))
 
 
-def _chain(graph: Graph, level: Level, degrees: Vector) -> tuple[Matrix, Form]:
+def _chain(graph: Graph, level: Level, degrees: Vector, chosen: bool) -> tuple[Matrix, Form]:
     """The matrix from a level's arguments to its slots, and the forms of its entries.
 
     The matrix holds each entry's position among the forms. Constant arguments are left out.
@@ -192,7 +200,7 @@ def _chain(graph: Graph, level: Level, degrees: Vector) -> tuple[Matrix, Form]:
     varies = row_maxima(_pattern(level.arguments), degrees) > 0
     first = level.batches[0].slots.start
     rows, columns, forms = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], []
-    for batch in level.batches:
+    for batch in (batch for batch in level.batches if not (chosen and batch.kind == "given")):
         for position, part in enumerate(batch.arguments):
             live = np.flatnonzero(varies[part])
             if not live.size or graph.partials(batch.pieces[0][0])[position] is None:

@@ -15,6 +15,7 @@ from ..reduction.evaluation import OVERFLOWING, Evaluator
 from ..reduction.scaling import Scaling
 from ..reduction.units import units_at, with_even_rows
 from ..result import Status
+from .descent import descent
 from .monitor import Monitor
 from .opening import face_newton
 from .stage import Stage
@@ -33,16 +34,21 @@ class Rescue:
     """``stage_at`` joins the run's backend to some units and a start, which is given unscaled."""
 
     def __init__(
-        self, evaluator: Evaluator, monitor: Monitor, stage_at: Callable[[Scaling, Iterate], Stage]
+        self,
+        evaluator: Evaluator,
+        monitor: Monitor,
+        stage_at: Callable[[Scaling, Iterate, bool], Stage],
     ) -> None:
         self._evaluator, self._monitor, self._stage_at = evaluator, monitor, stage_at
         self._limit: Status | None = None
 
-    def open(self, first: Stage) -> Status | None:
-        """Follow Newton's method from the start while it gains. Return any limit it reached."""
+    def open(self, first: Stage, warm: bool) -> Status | None:
+        """Take the steps that go before the method's own. Return any limit that they reached."""
         with self._monitor.aside():
-            stage = self._stage_at(first.scaling, first.unscaled(first.start))
-            self._follow(stage, itertools.islice(face_newton(stage), LEG))
+            stage = self._stage_at(first.scaling, first.unscaled(first.start), warm)
+            seeks_minima = stage.lifted.model.choosers
+            steps = descent(stage) if seeks_minima else itertools.islice(face_newton(stage), LEG)
+            self._follow(stage, steps)
         return self._limit
 
     def run(self, first: Stage, last: Stage) -> Status | None:
@@ -70,7 +76,7 @@ class Rescue:
             return point
         start, newton = Iterate(point, value, np.zeros_like(point)), steps is rescue.damped_newton
         scaling = with_even_rows(evaluator, start) if newton else units_at(evaluator, start, True)
-        stage = self._stage_at(scaling, start)
+        stage = self._stage_at(scaling, start, False)
         passes = (
             replace(step, kind=rescue.RETRY) if retry and not number else step
             for number, step in enumerate(itertools.islice(steps(stage), LEG))

@@ -120,7 +120,7 @@ class Run:
         passes = self._options.method.passes(self.stage)
         status = monitor.begin(self.stage)
         if first and not status and not monitor.answers.held and opening.applies(first):
-            status = Rescue(self.evaluator, monitor, self._stage_at).open(first)
+            status = Rescue(self.evaluator, monitor, self._stage_at).open(first, first.warm)
             status = status or (Status.SOLVED if monitor.answers.held else None)
         while status is None:
             stage = self.stage

@@ -1,5 +1,6 @@
 """Solving a flat model, once or again with new data."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -7,8 +8,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from vimodel_backends.contract import Structure
+from vimodel_backends.errors import OutOfTime
 from vimodel_backends.interior import Interior
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import Work
@@ -19,10 +22,10 @@ from ..options import Options
 from ..printing import print_summary
 from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
-from ..reduction.model import Model
+from ..reduction.model import Model, PlainField
 from ..reduction.scaling import Scaling
 from ..result import Iteration, Result, Stats, Status
-from ..verdict.diagnosis import digits, solved
+from ..verdict.diagnosis import Verdict, digits, solved
 from .dispatch import describe
 from .monitor import Monitor
 from .presolving import presolved_start, reductions
@@ -96,6 +99,8 @@ class Session:
                     start = presolved_start(small, evaluator, monitor, make_run, start) or start
                 verdict, pair = run.execute(start, last.scaling if last else None)
                 lifted = run.evaluator.lifted
+                if model.irregular and verdict.status in (Status.STALLED, Status.NOT_MONOTONE):
+                    verdict = _linear_contradiction(model, options, work) or verdict
                 held, backend = monitor.answers.held, run.backend.name
                 if verdict.status is Status.SOLVED:
                     factors = monitor.answers.refinement if options.are_plain() else None
@@ -121,6 +126,19 @@ class Session:
         scaling = self._last.scaling if self._last and options.method.adapts else None
         marginals = lifted.marginals(pair, success)
         return Outcome(result, pair, multipliers, marginals, lifted, scaling, work.cache, error)
+
+
+def _linear_contradiction(model: Model, options: Options, work: Work) -> Verdict | None:
+    """Of a set that moves or is not convex, only the fixed linear part can be proved empty."""
+    identity = sp.eye_array(model.start.size, format="csr")
+    distance = PlainField(True, model.start.__rsub__, lambda _: identity)
+    linear = Model(distance, model.start, model.region, model.rows, name=model.name)
+    with contextlib.suppress(OutOfTime):
+        limits = Options(time_limit=work.seconds_left(), dense_limit=options.dense_limit)
+        result = Session().solve(linear, limits, np.copy).result
+        if result.status in (Status.INFEASIBLE, Status.INTERRUPTED):
+            return Verdict(result.status, result.message)
+    return None
 
 
 def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | None) -> Iterate:

@@ -18,6 +18,7 @@ from ..iterate import Iterate
 from ..methods.sprint import NEWTON_STEP_SIZE
 from ..reduction.evaluation import Evaluator
 from ..reduction.faces import Faces
+from ..reduction.jacobian_sums import corner_sum
 from ..reduction.scaled import ScaledProblem
 from ..reduction.scaling import Scaling
 from ..reduction.units import units_at
@@ -47,7 +48,7 @@ class Stage(ScaledProblem):
         warm: bool,
     ) -> None:
         super().__init__(evaluator, scaling, start.point)
-        self.work, self._warm, self._backend = work, warm, backend
+        self.work, self.warm, self._backend = work, warm, backend
         point, value = self._first, start.value * scaling.weights
         normal = start.normal * scaling.weights
         if self.region.cones and not normal.any():
@@ -94,12 +95,15 @@ class Stage(ScaledProblem):
         sigma_hat: float,
         accuracy: float = 0.0,
         early: bool = False,
+        stiffness: Matrix | None = None,
     ) -> Answer | None:
-        warm, self._warm = self._warm, False
+        """``stiffness`` is a further proximal term around ``at``, for some of the unknowns."""
+        warm, self.warm = self.warm, False
         self.solves += 1
         jacobian = self.jacobian(at.point)
         if jacobian is None:
             return None
+        jacobian = jacobian if stiffness is None else corner_sum(stiffness, jacobian)
         data = at.point, at.value, jacobian, at.normal, anchor
         subproblem = Subproblem(*data, step_size, sigma_hat, accuracy, early, warm)
         return self._ask(self._solver, subproblem)

@@ -1,6 +1,6 @@
 """Checking what users pass to ``Problem``, ``Saddle`` and ``Game``."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -60,6 +60,13 @@ def operator_for(variable: Any, given: Any) -> Any:
             f"{variable.shape}."
         )
     return expression
+
+
+def paired(operators: Mapping[Any, Any]) -> tuple[list[tuple[Any, Any]], list[tuple[Any, str]]]:
+    """Each variable with its operator, and those that are expressions with their places."""
+    pairs = [(x, operator_for(x, given)) for x, given in operators.items()]
+    written = (pair for pair in pairs if not isinstance(pair[1], Operator))
+    return pairs, [(part, f"the operator of {x.name()}") for x, part in written]
 
 
 def strangers(roots: list[Any], known: list[Any]) -> str:

@@ -1,7 +1,7 @@
 """Games and saddle points: problems whose operator is made of the players' own gradients."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -11,20 +11,20 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.memo import Memo
 
 from ..errors import ConvergenceWarning, ModelError
-from ..reduction.model import Model
-from ..result import Result
 from ..storing import Stored
 from . import declaring
-from .compiling.compiled import Compiled
 from .expressions.terms import Cost, Splitter
 from .expressions.walking import current_value, vet, walk
 from .problem import Problem
 from .solving import convexity
+from .solving.attempts import Attempt, way_down
+from .taking import as_seen_by
 
 
 class Player(Stored):
     """Chooses ``variables`` to minimise ``cost``, subject to its private ``constraints``.
 
+    In those, the variables of others are given.
     ``cost`` is a scalar expression, ``cp.Minimize(cost)`` or ``cp.Maximize(profit)``.
     """
 
@@ -56,39 +56,73 @@ class Game(Problem):
     """A Nash equilibrium of the players.
 
     With ``shared`` constraints it is the variational equilibrium, in which all players face the
-    same price for each of them: its ``dual_value``.
+    same price for each of them: its ``dual_value``. ``conditions`` pairs variables that no player
+    owns with operators, as ``Problem`` does. With ``nlp``, a constraint need only be smooth.
     """
 
-    def __init__(self, players: Iterable[Player], shared: Iterable[Any] = ()) -> None:
+    def __init__(
+        self,
+        players: Iterable[Player],
+        shared: Iterable[Any] = (),
+        conditions: Mapping[Any, Any] | None = None,
+        nlp: bool = False,
+    ) -> None:
         self.players = list(players) if isinstance(players, Iterable) else []
         if not self.players or not all(isinstance(player, Player) for player in self.players):
             raise ModelError("A game needs a list of vi.Player objects.")
+        if not isinstance(conditions, Mapping | None):
+            raise ModelError("conditions must be a dict such as {price: supply - demand}.")
         constraints = declaring.constraint_list(shared, "shared")
-        variables = _owned_variables(self.players)
+        holders: dict[int, Player] = {}
+        common = {id(constraint) for constraint, _ in constraints}
         for player in self.players:
-            private = [constraint for constraint, _ in player._constraints]
-            if names := declaring.strangers(private, player.variables):
-                raise ModelError(
-                    f"A private constraint of {player.name} uses {names}, which that player does "
-                    "not own. Make it a shared constraint, or give the variable to the player."
+            for constraint, where in player._constraints:
+                rivals = id(constraint) in common and declaring.strangers(
+                    [constraint], player.variables
                 )
+                first = holders.setdefault(id(constraint), player)
+                if rivals or (first is not player and declaring.strangers([constraint], [])):
+                    raise ModelError(
+                        f"{where} is also {'shared' if rivals else f'given to {first.name}'}. Put "
+                        "it in shared= alone for one price, or write it once for each player."
+                    )
             constraints += player._constraints
-        if names := declaring.strangers([constraint for constraint, _ in constraints], variables):
-            raise ModelError(f"No player owns {names}, which a shared constraint uses.")
-        self._declare_game(self.players, constraints)
+        self._declare_game(constraints, conditions or {}, nlp)
 
-    def _declare_game(self, players: list[Player], constraints: list[tuple[Any, str]]) -> None:
+    def _declare_game(
+        self, constraints: list[tuple[Any, str]], conditions: Mapping[Any, Any], nlp: bool
+    ) -> None:
         distinct = {id(constraint): (constraint, where) for constraint, where in constraints}
-        variables = _owned_variables(players)
-        if names := declaring.strangers([player.cost for player in players], variables):
-            raise ModelError(
-                f"No player owns {names}, which a cost uses. Give it to a player, or make it a "
-                "cp.Parameter."
-            )
-        vet([(player.cost, f"the cost of {player.name}") for player in players] + constraints)
+        unowned = declaring.variable_list(list(conditions), "The keys of conditions")
+        variables = _owned_variables(self.players, unowned)
+        pairs, operated = declaring.paired(conditions)
+        costs = [(player.cost, f"the cost of {player.name}") for player in self.players]
+        checked = [] if isinstance(self, Saddle) else constraints  # which may hold others
+        for place, parts in (
+            ("a cost", costs),
+            ("a condition", operated),
+            ("a constraint", checked),
+        ):
+            if names := declaring.strangers([part for part, _ in parts], variables):
+                raise ModelError(
+                    f"No player owns {names}, which {place} uses. Give it to a player, pair it "
+                    "with an operator in conditions=, or make it a cp.Parameter."
+                )
+        vet(costs + operated + constraints)
         self._declare(
-            variables=variables, operators=[], constraints=list(distinct.values()), penalty=None
+            variables=variables,
+            operators=pairs,
+            constraints=list(distinct.values()),
+            penalty=None,
+            nlp=nlp,
         )
+
+    def _seen(self) -> dict[int, Any]:
+        return {
+            id(constraint): as_seen_by(player.variables, constraint, where)
+            for player in self.players
+            for constraint, where in player._constraints
+        }
 
     def _reset(self) -> None:
         super()._reset()
@@ -101,8 +135,15 @@ class Game(Problem):
     def _roots(self) -> list[Any]:
         return super()._roots() + [player.cost for player in self.players]
 
-    def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
-        if who := convexity.concave_cost(self._declaration.costs, compiled, model, self._verdicts):
+    def _review(self, attempt: Attempt) -> None:
+        compiled, result, costs = attempt.compiled, attempt.result, self._declaration.costs
+        if self._declaration.nlp:
+            found = way_down(attempt)
+            who = found and f"{costs[found[0]].who}, along its constraints,"
+        else:
+            model = attempt.outcome.lifted.model
+            who = convexity.concave_cost(costs, compiled, model, self._verdicts)
+        if who:
             result.message += (
                 f" But {who} is not convex in that player's own variables, so this point is "
                 "only stationary: the player may gain by a larger move."
@@ -114,7 +155,12 @@ class Saddle(Game):
     """The saddle point of ``f``: least over ``minimize`` and greatest over ``maximize``."""
 
     def __init__(
-        self, f: Any, minimize: Any = (), maximize: Any = (), constraints: Iterable[Any] = ()
+        self,
+        f: Any,
+        minimize: Any = (),
+        maximize: Any = (),
+        constraints: Iterable[Any] = (),
+        nlp: bool = False,
     ) -> None:
         f = declaring.scalar_expression(f, "f")
         sides = (
@@ -124,7 +170,7 @@ class Saddle(Game):
         self.players = [Player(own, cost, name=name) for own, cost, name in sides if own]
         if not self.players:
             raise ModelError("A saddle point needs variables in minimize or maximize.")
-        self._declare_game(self.players, declaring.constraint_list(constraints, "constraints"))
+        self._declare_game(declaring.constraint_list(constraints, "constraints"), {}, nlp)
 
     @property
     def value(self) -> float | None:
@@ -132,7 +178,7 @@ class Saddle(Game):
         return self.players[0].value
 
 
-def _owned_variables(players: list[Player]) -> list[Any]:
+def _owned_variables(players: list[Player], unowned: list[Any]) -> list[Any]:
     owners: dict[int, Player] = {}
     for player in players:
         for variable in player.variables:
@@ -142,4 +188,7 @@ def _owned_variables(players: list[Player]) -> list[Any]:
                     f"{owners[id(variable)].name} and {player.name}."
                 )
             owners[id(variable)] = player
-    return [variable for player in players for variable in player.variables]
+    for variable in (variable for variable in unowned if id(variable) in owners):
+        owner = owners[id(variable)].name
+        raise ModelError(f"{variable.name()} belongs to {owner}, and so can have no condition.")
+    return [variable for player in players for variable in player.variables] + unowned

@@ -17,7 +17,6 @@ from ..driver.session import Session
 from ..errors import ModelError
 from ..operators import Operator
 from ..options import Keywords, Options
-from ..reduction.model import Model
 from ..result import Result, Status, warn_unless_solved
 from ..storing import Stored
 from . import declaring
@@ -35,24 +34,24 @@ class Problem(Stored):
 
     ``operators`` pairs each variable with its part of F: an expression of its shape, a constant,
     or a ``vi.Operator``. An expression means what NumPy would compute, and need not be DCP. The
-    constraints must be DCP, and so must the convex ``penalty``.
+    constraints must be DCP, and so must the convex ``penalty``. With ``nlp``, a constraint need
+    only be smooth.
     """
 
     _compiled: Compiled | None
     _derivatives: Derivatives | None
 
     def __init__(
-        self, operators: Mapping[Any, Any], constraints: Iterable[Any] = (), penalty: Any = None
+        self,
+        operators: Mapping[Any, Any],
+        constraints: Iterable[Any] = (),
+        penalty: Any = None,
+        nlp: bool = False,
     ) -> None:
         if not isinstance(operators, Mapping) or not operators:
             raise ModelError("The first argument must be a dict such as {x: M @ x + q}.")
         variables = declaring.variable_list(list(operators), "The keys")
-        pairs = [(x, declaring.operator_for(x, given)) for x, given in operators.items()]
-        operated = [
-            (part, f"the operator of {x.name()}")
-            for x, part in pairs
-            if not isinstance(part, Operator)
-        ]
+        pairs, operated = declaring.paired(operators)
         if names := declaring.strangers([part for part, _ in operated], variables):
             raise ModelError(
                 f"The operator uses {names}, which is not a key. Give it an operator of its own "
@@ -65,7 +64,9 @@ class Problem(Stored):
             vet([(penalty, "the penalty")])
             if not penalty.is_convex():
                 raise ModelError(f"The penalty {quoted(penalty)} is not convex by the DCP rules.")
-        self._declare(variables=variables, operators=pairs, constraints=labelled, penalty=penalty)
+        self._declare(
+            variables=variables, operators=pairs, constraints=labelled, penalty=penalty, nlp=nlp
+        )
 
     def solve(self, **options: Unpack[Keywords]) -> Result:
         """Solve from the variables' current values, and set ``.value`` and ``.dual_value``.
@@ -129,6 +130,8 @@ class Problem(Stored):
         self._reset()
 
     def _declare(self, **written: Any) -> None:
+        if not isinstance(written["nlp"], bool | np.bool_):
+            raise ModelError(f"nlp must be True or False, not {written['nlp']!r}.")
         self._written = written
         self._reset()
         # Compiling now reports mistakes early. These two may be put right before the solve.
@@ -144,8 +147,16 @@ class Problem(Stored):
         """It is built on first use, since the parts of a pickle may be incomplete until then."""
         written = self._written
         return Declaration(
-            written["variables"], written["operators"], self._costs(), written["constraints"]
+            written["variables"],
+            written["operators"],
+            self._costs(),
+            written["constraints"],
+            self._seen(),
+            bool(written.get("nlp")),
         )
+
+    def _seen(self) -> dict[int, Any]:
+        return {}
 
     def _costs(self) -> list[Cost]:
         penalty = self._written["penalty"]
@@ -200,8 +211,8 @@ class Problem(Stored):
         for constraint, _ in self._declaration.constraints:
             result._keep(constraint, copy.deepcopy(constraint.dual_value))
         if result.status is Status.SOLVED:
-            self._review(result, compiled, kept.lifted.model)
+            self._review(attempt)
         return result
 
-    def _review(self, result: Result, compiled: Compiled, model: Model) -> None:
+    def _review(self, attempt: Attempt) -> None:
         """Add any caveat to a solved result."""

@@ -57,7 +57,13 @@ class Lifted:
         self.size = self._linear + sum(part.count for part in model.smooth)
         self._offset = rows.offset[self.layout.lifted]
         self.conflict: list[str] = []
-        if previous and previous.model.region is region and previous.model.rows is rows:
+        if (
+            previous
+            and previous.model.region is region
+            and previous.model.rows is rows
+            and previous.size == self.size
+            and not model.irregular
+        ):
             self.region, self.conflict = previous.region, previous.conflict
             self.limits, self._stating = previous.limits, previous._stating
         else:
@@ -114,10 +120,26 @@ class Lifted:
         x, size, coupling = point[: self.primal], self.size, self.layout.coupling
         total = sp.csr_array((size, size)) if coupling is None else padded(coupling, size, size)
         for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
-            total = total + padded(skew_coupling(part.jacobian(x), places.start), size, size)
+            slopes, first = part.jacobian(x), places.start
+            if irregular := self.model.irregular:
+                pushes = padded(irregular.pushes(x), part.count, first).T
+                both = sp.block_array([[None, pushes], [-padded(slopes, part.count, first), None]])
+                total = total + sp.csr_array(both)
+            else:
+                total = total + padded(skew_coupling(slopes, first), size, size)
         for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
             total = corner_sum(part.hessian(x, point[places]), total)
         return total
+
+    def pushes(self, point: Vector) -> Matrix:
+        """For each multiplier, the direction of its force on x, as a row."""
+        model, x = self.model, point[: self.primal]
+        parts = [model.irregular.pushes] if model.irregular else [g.jacobian for g in model.smooth]
+        return sp.vstack([model.rows.matrix[self.layout.lifted], *(f(x) for f in parts)], "csr")
+
+    def smooth_multipliers(self, point: Vector) -> Vector:
+        """Those of the rows that are not linear."""
+        return point[self._linear :]
 
     def multipliers(self, point: Vector, normal: Vector) -> Vector:
         """The multiplier of every row of the model, then of every smooth inequality."""
@@ -221,7 +243,12 @@ class Lifted:
     def _declared(self) -> tuple[Vector, Vector]:
         """The bounds that no row states: those of the variables, and the multipliers' signs."""
         given, signs = self.model.region, np.where(self.layout.signed, 0.0, -np.inf)
-        lower = np.concatenate([given.lower, signs, np.zeros(self.size - self._linear)])
+        smooth = np.zeros(self.size - self._linear)
+        if irregular := self.model.irregular:
+            smooth[irregular.equal] = -np.inf
+            for cone in irregular.cones:
+                smooth[cone.indices] = -np.inf
+        lower = np.concatenate([given.lower, signs, smooth])
         return lower, np.append(given.upper, np.full(self.size - self.primal, np.inf))
 
     def _binding(self, force: Vector) -> Mask:
@@ -243,7 +270,9 @@ class Lifted:
         layout, rows, given = self.layout, self.model.rows, self.model.region
         self.limits = rows.offset[layout.bounds.rows] / layout.bounds.coefficients
         lower, upper = self.box(self.limits)
-        cones = batched([*given.cones, *layout.kept_cones, *layout.dual_cones])
+        moving = self.model.irregular.cones if self.model.irregular else ()
+        duals = [cone.moved(self._linear + cone.indices).dual() for cone in moving]
+        cones = batched([*given.cones, *layout.kept_cones, *layout.dual_cones, *duals])
         self.region = Region(lower, upper, cones)
         offsets = rows.offset[layout.void]
         broken = layout.void[(offsets < 0) | (rows.equal[layout.void] & (offsets != 0))]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.cones import Cone
-from vimodel_backends.linalg.matrices import EPS, Mask, Matrix, Vector
+from vimodel_backends.linalg.matrices import EPS, Indices, Mask, Matrix, Vector
 from vimodel_backends.region import Region
 
 from .domain_errors import DomainErrors
@@ -96,6 +96,29 @@ class SmoothRows(Protocol):
         """The name of an inequality."""
 
 
+@dataclass(frozen=True)
+class Irregular:
+    """Smooth rows that need not state a fixed convex set. −g is zero, in a cone, or nonnegative.
+
+    ``pushes`` gives the directions of their forces. That is g′, less the slopes by what is given.
+    """
+
+    equal: Mask
+    cones: tuple[Cone, ...]
+    pushes: Callable[[Vector], Matrix]
+
+
+@dataclass(frozen=True)
+class Choosers:
+    """The entries of x that each player chooses, where the run is to seek local minima.
+
+    ``hessian`` takes x and the smooth rows' multipliers, and has no slopes by what is given.
+    """
+
+    groups: list[Indices]
+    hessian: Callable[[Vector, Vector], Matrix]
+
+
 class Terms(Protocol):
     """For each entry of F, which is a sum, the sum of the magnitudes of its terms."""
 
@@ -160,4 +183,6 @@ class Model:
     written: Written | None = None
     domain: Callable[[Vector], tuple[Vector, Matrix]] | None = None
     terms: Callable[[], Terms] | None = None
+    irregular: Irregular | None = None
+    choosers: Choosers | None = None
     errors: DomainErrors = field(default_factory=DomainErrors)

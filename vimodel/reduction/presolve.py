@@ -86,7 +86,13 @@ class Presolved:
 def presolved(whole: Lifted) -> Presolved | None:
     """The reductions of a problem over a polyhedron, if they are worth making."""
     region, rows, lifted = whole.region, whole.model.rows, whole.layout.lifted
-    if region.cones or whole.model.smooth or whole.conflict or not lifted.size:
+    if (
+        region.cones
+        or whole.model.smooth
+        or whole.model.choosers
+        or whole.conflict
+        or not lifted.size
+    ):
         return None
     bounds = region.lower[: whole.primal], region.upper[: whole.primal]
     try:

@@ -63,7 +63,12 @@ def not_monotone(lifted: Lifted, direction: Vector, proof: str) -> Verdict:
     """The verdict on an operator that decreases along a direction."""
     convex = " (or some g is not convex)" if lifted.model.smooth else ""
     advice = "Check the signs (a maximising player's gradient is negated), or start nearer"
-    if _are_equations(lifted, direction):
+    if lifted.model.irregular:
+        convex, advice = (
+            "",
+            "Such constraints promise no answer. Check that they can hold, or start nearer",
+        )
+    elif _are_equations(lifted, direction):
         advice = "These rows are plain equations. Check that they can all hold, or start nearer"
     return Verdict(
         Status.NOT_MONOTONE,

@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
-from vimodel_backends.linalg.matrices import Indices, Vector
+from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.memory import check_memory, fits
 from vimodel_backends.work import check_dense
 
@@ -19,12 +20,12 @@ from ...autodiff.graph import Graph, Node
 from ...autodiff.tape import Tape
 from ...errors import ModelError
 from ...operators import Operator
-from ...reduction.model import Model
+from ...reduction.model import Choosers, Model
 from ..expressions import written
 from ..expressions.domains import is_fixed
 from ..expressions.terms import Cost
 from ..expressions.translate import Translator
-from ..expressions.walking import current_value, leaves, quoted, require_values, walk
+from ..expressions.walking import current_value, has_given, leaves, quoted, require_values, walk
 from ..expressions.written import Stated
 from .constraints import ConstraintRows
 from .curved import CurvedRows
@@ -38,12 +39,14 @@ ENTRY_BYTES = 100.0
 
 @dataclass
 class Declaration:
-    """What the user wrote."""
+    """What the user wrote. ``seen`` has private constraints by their ids, with rivals given."""
 
     variables: list[Any]
     operators: list[tuple[Any, Any]] = field(default_factory=list)
     costs: list[Cost] = field(default_factory=list)
     constraints: list[tuple[Any, str]] = field(default_factory=list)
+    seen: dict[int, Any] = field(default_factory=dict)
+    nlp: bool = False
 
     def expressions(self) -> list[Any]:
         """Every expression and constraint in it, with the bounds of its variables."""
@@ -65,9 +68,10 @@ class Compiled:
         _check_sizes(roots, dense_limit)
         self.parameters = leaves(roots, cp.Parameter)
         self.own = leaves(declaration.variables + roots, cp.Variable)
-        self._restatement = restatement = Restatement(edge_cones)
+        self._restatement = restatement = Restatement(edge_cones, declaration.nlp)
         for constraint, where in declaration.constraints:
-            restatement.add_constraint(constraint, _label(where, constraint))
+            seen = declaration.seen.get(id(constraint), constraint)
+            restatement.add_constraint(seen, _label(where, constraint), constraint)
         convex = [
             restatement.add_term(t, cost.who) for cost in declaration.costs for t in cost.convex
         ]
@@ -81,6 +85,9 @@ class Compiled:
         forms = {key: block.form() for key, block in variables.blocks.items()}
         translator = Translator(graph, forms, restatement.clipped)
         implied = [Stated(bound, _label("the bound", bound)) for bound in variables.implied]
+        moving = [bound for bound in implied if has_given(bound.constraint)]
+        fixed = [bound for bound in implied if not has_given(bound.constraint)]
+        curved = restatement.curved + moving
         costs = [*declaration.costs, Cost(everything, "a cost or the penalty", convex)]
         functions = [
             (variables[variable], value)
@@ -88,8 +95,8 @@ class Compiled:
             if isinstance(value, Operator)
         ]
         with np.errstate(all="ignore"):
-            self.rows = ConstraintRows(translator, restatement.affine + implied)
-            self.curved = CurvedRows(translator, restatement.curved) if restatement.curved else None
+            self.rows = ConstraintRows(translator, restatement.affine + fixed)
+            self.curved = CurvedRows(translator, curved) if curved else None
             totals = [(cost, _total(translator, cost)) for cost in costs if cost.smooth]
             self.operator = self._operator_form(translator, declaration, totals)
             tape = Tape(graph, self.operator, low_rank=True)
@@ -125,12 +132,43 @@ class Compiled:
             written=self._written,
             domain=guards.domain if guards else None,
             terms=self.field.tape.terms,
+            irregular=curved.irregular() if curved and curved.count else None,
+            choosers=Choosers(self._groups, self.own_slopes) if self.declaration.nlp else None,
             errors=self.field.errors,
         )
 
+    def own_slopes(self, x: Vector, multipliers: Vector | None = None) -> Matrix:
+        """The Jacobian by what is chosen: of F, or of F and the forces of these multipliers."""
+        if multipliers is None and not self._has_given:
+            return self.field.tape.jacobian(x)
+        data = self._data
+        if curved := self.curved:
+            data = curved.data(np.zeros(curved.count) if multipliers is None else multipliers)
+        self._own_tape.load(data)
+        return self._own_tape.jacobian(x)
+
+    @cached_property
+    def _has_given(self) -> bool:
+        return any(node.kind == "given" for node in self.graph.nodes)
+
+    @cached_property
+    def _own_tape(self) -> Tape:
+        form = self.operator + self.curved.forces if self.curved else self.operator
+        return Tape(self.graph, form, low_rank=True, chosen=True)
+
+    @cached_property
+    def _groups(self) -> list[Indices]:
+        """Each player's entries, with those of the new variables. Without players, all entries."""
+        variables, size = self.variables, self.variables.size
+        added = np.arange(variables[self.own[-1]].slice.stop, size)
+        owners = [cost.variables for cost in self.declaration.costs if cost.variables]
+        if not (owners or self.field.has_functions):  # whose slopes the tape does not know
+            return [np.arange(size)]
+        return [np.append(variables.indices(own), added) for own in owners]
+
     def load(self) -> dict[Node, Vector]:
         """Give the tapes the current values of their data, and return those."""
-        values = {node: entries_of(node.data) for node in self.data}
+        self._data = values = {node: entries_of(node.data) for node in self.data}
         for part in (self.field.tape, self.field.guards, self.curved):
             if part:
                 part.load(values)

@@ -78,8 +78,8 @@ class RowIndex:
         return f"{entry} of {stated.label()}"
 
 
-class ConstraintRows:
-    """The slacks of all constraints, stacked. Each cone's entries are consecutive."""
+class Stacked:
+    """The slacks of some constraints. Each cone's entries are consecutive."""
 
     def __init__(self, translator: Translator, constraints: list[Stated]) -> None:
         slacks, cones, equal, widths, first = [], [], [], [], 0
@@ -90,12 +90,19 @@ class ConstraintRows:
             equal.append(is_kind(stated.constraint, "Equality", "Zero"))
             widths.append(cone.indices.shape[1] if cone else 1)
             first += slack.size
-        sizes = [slack.size for slack in slacks]
+        self._sizes = sizes = [slack.size for slack in slacks]
         self.index, self._cones = RowIndex(constraints, sizes, widths), tuple(cones)
         self._equal = np.repeat(np.array(equal, bool), np.array(sizes, int))
-        edges = np.array([stated.is_edge for stated in constraints], bool)
-        self._inset = INSET * np.repeat(edges, np.array(sizes, int))
         self.excess = -stack(slacks)
+
+
+class ConstraintRows(Stacked):
+    """The affine constraints, as ``Rows``."""
+
+    def __init__(self, translator: Translator, constraints: list[Stated]) -> None:
+        super().__init__(translator, constraints)
+        edges = np.array([stated.is_edge for stated in constraints], bool)
+        self._inset = INSET * np.repeat(edges, np.array(self._sizes, int))
         self._tape = Tape(translator.graph, self.excess, low_rank=False)
         self._origin = np.zeros(translator.graph.unknowns)
         self._matrices = Memo()

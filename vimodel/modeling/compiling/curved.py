@@ -1,36 +1,40 @@
-"""Smooth convex constraints on the tape, for the direct lifting."""
+"""Smooth constraints on the tape, for the direct lifting."""
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from vimodel_backends.cvxpy_internals import is_kind
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 
-from ...autodiff.forms import stack
 from ...autodiff.tape import Tape
-from ..expressions.domains import is_fixed
+from ...reduction.model import Irregular
 from ..expressions.translate import Translator
-from ..expressions.walking import current_value
+from ..expressions.walking import current_value, has_given, leaves
 from ..expressions.written import Stated
-from .constraints import RowIndex
+from .constraints import Stacked
 
 
-class CurvedRows:
+class CurvedRows(Stacked):
     """Implements ``reduction.model.SmoothRows``, for the ``live`` rows of finite limit."""
 
     def __init__(self, translator: Translator, constraints: list[Stated]) -> None:
-        graph = translator.graph
-        forms = [translator.translate(item.constraint.expr, item.label) for item in constraints]
-        self.index = RowIndex(constraints, [form.size for form in forms])
-        self.excess = excess = stack(forms)
-        force, self.weights_node = graph.weighted_gradient(excess)
-        self._rows = Tape(graph, excess, low_rank=False)
-        self._force = Tape(graph, force, low_rank=True)
+        super().__init__(translator, constraints)
+        graph, written = translator.graph, [item.constraint for item in constraints]
+        self.forces, self.weights_node = graph.weighted_gradient(self.excess)
+        self._rows = Tape(graph, self.excess, low_rank=False)
+        self._force = Tape(graph, self.forces, low_rank=True)
+        moving = any(map(has_given, written))
+        self._pushes = Tape(graph, self.excess, False, chosen=True) if moving else self._rows
+        self._is_convex = not moving and all(item.is_dcp() for item in written)
         self._limits = [
-            [side for side in item.constraint.args if is_fixed(side)] for item in constraints
+            (self.index.rows(item), item.constraint.shape, side)
+            for item in constraints
+            for side in item.constraint.args * is_kind(item.constraint, "Inequality")
+            if not leaves([side], cp.Variable)
         ]
-        self._shapes = [item.constraint.shape for item in constraints]
-        self.live: Indices = np.arange(excess.size)
+        self.live: Indices = np.arange(self.excess.size)
         self._values: dict[Any, Vector] = {}
 
     @property
@@ -41,11 +45,26 @@ class CurvedRows:
         """Take the values of the data."""
         self._values = dict(values)
         self._rows.load(values)
-        void = [
-            np.broadcast_to(sum(np.isinf(current_value(side)) for side in sides), shape).ravel()
-            for sides, shape in zip(self._limits, self._shapes, strict=True)
-        ]
-        self.live = np.flatnonzero(np.concatenate(void) == 0)
+        self._pushes.load(values)
+        void = np.zeros(self.index.size, bool)
+        for rows, shape, side in self._limits:
+            void[rows] |= np.broadcast_to(np.isinf(current_value(side)), shape).ravel()
+        self.live = np.flatnonzero(~void)
+
+    def irregular(self) -> Irregular | None:
+        """How the rows differ from convex inequalities, if they do."""
+        if self._is_convex:
+            return None
+        cones = tuple(cone.moved(self.live.searchsorted(cone.indices)) for cone in self._cones)
+        return Irregular(self._equal[self.live], cones, self.pushes)
+
+    def pushes(self, x: Vector) -> Matrix:
+        """The slopes by what is chosen."""
+        return self._pushes.jacobian(x)[self.live]
+
+    def data(self, weights: Vector) -> dict[Any, Vector]:
+        """The values of the data, with these multipliers among them."""
+        return self._values | {self.weights_node: self.spread(weights)}
 
     def value(self, x: Vector) -> Vector:
         return self._rows.value(x)[self.live]
@@ -59,7 +78,7 @@ class CurvedRows:
         if np.isfinite(force).all():
             return force
         priced = np.flatnonzero(weights)
-        return weights[priced] @ self.jacobian(x)[priced]
+        return weights[priced] @ self.pushes(x)[priced]
 
     def hessian(self, x: Vector, weights: Vector) -> Matrix:
         return self._priced(weights).jacobian(x)
@@ -74,5 +93,5 @@ class CurvedRows:
         return every
 
     def _priced(self, weights: Vector) -> Tape:
-        self._force.load(self._values | {self.weights_node: self.spread(weights)})
+        self._force.load(self.data(weights))
         return self._force

@@ -17,7 +17,7 @@ from ...errors import ModelError
 from ..expressions import domains
 from ..expressions.atoms import differentiated_arguments, with_arguments
 from ..expressions.terms import Cost
-from ..expressions.walking import leaves, quoted, require_values, walk
+from ..expressions.walking import has_given, leaves, quoted, require_values, walk
 from ..expressions.written import Claim, Stated
 from . import cone_forms
 
@@ -26,7 +26,9 @@ INEQUALITIES = ("Inequality", "NonNeg", "NonPos")
 
 
 class Restatement:
-    """Collects the ``affine`` constraints and the ``curved`` ones, which read ``expression ≤ 0``.
+    """Collects the ``affine`` constraints and the ``curved`` ones, on the tape.
+
+    A constraint that takes something as given is among those, and with ``nlp`` any smooth one.
 
     With ``edge_cones``, the kinds of cone that the backend takes, atoms that are smooth except
     at an edge become cones too. ``claims`` hold what the certificate must check
@@ -36,7 +38,8 @@ class Restatement:
     arguments that only rounding can take below them.
     """
 
-    def __init__(self, edge_cones: frozenset[str] | None = None) -> None:
+    def __init__(self, edge_cones: frozenset[str] | None = None, nlp: bool = False) -> None:
+        self._nlp = nlp
         self.affine: list[Stated] = []
         self.curved: list[Stated] = []
         self.claims: list[Claim] = []
@@ -51,14 +54,17 @@ class Restatement:
         self._guarded: set[int] = set()
         self._has_domain = domains.domain_finder()
 
-    def add_constraint(self, constraint: Any, label: Label, owned: bool = True) -> None:
-        """Add a constraint. One that is ``owned`` gets its dual value."""
-        owner = constraint if owned else None
+    def add_constraint(self, constraint: Any, label: Label, owner: Any = None) -> None:
+        """Add a constraint. Its dual value goes to the user's constraint ``owner``."""
         if all(map(cone_forms.is_affine, constraint.args)):
             return self._add_affine(Stated(constraint, label, owner))
+        plain = is_kind(constraint, *INEQUALITIES, "Equality", "Zero")
         if not constraint.is_dcp():
+            if self._nlp and plain:
+                return self.curved.append(Stated(constraint, label, owner))
+            advice = " If it is smooth, nlp=True seeks a local answer." * plain
             raise ModelError(
-                f"The set must be convex, but {label()} does not follow CVXPY's DCP rules."
+                f"The set must be convex, but {label()} does not follow CVXPY's DCP rules.{advice}"
             )
         if (cone := cone_forms.norm_cone(constraint)) is not None:
             return self._add_affine(Stated(cone, label, owner, lambda duals: duals[:, 0]))
@@ -96,7 +102,8 @@ class Restatement:
             if (position := domains.matrix_argument(node)) is not None:
                 edges.append((cp.log_det(node.args[position]), False, cost.who))
             if is_kind(node, "Power", "EntrywisePower") and not domains.is_fixed(node):
-                self.frozen += _parameters([internals.exponent(node)])
+                exponent = internals.exponent(node)
+                self.frozen += [] if has_given(exponent) else _parameters([exponent])
             for position, floor in domains.open_floors(node, polynomials=False).items():
                 argument = node.args[position]
                 if not (separable := domains.is_separable(argument)):
@@ -124,7 +131,7 @@ class Restatement:
     def _restate_node(self, node: Any, label: Label) -> Any:
         if inner := internals.inner_problem(node):
             for constraint in inner[1]:
-                self.add_constraint(constraint, label, owned=False)
+                self.add_constraint(constraint, label)
             return self._restate(inner[0], label)
         given = differentiated_arguments(node)
         args = [self._restated[id(argument)][1] for argument in given]
@@ -168,7 +175,7 @@ class Restatement:
             exact = internals.unrounded(node) if powers else node
             bound, constraints = internals.atom_as_cones(exact, args)
         for constraint in constraints:
-            self.add_constraint(constraint, label, owned=False)
+            self.add_constraint(constraint, label)
         if isinstance(bound, cp.Variable) and not any(bound is argument for argument in args):
             self.definitions.append((bound, node))
         return bound
@@ -227,7 +234,7 @@ class Restatement:
     def _add_inequality(self, left: Any, right: Any, label: Label, owner: Any = None) -> Stated:
         stated = Stated(left <= right, label, owner)
         flat = cone_forms.is_affine(left) and cone_forms.is_affine(right)
-        (self.affine if flat else self.curved).append(stated)
+        (self.affine if flat and not has_given(stated.constraint) else self.curved).append(stated)
         return stated
 
     def _add_affine(self, stated: Stated) -> None:
@@ -235,10 +242,11 @@ class Restatement:
         self._freeze(internals.settings(constraint))
         if is_kind(constraint, "RelEntrConeQuad", "OpRelEntrConeQuad"):
             for part in internals.quadrature_as_cones(constraint):
-                self.add_constraint(part, stated.label, owned=False)
+                self.add_constraint(part, stated.label)
         else:
             chained = is_kind(constraint, "PowConeND")
-            self.affine.append(cone_forms.power_chain(stated) if chained else stated)
+            rows = self.curved if has_given(constraint) else self.affine
+            rows.append(cone_forms.power_chain(stated) if chained else stated)
 
     def _freeze(self, settings: list[Any]) -> None:
         self.frozen += (parameters := _parameters(settings))
@@ -246,6 +254,8 @@ class Restatement:
 
 
 def _parameters(expressions: list[Any]) -> list[Any]:
+    for setting in filter(has_given, expressions):
+        raise ModelError(f"{quoted(setting)} would shape a cone or a domain, and must be fixed.")
     parameters = leaves(expressions, cp.Parameter)
     require_values(parameters)
     return parameters

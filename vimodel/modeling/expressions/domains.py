@@ -9,7 +9,7 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cvxpy_internals import is_kind
 
 from .atoms import differentiated_arguments, reduced_entries, rule_for
-from .walking import Fold, current_value, leaves, walk
+from .walking import Fold, Given, current_value, has_given, leaves, walk
 
 FLOORS = {"log": [0.0], "entr": [0.0], "xexp": [0.0], "log1p": [-1.0]}
 FLOORS |= {"rel_entr": [0.0, 0.0], "kl_div": [0.0, 0.0]}
@@ -28,7 +28,7 @@ def floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
     CVXPY defines x³ only for x ≥ 0. Without ``polynomials``, whole powers are defined everywhere.
     """
     if is_kind(node, "Power", "EntrywisePower"):
-        if not is_fixed(exponent := internals.exponent(node)):
+        if not is_fixed(exponent := internals.exponent(node)) or has_given(exponent):
             return {0: 0.0}
         if (power := current_value(exponent)) is None:
             return {}
@@ -119,6 +119,8 @@ def is_separable(expression: Any) -> bool:
     varying: set[int] = set()
     for node in walk([expression]):
         moving = [id(argument) in varying for argument in internals.arguments(node)]
+        if isinstance(node, Given):
+            return False
         if isinstance(node, cp.Variable):
             if any(node.attributes[name] for name in ("symmetric", "PSD", "NSD")):
                 return False

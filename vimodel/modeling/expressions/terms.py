@@ -12,7 +12,7 @@ from vimodel_backends import cvxpy_internals as internals
 from ...errors import ModelError
 from . import domains
 from .atoms import differentiated_arguments, rule_for
-from .walking import Fold, inputs_of, leaves, quoted, walk
+from .walking import Fold, chosen_in, inputs_of, leaves, quoted, walk
 
 # Affine atoms that are linear in their one varying argument, so that they distribute over sums.
 DISTRIBUTIVE = (
@@ -55,7 +55,7 @@ class Splitter:
             own = node.args and rule_for(node) is None and self._owners(node)
             return next(filter(None, below), type(node).__name__ if own else "")
 
-        self._variables, self._owners = variables, Fold(owners, inputs_of)
+        self._variables, self._owners = variables, Fold(owners, chosen_in)
         self._refused = Fold(refused, differentiated_arguments)
         self._has_flats = Fold(
             lambda node, below: any(below) or internals.is_kind(node, "huber"), inputs_of

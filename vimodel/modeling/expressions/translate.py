@@ -16,7 +16,7 @@ from ...autodiff.forms import Form
 from ...autodiff.graph import Graph
 from ...errors import ModelError
 from .atoms import differentiated_arguments, rule_for
-from .walking import Fold, current_value, inputs_of, walk
+from .walking import Fold, Given, current_value, inputs_of, walk
 
 FIXED, PARAMETRIC, VARYING = range(3)
 # After so many uses, and at each doubling, a long sum such as a market's price may get a slot.
@@ -45,6 +45,8 @@ class Translator:
         def untranslated(node: Any) -> list[Any]:
             if id(node) in self._forms:
                 return []
+            if isinstance(node, Given):
+                return [node.expression]
             if not internals.kinds(node):
                 raise ModelError(
                     f"The atom {type(node).__name__} in {place()} is not one that is known."
@@ -59,7 +61,9 @@ class Translator:
 
         if self._kind(expression) == VARYING:
             for node in walk([expression], untranslated):
-                if id(node) not in self._forms and (rule := rule_for(node)):
+                if isinstance(node, Given) and id(node) not in self._forms:
+                    self._forms[id(node)] = self.graph.node("given", self.form(node.expression))
+                elif id(node) not in self._forms and (rule := rule_for(node)):
                     form = rule(self, node)
                     if (floor := self._clipped.get(id(node))) is not None:
                         least = Form.constant(np.broadcast_to(floor, node.shape))

@@ -21,6 +21,27 @@ class MissingValue(ModelError):
     """A parameter has no value."""
 
 
+class Given(cp.Parameter):
+    """What ``vi.given`` returns. To CVXPY it is a parameter, and to the tape its expression."""
+
+    def __init__(self, expression: Any, maker: Callable[[Any], Any]) -> None:
+        self.expression, self._maker = expression, maker
+        nonneg = expression.is_nonneg()
+        signs = {"nonneg": nonneg, "nonpos": expression.is_nonpos() and not nonneg}
+        super().__init__(expression.shape, f"given({quoted(expression)})", **signs)
+
+    @property
+    def value(self) -> Any:
+        return current_value(self.expression)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        raise ModelError(f"{self.name()} has the value of its expression, which cannot be set.")
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return self._maker, (self.expression,)
+
+
 def walk(
     roots: Iterable[Any], children: Callable[[Any], Iterable[Any]] = internals.arguments
 ) -> Iterator[Any]:
@@ -60,12 +81,25 @@ class Fold(Generic[T]):
 
 def inputs_of(node: Any) -> list[Any]:
     """The arguments of a node, and the expressions among its settings, such as an exponent."""
+    if isinstance(node, Given):
+        return [node.expression]
+    return chosen_in(node)
+
+
+def chosen_in(node: Any) -> list[Any]:
+    """``inputs_of``, but for those that are given."""
     return [*internals.arguments(node), *internals.settings(node)]
+
+
+def has_given(root: Any) -> bool:
+    """Whether an expression or a constraint takes something as given."""
+    return any(isinstance(node, Given) for node in walk([root], chosen_in))
 
 
 def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
     """The variables or the parameters of some expressions or constraints, in order."""
-    return [node for node in walk(roots, inputs_of) if isinstance(node, kind)]
+    found = (node for node in walk(roots, inputs_of) if isinstance(node, kind))
+    return [node for node in found if not isinstance(node, Given)]
 
 
 def current_value(expression: Any) -> Any:

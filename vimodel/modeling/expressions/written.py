@@ -13,7 +13,7 @@ from vimodel_backends.cvxpy_internals import is_kind
 from vimodel_backends.linalg.matrices import Indices, Mask, Vector
 
 from . import domains
-from .walking import walk
+from .walking import Given, walk
 
 # Atoms whose value is a solve of its own, or whose cones are a quadrature by definition.
 UNCHECKED = ("PartialProblem", "SuppFuncAtom", "von_neumann_entr", "quantum_rel_entr")
@@ -59,16 +59,22 @@ def is_checkable(expression: Any) -> bool:
 
 
 def evaluate(
-    roots: list[Any], value_of: Callable[[Any], Vector], clip: bool = True
+    roots: list[Any],
+    value_of: Callable[[Any], Vector],
+    clip: bool = True,
+    taken: Callable[[Any], Vector] | None = None,
 ) -> list[Vector]:
     """The values of expressions, given those of their variables.
 
     With ``clip``, an argument that rounding has taken below its domain is put back on the edge.
+    What is given has the values of ``taken``, if there are such.
     """
     values: dict[int, Any] = {}
     for node in walk(roots, lambda node: [] if internals.inner_problem(node) else node.args):
         if isinstance(node, cp.Variable):
             value = value_of(node)
+        elif isinstance(node, Given):
+            value = evaluate([node.expression], taken or value_of, clip)[0]
         elif internals.inner_problem(node):
             value = np.zeros(())
         elif not node.args:

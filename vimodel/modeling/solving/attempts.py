@@ -5,14 +5,21 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from vimodel_backends.convex import Cvxpy
-from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.linalg.matrices import Vector, largest, norm
+from vimodel_backends.work import Work
 
 from ...driver.session import Outcome, Session
 from ...errors import ModelError
 from ...methods import rescue
 from ...options import Options
-from ...result import Result, Status, join_runs
+from ...reduction.evaluation import Evaluator
+from ...reduction.own_curvature import bends
+from ...reduction.scaled import ScaledProblem
+from ...reduction.units import units_at
+from ...result import Result, Stats, Status, join_runs
 from ...verdict.diagnosis import limit
 from ...verdict.terms import DIGITS
 from ..compiling.compiled import Compiled, compile_declaration
@@ -21,6 +28,8 @@ from ..compiling.compiled import Compiled, compile_declaration
 UNDECIDED = (Status.STALLED, Status.NOT_MONOTONE, Status.ITERATION_LIMIT)
 # Nearly every run that needs no cones is over after so many solves.
 BRIEF = 100
+# A saddle is left at most so often, by this share of the point.
+ESCAPES, ASIDE = 2, 0.2
 
 
 class Attempt(NamedTuple):
@@ -36,6 +45,38 @@ class Attempt(NamedTuple):
 
 
 def best_attempt(compiled: Compiled, session: Session, options: Options) -> Attempt:
+    """With ``nlp``, a run that ends at a saddle is followed by one from further down."""
+    best = _in_either_form(compiled, session, options)
+    for _ in range(ESCAPES * (compiled.declaration.nlp and options.method.adapts)):
+        if not (best.result.success and (found := way_down(best))):
+            break
+        left = _after(best.result, options, 2 * BRIEF)
+        again = _attempt(best.compiled, Session(), left, found[1])
+        ended = again.result.status is Status.INTERRUPTED
+        best = _joined(best, again, again.result.success or ended)
+    return best
+
+
+def way_down(attempt: Attempt) -> tuple[int, Vector] | None:
+    """A player who has no local minimum at an answer, and a better point for that player."""
+    lifted, pair = attempt.outcome.lifted, attempt.outcome.pair
+    attempt.compiled.load()
+    with np.errstate(all="ignore"):
+        evaluator = Evaluator(lifted, Stats(), Work())
+        if evaluator.jacobian(pair.point) is None:
+            return None
+        scaling = units_at(evaluator, pair, local=False)
+        at = ScaledProblem(evaluator, scaling, pair.point).scaled(pair)
+        for player, entries, _, direction in bends(lifted, scaling, at):
+            ways = np.zeros((2, lifted.size))
+            ways[:, entries] = np.outer([1, -1], direction())
+            ways *= ASIDE * max(largest(at.point[entries]), 1.0)
+            ends = [lifted.region.clip((at.point + way) * scaling.units) for way in ways]
+            return player, max(ends, key=lambda end: norm((end - pair.point) / scaling.units))
+    return None
+
+
+def _in_either_form(compiled: Compiled, session: Session, options: Options) -> Attempt:
     """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
     if not (compiled.has_edge and options.method.adapts):
         return _attempt(compiled, session, options)

@@ -26,6 +26,7 @@ def concave_cost(costs: list[Cost], compiled: Compiled, model: Model, memo: Memo
     def feasible(x: Vector) -> bool:
         slack = rows.offset - rows.matrix @ x
         inside = all((part.value(x) <= 0).all() for part in model.smooth) and not rows.cones
+        inside &= model.irregular is None
         return inside and bool(np.where(rows.equal, slack == 0, slack >= 0).all())
 
     with np.errstate(all="ignore"):
@@ -33,7 +34,7 @@ def concave_cost(costs: list[Cost], compiled: Compiled, model: Model, memo: Memo
             model.region.project(share * compiled.flat) for share in SAMPLES * (not tape.affine)
         ]
         for x in (compiled.flat, *filter(feasible, others)):
-            jacobian = tape.jacobian(x)
+            jacobian = compiled.own_slopes(x)
             if who := memo.get(partial(_concave_at, costs, compiled, x, jacobian), jacobian):
                 return who
     return None
@@ -57,7 +58,8 @@ def _bends(cost: Cost, compiled: Compiled, x: Vector, direction: Vector) -> bool
     terms = list(filter(is_checkable, terms))
 
     def values(point: Vector) -> Vector:
-        found = evaluate(terms, lambda variable: compiled.variables[variable].value(point), False)
+        read, taken = (partial(compiled.variables.value_of, flat=at) for at in (point, x))
+        found = evaluate(terms, read, False, taken)
         return np.concatenate(found, axis=None)
 
     middle = values(x)

@@ -1,0 +1,51 @@
+"""``vi.given``, and private constraints in which the variables of others are given."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from vimodel_backends import cvxpy_internals as internals
+
+from ..errors import ModelError
+from .expressions.walking import Given, leaves, quoted, vet, walk
+
+
+def given(expression: Any) -> Any:
+    """The value that an expression has at the answer, which whoever chooses takes as given.
+
+    It has no slope when a cost or a constraint is differentiated by what is chosen. For the DCP
+    rules it is a parameter with the expression's sign.
+    """
+    if isinstance(expression, cp.Constraint):
+        raise ModelError(f"given takes an expression, not the constraint {quoted(expression)}.")
+    if isinstance(expression, list | tuple) and any(
+        isinstance(e, cp.Expression) for e in expression
+    ):
+        expression = cp.hstack(expression)
+    if not isinstance(expression, cp.Expression) or isinstance(expression, Given):
+        return expression
+    vet([(expression, "given")])
+    return Given(expression, given) if leaves([expression], cp.Variable) else expression
+
+
+def as_seen_by(own: list[Any], constraint: Any, where: str) -> Any:
+    """A private constraint with every variable given that is not its player's ``own``."""
+    ids = set(map(id, own))
+    seen: dict[int, Any] = {}
+    chosen = [node for node in walk([constraint]) if isinstance(node, cp.Variable)]
+    if leaves([constraint], cp.Variable) and ids.isdisjoint(map(id, chosen)):
+        raise ModelError(
+            f"{where} ({quoted(constraint)}) holds no variable that this player chooses. Make it "
+            "a shared constraint, or give it to the owner."
+        )
+    for node in walk([constraint]):
+        args = [seen[id(part)] for part in internals.arguments(node)]
+        if isinstance(node, cp.Variable) and id(node) not in ids:
+            seen[id(node)] = given(node)
+        elif all(new is old for new, old in zip(args, internals.arguments(node), strict=True)):
+            seen[id(node)] = node
+        elif internals.inner_problem(node):
+            raise ModelError(f"{where} holds a rival's variable in {type(node).__name__}.")
+        else:
+            seen[id(node)] = internals.rebuilt(node, args)
+    return seen[id(constraint)]

@@ -1,0 +1,101 @@
+"""The curvature of each player's problem, along the constraints that hold that player.
+
+With a barrier, a bound or an inequality is a spring whose stiffness is its force over its slack.
+Without one it is rigid if it is pressed, and absent otherwise.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+from scipy.sparse.linalg import splu
+
+from vimodel_backends.linalg.matrices import (
+    Indices,
+    Matrix,
+    Vector,
+    all_finite,
+    largest,
+    multiplied_out,
+    norm,
+    prefers_dense,
+    probe,
+    scaled,
+    stored_entries,
+    to_dense,
+)
+from vimodel_backends.linalg.sparse import DIAGONAL_PIVOTS
+
+from ..iterate import Iterate
+from .lifting import Lifted
+from .scaling import Scaling
+
+# Beside the largest curvature, a rigid constraint is this stiff, and less than this is flat.
+RIGID, FLAT = 1e8, 1e-5
+# Shifts are tried in steps of this factor.
+LADDER = 3.0
+INVERSE_ITERATIONS = 8
+
+
+class Bend(NamedTuple):
+    """A player's problem bends down along ``direction``, and ``shift`` is enough to undo that."""
+
+    player: int
+    entries: Indices
+    shift: float
+    direction: Callable[[], Vector]
+
+
+def bends(lifted: Lifted, scaling: Scaling, at: Iterate) -> Iterator[Bend]:
+    """Those of the players whose problems are not convex at a point. All is in scaled units."""
+    choosers, primal, region = lifted.model.choosers, lifted.primal, scaling.region(lifted.region)
+    point, own = at.point * scaling.units, slice(primal)
+    assert choosers is not None
+    hessian = choosers.hessian(point[own], lifted.smooth_multipliers(point))
+    pushes = lifted.pushes(point)
+    if not (all_finite(hessian) and all_finite(pushes)):
+        return
+    hessian = multiplied_out(scaled(hessian, scaling.weights[own], scaling.units[own]))
+    rows = scaled(pushes, scaling.units[primal:], scaling.weights[own])
+    size = largest(hessian.data if sp.issparse(hessian) else hessian.ravel())
+    ratios = np.where(at.normal != 0, np.abs(at.normal) / region.slack(at.point, at.normal), 0.0)
+    if not at.gap:  # a bound that is touched but not pressed may be left
+        ratios[np.abs(at.normal) <= FLAT * size] = 0.0
+        ratios[primal:][at.point[primal:] <= region.lower[primal:]] = np.inf
+    ratios[region.lower == region.upper] = np.inf
+    ratios[region.in_cones] = np.where(lifted.in_x, np.inf, 0.0)[region.in_cones]
+    springs = np.minimum(np.append(ratios[own], 1 / ratios[primal:]), RIGID * size)
+    total = sp.diags_array(springs[own]) + rows.T @ sp.diags_array(springs[primal:]) @ rows
+    total = sp.csr_array(total + (hessian + hessian.T) / 2)
+    for player, entries in enumerate(choosers.groups if size else ()):
+        block, shift = total[entries][:, entries], FLAT * size
+        block = to_dense(block) if prefers_dense(entries.size, stored_entries(block)) else block
+        while not (solve := _definite_solve(block, shift)) and shift < RIGID * size:
+            shift *= LADDER
+        if solve and shift > FLAT * size:
+            yield Bend(player, entries, shift, _lowest_mode(solve, entries.size))
+
+
+def _definite_solve(matrix: Matrix, shift: float) -> Callable[[Vector], Vector] | None:
+    """The solve of the shifted matrix, if that is positive definite."""
+    try:
+        if isinstance(matrix, np.ndarray):
+            factors = cho_factor(matrix + shift * np.eye(len(matrix)), check_finite=False)
+            return lambda rhs: cho_solve(factors, rhs)
+        total = sp.csc_array(matrix + shift * sp.eye_array(matrix.shape[0]))
+        found = splu(total, "MMD_AT_PLUS_A", **DIAGONAL_PIVOTS)
+    except (LinAlgError, RuntimeError):
+        return None
+    return found.solve if (found.U.diagonal() > 0).all() else None
+
+
+def _lowest_mode(solve: Callable[[Vector], Vector], size: int) -> Callable[[], Vector]:
+    def mode() -> Vector:
+        vector = probe(size)
+        for _ in range(INVERSE_ITERATIONS):
+            vector = solve(vector / norm(vector))
+        return vector / largest(vector)
+
+    return mode
