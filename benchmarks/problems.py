@@ -74,9 +74,9 @@ def obstacle(side: int, dimensions: int = 2) -> tuple[sp.csr_array, np.ndarray, 
     return sp.csr_array(M), np.full(distance.size, 5 * h * h), 0.3 - 3 * distance
 
 
-def box_residual(x: np.ndarray, value: np.ndarray, lower: object) -> float:
-    """The natural residual over x ≥ lower."""
-    return float(np.linalg.norm(np.minimum(x - lower, value)))
+def box_residual(x: np.ndarray, value: np.ndarray, lower: object, upper: object = np.inf) -> float:
+    """The natural residual over a box."""
+    return float(np.linalg.norm(np.clip(value, x - upper, x - lower)))
 
 
 @dataclass

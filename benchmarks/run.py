@@ -11,8 +11,11 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import backends
 import building
 import classics
+import contacts
 import derivatives
 import gauntlet
+import nash
+import neighbours
 import paper
 import peers
 import scale
@@ -32,7 +35,12 @@ def main() -> None:
         "resolve": lambda: peers.resolve(given.repeats),
         "import": lambda: peers.import_time(given.repeats),
         "backends": lambda: backends.table(given.repeats, given.limit),
-        "classics": classics.table,
+        "defined": lambda: neighbours.defined_variables(given.repeats),
+        "option": lambda: neighbours.american_option(given.repeats),
+        "elasticity": neighbours.elasticity,
+        "classics": lambda: (classics.table(), nash.table()),
+        "crossings": contacts.crossings,
+        "friction": contacts.friction,
         "gauntlet": lambda: gauntlet.table(given.runs),
         "pyomo": building.pyomo,
         "derivatives": lambda: derivatives.table(given.repeats),

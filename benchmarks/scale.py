@@ -71,19 +71,20 @@ def growth() -> None:
     print_table("Obstacle, to a million unknowns", heading, rows)
 
 
-def assigned(path: Path, verbose: bool = False) -> tuple[str, float, int, float]:
+def assigned(path: Path, by_origin: bool) -> tuple[str, float, int, float, float]:
     network, started = tntp.read_network(path), time.perf_counter()
-    flows, result = tntp.equilibrium(network, by_origin=True, verbose=verbose)
-    times = tntp.link_times(network, flows).value
+    flows, result = tntp.equilibrium(network, by_origin=by_origin)
+    seconds, times = time.perf_counter() - started, tntp.link_times(network, flows).value
     published = np.loadtxt(str(path).replace("_net", "_flow"), skiprows=1, usecols=3)
-    error = np.abs(times / published - 1).max()
-    return result.status, time.perf_counter() - started, result.stats.factorisations, error
+    errors = tntp.relative_gap(network, flows), np.abs(times / published - 1).max()
+    return result.status, seconds, result.stats.factorisations, *errors
 
 
 def barcelona() -> None:
-    status, seconds, count, error, peak = apart(
-        assigned, require_data("tntp") / "Barcelona_net.tntp"
-    )
-    heading = ["status", "seconds", "factorisations", "GiB peak", "error in travel times"]
-    row = [status, f"{seconds:.0f}", count, f"{peak:.2f}", f"{error:.0e}"]
-    print_table("Traffic, Barcelona", heading, [row])
+    rows, path = [], require_data("tntp") / "Barcelona_net.tntp"
+    for form, by_origin in (("by routes", False), ("by origin", True)):
+        status, seconds, count, gap, error, peak = apart(assigned, path, by_origin)
+        rows.append([form, status, f"{seconds:.3g}", count, f"{peak:.2f}", f"{gap:.0e}"])
+        rows[-1].append(f"{error:.0e}")
+    heading = ["form", "status", "seconds", "factorisations", "GiB peak", "gap", "error in times"]
+    print_table("Traffic, Barcelona", heading, rows)

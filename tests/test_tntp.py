@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -76,3 +78,26 @@ def test_large_node_numbers_closed_links_and_weights(tmp_path):
 def test_a_trip_with_no_open_route_is_named(tmp_path):
     with pytest.raises(ValueError, match="from node 1 to node 2"):
         tntp.equilibrium(read(tmp_path, NET.replace("1 2 1 0 0.1", "1 2 1 0 inf")))
+
+
+def test_both_forms_agree_when_times_are_not_symmetric(tmp_path):
+    rng, side = np.random.default_rng(0), 4
+    grid = np.arange(1, side * side + 1).reshape(side, side)
+    ends = [
+        (a, b) for lines in (grid, grid.T) for line in lines for a, b in itertools.pairwise(line)
+    ]
+    links = [link for a, b in ends for link in ((a, b), (b, a))]
+    net = "".join(f"{a} {b} {rng.uniform(5, 9)} 1 {rng.uniform(1, 2)} 0.15 4 ;\n" for a, b in links)
+    trips = "".join(f"Origin {a}\n {17 - a} : 14; {a % 16 + 1} : 3;\n" for a in (1, 3, 6, 13, 16))
+    network = read(tmp_path, net, trips)
+    felt = np.eye(len(links)) + np.kron(np.eye(len(ends)), [[0, 0.2], [0, 0]])
+
+    def times(volumes):
+        return tntp.link_times(network, felt @ volumes)
+
+    flows, result = tntp.equilibrium(network, times)
+    assert result.success and abs(tntp.relative_gap(network, flows, times)) < 1e-10
+    assert tntp.relative_gap(network, flows) > 1e-4
+    np.testing.assert_allclose(
+        flows, tntp.equilibrium(network, times, by_origin=True)[0], atol=1e-5
+    )

@@ -11,6 +11,7 @@ import vimodel as vi
 from .case import Case
 
 Answer = tuple[str, np.ndarray, np.ndarray]
+GAMES = ("given", "nlp")
 
 
 def _stored(matrix: np.ndarray) -> object:
@@ -35,20 +36,28 @@ def _numpy(case: Case, nudge: np.ndarray | None, form: str, **options: object) -
     return result.status, result.x, result.error()
 
 
-def _cvxpy(case: Case, nudge: np.ndarray | None, **options: object) -> Answer:
+def _cvxpy(case: Case, nudge: np.ndarray | None, form: str, **options: object) -> Answer:
+    """The forms "given" and "nlp" are games with the same answers, whose rows move or bend."""
     x, q = cp.Variable(case.x.size, value=case.start), cp.Parameter(case.x.size, value=case.q)
     F = _stored(case.M) @ x + q
     if case.cubic.any():
         F += cp.multiply(case.cubic, vi.power(x - case.bend, 3))
     low, high = np.isfinite(case.lower), np.isfinite(case.upper)
     rows = case.A @ x - case.b if case.b.size else None
+    if case.b.size and form == "given":
+        rows = (rows + vi.given(rows)) / 2
+    if case.b.size and form == "nlp":
+        rows = rows * (2 + cp.nlp.tanh(x[0] / case.scale[0]))
     constraints = [x[low] >= case.lower[low]] if low.any() else []
     constraints += [x[high] <= case.upper[high]] if high.any() else []
     constraints += [rows[case.equal] == 0] if case.equal.any() else []
     constraints += [rows[~case.equal] <= 0] if not case.equal.all() else []
     if (inside := case.reach > 0).any():
         constraints.append(cp.norm(cp.multiply(case.reach, x - case.centre)[inside]) <= 1)
-    problem = vi.Problem({x: F}, constraints)
+    if form == "cvxpy":
+        problem = vi.Problem({x: F}, constraints)
+    else:
+        problem = vi.Game([vi.Player(x, vi.given(F) @ x, constraints)], nlp=form == "nlp")
     if nudge is not None:
         q.value = case.q + nudge
         if not problem.solve(**options).success:
@@ -96,6 +105,6 @@ def solve(case: Case, front_end: str, nudge: np.ndarray | None, **options: objec
     """The status, the point and its estimated error."""
     if front_end == "pyomo":
         return _pyomo(case, **options)
-    if front_end == "cvxpy":
-        return _cvxpy(case, nudge, **options)
+    if front_end in ("cvxpy", *GAMES):
+        return _cvxpy(case, nudge, front_end, **options)
     return _numpy(case, nudge, front_end, **options)

@@ -53,6 +53,8 @@ def draw(seed: int) -> tuple[Case, list[str], dict[str, object]]:
     nudge = case.q * 10 ** rng.uniform(-10, -2) * rng.normal(size=case.q.size)
     warm = rng.random() < 0.2
     choices = {"front_end": rng.choice(front_ends.able(case)), "backend": rng.choice(BACKENDS)}
+    if choices == {"front_end": "cvxpy", "backend": "auto"} and rng.random() < 0.5:
+        choices["front_end"] = rng.choice(front_ends.GAMES)
     names += [*map(str, choices.values()), *["warm"] * warm]
     return (
         case,
@@ -68,6 +70,8 @@ def trial(seed: int) -> Trial:
     with warnings.catch_warnings(action="ignore"):
         status, x, estimate = front_ends.solve(case, **arguments, **LIMITS)
     found = Trial(seed, family, " ".join(how), case.truth, str(status), False, False)
+    if status == "not_monotone" and arguments["front_end"] in front_ends.GAMES:
+        status = "stalled"  # their lifting is indeed not monotone
     if case.truth not in (ONE, MANY):
         # An empty set has no solution either, so that is less precise, but not false.
         wrong = {"solved", "not_monotone"} | ({"infeasible"} if case.truth != INFEASIBLE else set())

@@ -47,6 +47,7 @@ def findings(seed, curved):
     return np.concatenate([np.ravel(part) for part in found]), problem.explain()
 
 
+@pytest.mark.filterwarnings("ignore:There is a kink")  # a forcing row's price may be its least
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.booleans())
 def test_it_changes_no_answer_dual_or_derivative(seed, curved):

@@ -1,7 +1,8 @@
 """Steps towards a point at which each player has a local minimum, for sets that are not convex.
 
 Newton's method is drawn to saddles as much as to minima. So where a player's problem bends down,
-that player gets a proximal term that outweighs the bend.
+that player gets a proximal term that outweighs the bend. At first the term outweighs any bend of
+all players together, without which their steps overshoot each other.
 """
 
 from collections.abc import Iterator
@@ -24,14 +25,17 @@ MARGIN = 1.5
 # In equilibrated units, a step moves no unknown by more than this share of the point's size.
 LONGEST = 0.5
 STEPS = 150
+# The players are judged one by one once the merit is down to this share, or after half the steps.
+NEAR = 1e-3
 
 
 def descent(stage: Stage) -> Iterator[Pass]:
     """It has no guarantee. The residual may rise on the way down from a saddle."""
     current, inside = stage.start, None
-    for _ in range(STEPS):
+    for step in range(STEPS):
+        jointly = step < STEPS / 2 and current.merit > NEAR * stage.start.merit
         anchor, pulls = current.point, np.zeros(current.point.size)
-        for bend in bends(stage.lifted, stage.scaling, current):
+        for bend in bends(stage.lifted, stage.scaling, current, jointly):
             pulls[bend.entries] = np.maximum(pulls[bend.entries], MARGIN * bend.shift)
         stiffness = sp.diags_array(pulls, format="csr") if pulls.any() else None
         limits = NEWTON_STEP_SIZE, INEXACT_SIGMA_HAT, FORCING * current.merit

@@ -21,6 +21,8 @@ from .refinement import Refinement
 
 # The face may change so often before the method takes over. A free boundary moves by a cell.
 FACES = 50
+# An entry that has moved by many times its size needs a second step.
+TRIES = 2
 
 
 class Sampled(NamedTuple):
@@ -63,19 +65,21 @@ class WarmStart:
         bound = np.where(normal > 0, lifted.region.upper, lifted.region.lower)  # which may move
         pair = evaluator.pair(np.where((normal != 0) & np.isfinite(bound), bound, point), normal)
         faces, found = replace(last.faces, region=lifted.region), None
+        regular = faces.system and face.solver.drift is None and not face.iterates
+        known = self._sampled or Sampled(face.held, earlier.terms, earlier.spread)
         with contextlib.suppress(SubproblemError, OutOfTime):
-            if pair and faces.system and face.solver.drift is None and not face.iterates:
-                known = self._sampled or Sampled(face.held, earlier.terms, earlier.spread)
+            for _ in range(TRIES if regular else 0):
+                if pair is None or found:
+                    break
                 pair, held = _settled(evaluator, faces, face.jacobian, known.held, pair)
                 if pair:
                     terms = Terms(evaluator, pair, face.jacobian)
                     if not (np.array_equal(held, known.held) and known.terms.are_like(terms)):
                         known = Sampled(held, terms, _spread(faces, terms.noise))
                     found = plainly_right(terms, held, _step(faces, pair.force), known.spread)
-                self._sampled = known if found else None
+            self._sampled = known if found else None
             if pair and not found:  # the factors may now be those of another face
                 evaluator.jacobian(point)
-                regular = face.solver.drift is None and not face.iterates
                 last = Refinement(evaluator, faces, pair, earlier=None if regular else earlier)
                 found = last.verdict()
         if not (found and found.passes and found.final):

@@ -48,7 +48,7 @@ class Bend(NamedTuple):
     direction: Callable[[], Vector]
 
 
-def bends(lifted: Lifted, scaling: Scaling, at: Iterate) -> Iterator[Bend]:
+def bends(lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False) -> Iterator[Bend]:
     """Those of the players whose problems are not convex at a point. All is in scaled units."""
     choosers, primal, region = lifted.model.choosers, lifted.primal, scaling.region(lifted.region)
     point, own = at.point * scaling.units, slice(primal)
@@ -69,7 +69,8 @@ def bends(lifted: Lifted, scaling: Scaling, at: Iterate) -> Iterator[Bend]:
     springs = np.minimum(np.append(ratios[own], 1 / ratios[primal:]), RIGID * size)
     total = sp.diags_array(springs[own]) + rows.T @ sp.diags_array(springs[primal:]) @ rows
     total = sp.csr_array(total + (hessian + hessian.T) / 2)
-    for player, entries in enumerate(choosers.groups if size else ()):
+    groups = [np.arange(primal)] if jointly and choosers.groups else choosers.groups
+    for player, entries in enumerate(groups if size else ()):
         block, shift = total[entries][:, entries], FLAT * size
         block = to_dense(block) if prefers_dense(entries.size, stored_entries(block)) else block
         while not (solve := _definite_solve(block, shift)) and shift < RIGID * size:

@@ -13,7 +13,7 @@ from vimodel_backends.linalg.matrices import EPS, Mask, Vector, largest
 from ..iterate import Iterate
 from ..reduction.evaluation import VANISHED, Evaluator
 from . import membership
-from .correction import BLUR, Correction
+from .correction import Correction
 from .drift import stuck_forces
 from .terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
 from .underflow import underflowed
@@ -100,7 +100,7 @@ def plainly_right(terms: Terms, held: Mask, step: Vector, spread: Vector) -> Cer
     pair, size, noise = terms.pair, np.abs(terms.pair.point), ROUNDINGS * terms.noise
     misfit, step, rounding = np.abs(pair.force), np.abs(step), spread + EPS * size
     error = 2 * step + rounding
-    free = (misfit <= noise) & (step <= BLUR * rounding) & (error < DIGITS * size + VANISHED)
+    free = (misfit <= noise) & (step <= ROUNDINGS * rounding) & (error < DIGITS * size + VANISHED)
     firm = (misfit == 0) & (np.abs(pair.normal) > GRADUAL * noise)
     if terms.lifted.model.written or not np.where(held, firm, free).all():
         return None

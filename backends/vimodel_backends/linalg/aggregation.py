@@ -40,7 +40,7 @@ def fields(matrix: Matrix, level: Vector) -> Indices:
         for layout in (np.arange(order).reshape(-1, count).T, np.arange(order).reshape(count, -1)):
             constants = np.zeros((order, count))
             constants[layout, np.arange(count)[:, None]] = level[layout]
-            coupled = np.median((magnitudes(rows) @ constants).max(axis=1) / sizes) < 1 - NULL
+            coupled = np.median((magnitudes(rows) @ constants).min(axis=1)) > 0
             if coupled and np.median(np.abs(rows @ constants).max(axis=1) / sizes) <= NULL:
                 return layout
     return np.arange(order)[None]
