@@ -14,6 +14,7 @@ import classics
 import contacts
 import derivatives
 import gauntlet
+import layers
 import nash
 import neighbours
 import paper
@@ -44,6 +45,7 @@ def main() -> None:
         "gauntlet": lambda: gauntlet.table(given.runs),
         "pyomo": building.pyomo,
         "derivatives": lambda: derivatives.table(given.repeats),
+        "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
         "players": building.players,
         "differences": building.differences,
         "scale": scale.growth,

@@ -1,12 +1,15 @@
 """``vi.solve``: the front end for NumPy functions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Unpack
+
+import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
 from . import inputs, labels
-from .driver.session import Session
+from .driver.session import Outcome, Session
 from .errors import ModelError
 from .operators.functions import FunctionField, Operator
 from .options import Keywords, Options
@@ -38,52 +41,66 @@ def solve(
     if isinstance(F, Operator) and F.jac is not None and not plain:
         raise ModelError("F already has a Jacobian, so jac and jac_sparsity must not be given.")
     operator = F if isinstance(F, Operator) and plain else Operator(F, jac, jac_sparsity)
-    start = inputs.finite_array(x0, "x0")
-    if not start.size:
-        raise ModelError("x0 is empty.")
-    over = Reals() if over is None else over
-    if not isinstance(over, Set):
-        raise ModelError(f"over must be a set from vi.sets, such as Orthant(), not {over!r}.")
-
-    errors = DomainErrors()
-
-    def assemble(project: bool) -> Assembly:
-        assembly = Assembly(start, project, settings.dense_limit, errors)
-        assembly.add_labels(labels.of_array(x0, "x0"))
-        over._add_to(assembly, start.shape)
-        return assembly
-
-    assemblies = [assemble(project=False)]
-    basis = assemblies[0].basis()
-
-    def name(entry: int) -> str:
-        position = entry if basis is None else basis[:, [entry]].nonzero()[0][0]
-        return inputs.subscript("x", position, start.shape)
-
-    def shaped(flat: Vector) -> Vector:
-        return (flat.copy() if basis is None else basis @ flat).reshape(start.shape)
-
-    def projected() -> Model:
-        assemblies.append(assemble(project=True))
-        return model(assemblies[-1], None)
-
-    def model(assembly: Assembly, alternative: Callable[[], Model] | None) -> Model:
-        region = assembly.region()
-        field = FunctionField(
-            operator, start.shape, settings.dense_limit, errors, basis, "F", assembly.labels
-        )
-        flat = start.ravel() if basis is None else basis.T @ start.ravel()
-        smooth = tuple(assembly.smooth)
-        written = operator.jac is not None or bool(smooth)
-        return Model(
-            field, flat, region, assembly.rows(), smooth, name, alternative, written, errors=errors
-        )
-
-    whole = model(assemblies[0], projected if assemblies[0].projectable else None)
-    result, pair, multipliers, marginals, *_ = Session().solve(whole, settings, shaped)
-    result.multipliers = assemblies[-1].reported(multipliers)
-    for block in assemblies[-1].projected_simplices:  # their normals hide the bounds' share
-        marginals[block] = (pair.value[block] - pair.value[block].min()) * (pair.point[block] == 0)
-    result._marginal = shaped(marginals)
+    posed = Posed(operator, x0, over, settings)
+    result = posed.completed(Session().solve(posed.model, settings, posed.shaped))
     warn_unless_solved(result)
     return result
+
+
+class Posed:
+    """An operator and a set as a flat ``model``, with the way back to the shape of x0."""
+
+    def __init__(self, operator: Operator, x0: Any, over: Set | None, options: Options) -> None:
+        self._start, self._labels = inputs.finite_array(x0, "x0"), labels.of_array(x0, "x0")
+        if not self._start.size:
+            raise ModelError("x0 is empty.")
+        if not isinstance(over, Set | None):
+            raise ModelError(f"over must be a set from vi.sets, such as Orthant(), not {over!r}.")
+        self._operator, self._over = operator, Reals() if over is None else over
+        self._dense_limit, self._errors = options.dense_limit, DomainErrors()
+        self.model = self._model(project=False)
+
+    def shaped(self, flat: Vector) -> Vector:
+        """A flat x in the shape of x0."""
+        entries = flat.copy() if self._basis is None else self._basis @ flat
+        return entries.reshape(self._start.shape)
+
+    def padded(self, array: Vector) -> Vector:
+        """An array of that shape made flat, and followed by a zero for each constraint."""
+        rows = self.model.rows.offset.size + sum(part.count for part in self.model.smooth)
+        return np.append(self._flat(array), np.zeros(rows))
+
+    def completed(self, outcome: Outcome) -> Result:
+        """The result, with its multipliers and marginals."""
+        result, pair, multipliers, marginals, *_ = outcome
+        result.multipliers = self._assembly.reported(multipliers)
+        for block in self._assembly.projected_simplices:  # their normals hide the bounds' share
+            forces = pair.value[block]
+            marginals[block] = (forces - forces.min()) * (pair.point[block] == 0)
+        result._marginal = self.shaped(marginals)
+        return result
+
+    def _flat(self, array: Vector) -> Vector:
+        return array.ravel() if self._basis is None else self._basis.T @ array.ravel()
+
+    def _name(self, entry: int) -> str:
+        position = entry if self._basis is None else self._basis[:, [entry]].nonzero()[0][0]
+        return inputs.subscript("x", position, self._start.shape)
+
+    def _model(self, project: bool) -> Model:
+        shape, limit, errors = self._start.shape, self._dense_limit, self._errors
+        self._assembly = assembly = Assembly(self._start, project, limit, errors)
+        assembly.add_labels(self._labels)
+        self._over._add_to(assembly, shape)
+        self._basis, region, smooth = assembly.basis(), assembly.region(), tuple(assembly.smooth)
+        return Model(
+            FunctionField(self._operator, shape, limit, errors, self._basis, "F", assembly.labels),
+            self._flat(self._start),
+            region,
+            assembly.rows(),
+            smooth,
+            self._name,
+            partial(self._model, True) if assembly.projectable and not project else None,
+            self._operator.jac is not None or bool(smooth),
+            errors=errors,
+        )

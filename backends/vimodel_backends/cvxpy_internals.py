@@ -269,7 +269,7 @@ def on_read(action: Callable[[Any], Any]) -> Iterator[None]:
 
 
 def _watched_read(parameter: Any, name: str) -> Any:
-    for action in tuple(_watchers) if name in ("value", "value_sparse") else ():
+    for action in _watchers[::-1] if name in ("value", "value_sparse") else ():  # inner ones first
         if (given := action(parameter)) is not None:
             return given if name == "value" else sp.coo_array(given)
     return object.__getattribute__(parameter, name)

@@ -109,6 +109,15 @@ def test_the_nearest_point_of_a_circle_is_found_even_from_the_farthest(radius, s
     ) == pytest.approx(0.5)
 
 
+def test_a_cone_hides_no_bend():
+    x = cp.Variable(2, value=[0.1, 0.2])
+    inside = vi.Player(x, cp.Maximize(2 * x[0] ** 2 + x[1] ** 2), [cp.norm(x) <= 1])
+    assert abs(vi.Game([inside], nlp=True).solve().x) == pytest.approx([1, 0], abs=1e-6)
+    x.value = np.array([0.0, 1.0])
+    lowest = vi.Player(x, x[1], [cp.sum_squares(x) == 1, cp.norm(x) <= 100])
+    assert vi.Game([lowest], nlp=True).solve().x == pytest.approx([0, -1], abs=1e-6)
+
+
 def test_a_saddle_that_is_not_left_is_warned_of():
     x = cp.Variable(2, value=[0.0, 1.0])
     game = vi.Game([vi.Player(x, x[1], [cp.sum_squares(x) == 1])], nlp=True)

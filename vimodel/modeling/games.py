@@ -1,6 +1,5 @@
 """Games and saddle points: problems whose operator is made of the players' own gradients."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.memo import Memo
 
-from ..errors import ConvergenceWarning, ModelError
+from ..errors import ModelError
 from ..storing import Stored
 from . import declaring
 from .expressions.terms import Cost, Splitter
@@ -135,20 +134,18 @@ class Game(Problem):
     def _roots(self) -> list[Any]:
         return super()._roots() + [player.cost for player in self.players]
 
-    def _review(self, attempt: Attempt) -> None:
-        compiled, result, costs = attempt.compiled, attempt.result, self._declaration.costs
+    def _caveat(self, attempt: Attempt) -> str:
+        compiled, costs = attempt.compiled, self._declaration.costs
         if self._declaration.nlp:
             found = way_down(attempt)
             who = found and f"{costs[found[0]].who}, along its constraints,"
         else:
             model = attempt.outcome.lifted.model
             who = convexity.concave_cost(costs, compiled, model, self._verdicts)
-        if who:
-            result.message += (
-                f" But {who} is not convex in that player's own variables, so this point is "
-                "only stationary: the player may gain by a larger move."
-            )
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
+        return (
+            f"But {who} is not convex in that player's own variables, so this point is "
+            "only stationary: the player may gain by a larger move."
+        ) * bool(who)
 
 
 class Saddle(Game):

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from functools import cached_property
@@ -14,7 +15,7 @@ from vimodel_backends.errors import TooDense
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
 from ..driver.session import Session
-from ..errors import ModelError
+from ..errors import ConvergenceWarning, ModelError
 from ..operators import Operator
 from ..options import Keywords, Options
 from ..result import Result, Status, warn_unless_solved
@@ -210,9 +211,11 @@ class Problem(Stored):
         compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:
             result._keep(constraint, copy.deepcopy(constraint.dual_value))
-        if result.status is Status.SOLVED:
-            self._review(attempt)
+        if result.success and (caveat := self._caveat(attempt)):
+            result.message += f" {caveat}"
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
         return result
 
-    def _review(self, attempt: Attempt) -> None:
-        """Add any caveat to a solved result."""
+    def _caveat(self, attempt: Attempt) -> str:
+        """What a user must know about a solved result, if anything."""
+        return ""

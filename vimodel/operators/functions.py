@@ -110,7 +110,9 @@ class FunctionField:
         given = self._errors.call(name, self._operator.fun, self._argument(x))
         if given is Undefined:
             return np.full(x.size, np.nan)
-        if getattr(given, "dtype", None) == np.float32:
+        if type(given) is not np.ndarray and hasattr(given, "detach"):  # a tensor with a gradient
+            given = given.detach().cpu()
+        if _is_single(given):
             self.rounding = float(np.finfo(np.float32).eps)
         if type(given) is not np.ndarray or given.dtype == bool:
             self._vet(given, name)
@@ -183,6 +185,13 @@ class FunctionField:
 
     def _reduced(self, matrix: Matrix) -> Matrix:
         return matrix if self._basis is None else congruent(matrix, self._basis)
+
+
+def _is_single(given: Any) -> bool:
+    """Whether it has single precision, in any library's array or in a list of such."""
+    first = given[0] if isinstance(given, list | tuple) and given else given
+    kind = getattr(first, "dtype", None)
+    return kind == np.float32 if isinstance(kind, np.dtype) else "float32" in str(kind).lower()
 
 
 def _pattern(given: Any) -> Matrix:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.linalg import splu
 
+from vimodel_backends.cones import Cone
 from vimodel_backends.linalg.matrices import (
     Indices,
     Matrix,
@@ -27,6 +28,7 @@ from vimodel_backends.linalg.matrices import (
     to_dense,
 )
 from vimodel_backends.linalg.sparse import DIAGONAL_PIVOTS
+from vimodel_backends.memory import check_memory
 
 from ..iterate import Iterate
 from .lifting import Lifted
@@ -65,9 +67,11 @@ def bends(lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False) 
         ratios[np.abs(at.normal) <= FLAT * size] = 0.0
         ratios[primal:][at.point[primal:] <= region.lower[primal:]] = np.inf
     ratios[region.lower == region.upper] = np.inf
-    ratios[region.in_cones] = np.where(lifted.in_x, np.inf, 0.0)[region.in_cones]
     springs = np.minimum(np.append(ratios[own], 1 / ratios[primal:]), RIGID * size)
-    total = sp.diags_array(springs[own]) + rows.T @ sp.diags_array(springs[primal:]) @ rows
+    stiffness = sp.diags_array(springs * ~region.in_cones, format="csr")
+    for cone in region.cones:
+        stiffness += _cone_springs(cone, at, primal, RIGID * size)
+    total = stiffness[own, own] + rows.T @ stiffness[primal:, primal:] @ rows
     total = sp.csr_array(total + (hessian + hessian.T) / 2)
     groups = [np.arange(primal)] if jointly and choosers.groups else choosers.groups
     for player, entries in enumerate(groups if size else ()):
@@ -77,6 +81,22 @@ def bends(lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False) 
             shift *= LADDER
         if solve and shift > FLAT * size:
             yield Bend(player, entries, shift, _lowest_mode(solve, entries.size))
+
+
+def _cone_springs(cone: Cone, at: Iterate, primal: int, rigid: float) -> Matrix:
+    """From the slope Ω of the projection: Ω⁻¹ − I on a cone of x, and its inverse on multipliers."""
+    indices, width = cone.indices, cone.indices.shape[1]
+    check_memory(40.0 * indices.size * width, "The curvature of a cone", "Square the norm")
+    slopes = cone.slopes((at.point + at.normal)[indices])
+    blocks = np.stack([slopes(np.tile(unit, (len(indices), 1))) for unit in np.eye(width)], axis=1)
+    shares, frames = np.linalg.eigh((blocks + blocks.mT) / 2)
+    shares = np.where(indices[:, :1] < primal, 1 - shares, shares)
+    springs = np.where(
+        shares > 1 - FLAT, rigid, np.where(shares < FLAT, 0.0, shares / (1 - shares))
+    )
+    values = (frames * springs[:, None, :]) @ frames.mT
+    places = indices.repeat(width), np.tile(indices, width).ravel()
+    return sp.csr_array((values.ravel(), places), shape=(at.point.size,) * 2)
 
 
 def _definite_solve(matrix: Matrix, shift: float) -> Callable[[Vector], Vector] | None:

@@ -4,12 +4,10 @@ A *change* lists that of F with the constraints' forces, and then that of each c
 both at the fixed answer. A *response* lists that of x, and then that of each multiplier.
 """
 
-from dataclasses import astuple
-
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Indices, Vector
+from vimodel_backends.linalg.matrices import SMALL_ORDER, Indices, Matrix, Vector
 
 from .lifting import Lifted
 from .scaling import Scaling
@@ -31,12 +29,14 @@ class Tangents:
         places = np.concatenate(
             [np.arange(primal), primal + layout.lifted, first + np.arange(smooth)]
         )
-        self.steps = sp.csr_array((np.ones(lifted.size), (places, np.arange(lifted.size))), shape)
-        rows, columns, coefficients = (
-            np.append(members, bounds[carrying])
-            for members, bounds in zip(astuple(layout.members), astuple(layout.bounds), strict=True)
+        self.steps = _selection(np.ones(lifted.size), places, np.arange(lifted.size), shape)
+        members, bounds = layout.members, layout.bounds
+        self.normals = _selection(
+            1 / np.append(members.coefficients, bounds.coefficients[carrying]),
+            primal + np.append(members.rows, bounds.rows[carrying]),
+            np.append(members.columns, bounds.columns[carrying]),
+            shape,
         )
-        self.normals = sp.csr_array((1 / coefficients, (primal + rows, columns)), shape)
 
     def lift(self, change: Vector) -> tuple[Vector, Vector]:
         """What a change adds to the scaled operator, and by what it shifts the region back."""
@@ -51,3 +51,12 @@ class Tangents:
     def response(self, step: Vector, normal: Vector) -> Vector:
         """The response that a scaled step of the point, and of its normal, make."""
         return self.steps @ (step * self._units) + self.normals @ (normal / self._weights)
+
+
+def _selection(values: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Matrix:
+    """A small one is dense, which is quicker to make."""
+    if shape[0] > SMALL_ORDER:
+        return sp.csr_array((values, (rows, columns)), shape)
+    matrix = np.zeros(shape)
+    matrix[rows, columns] = values
+    return matrix

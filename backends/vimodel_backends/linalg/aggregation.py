@@ -28,6 +28,8 @@ NULL = 1e-2
 STRONG, FEW_POSITIVE = 0.4, 0.1
 # Constants on groups are too stiff, so their correction counts this many times (Blaheta, 1986).
 OVERCORRECTION = 1.5
+# The fields of a node come together, so a row meets at most this many nodes for each entry.
+SHARED = 0.8
 SAMPLE = 2000
 
 
@@ -41,7 +43,14 @@ def fields(matrix: Matrix, level: Vector) -> Indices:
             constants = np.zeros((order, count))
             constants[layout, np.arange(count)[:, None]] = level[layout]
             coupled = np.median((magnitudes(rows) @ constants).min(axis=1)) > 0
-            if coupled and np.median(np.abs(rows @ constants).max(axis=1) / sizes) <= NULL:
+            nodes = np.empty(order, np.intp)
+            nodes[layout] = np.arange(order // count)
+            met = np.unique(row_indices(rows) * order + nodes[rows.indices]).size
+            if (
+                coupled
+                and met < SHARED * rows.nnz
+                and np.median(np.abs(rows @ constants).max(axis=1) / sizes) <= NULL
+            ):
                 return layout
     return np.arange(order)[None]
 

@@ -51,6 +51,10 @@ class RowIndex:
                 return position, np.arange(*self._firsts[position : position + 2])
         return None
 
+    def is_conic(self, position: int) -> bool:
+        """Whether the constraint at a position is stated with cones."""
+        return self._widths[position] > 1
+
     def save_duals(self, multipliers: Vector) -> None:
         """Store each user's constraint's dual value."""
         for position, stated in enumerate(self._constraints):

@@ -44,9 +44,11 @@ class Attempt(NamedTuple):
         return self.outcome.result
 
 
-def best_attempt(compiled: Compiled, session: Session, options: Options) -> Attempt:
+def best_attempt(
+    compiled: Compiled, session: Session, options: Options, start: Vector | None = None
+) -> Attempt:
     """With ``nlp``, a run that ends at a saddle is followed by one from further down."""
-    best = _in_either_form(compiled, session, options)
+    best = _in_either_form(compiled, session, options, start)
     for _ in range(ESCAPES * (compiled.declaration.nlp and options.method.adapts)):
         if not (best.result.success and (found := way_down(best))):
             break
@@ -76,11 +78,13 @@ def way_down(attempt: Attempt) -> tuple[int, Vector] | None:
     return None
 
 
-def _in_either_form(compiled: Compiled, session: Session, options: Options) -> Attempt:
+def _in_either_form(
+    compiled: Compiled, session: Session, options: Options, start: Vector | None
+) -> Attempt:
     """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
     if not (compiled.has_edge and options.method.adapts):
-        return _attempt(compiled, session, options)
-    best = _attempt(compiled, session, options.after(0, 0.0, BRIEF))
+        return _attempt(compiled, session, options, start)
+    best = _attempt(compiled, session, options.after(0, 0.0, BRIEF), start)
     cut_short = best.result.status is Status.ITERATION_LIMIT
     if best.result.status not in UNDECIDED or best.result.subproblem_solves >= options.max_iter:
         return best

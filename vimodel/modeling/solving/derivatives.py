@@ -1,6 +1,5 @@
 """Derivatives of an answer by the parameters, in CVXPY's shapes, with their warnings."""
 
-import copy
 import functools
 import warnings
 import weakref
@@ -23,6 +22,7 @@ from ..compiling.compiled import Compiled, entries_of
 from ..expressions.walking import quoted
 from .attempts import Attempt
 from .changes import Changes, Tapes
+from .outputs import as_dual, shown
 
 _tapes: weakref.WeakKeyDictionary[Compiled, Tapes] = weakref.WeakKeyDictionary()
 
@@ -33,7 +33,7 @@ def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def run(self: "Derivatives", *arguments: Any) -> Any:
         self._require_current()
-        self._doubts = []
+        self.doubts = []
         with np.errstate(all="ignore"):
             self._compiled.load()
             self._require_the_same_functions()
@@ -45,8 +45,8 @@ def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
                 for name in ("_linearised", "_changes"):
                     vars(self).pop(name, None)
                 raise
-        if self._doubts:
-            warnings.warn(" ".join(self._doubts), ConvergenceWarning, stacklevel=3)
+        if self.doubts:
+            warnings.warn(" ".join(self.doubts), ConvergenceWarning, stacklevel=3)
         return value
 
     return run
@@ -58,13 +58,13 @@ class Derivatives:
     def __init__(self, attempt: Attempt) -> None:
         self._compiled, self._outcome = attempt
         self._values = [entries_of(parameter).copy() for parameter in self._compiled.parameters]
-        self._doubts: list[str] = []
+        self.doubts: list[str] = []
 
     @_checked
     def sensitivity(self, of: Any, to: Any) -> Any:
         """By forward or by reverse solves, whichever are fewer."""
         if not isinstance(to, cp.Parameter):
-            raise ModelError(f"to must be a whole cp.Parameter, not {_shown(to)}.")
+            raise ModelError(f"to must be a whole cp.Parameter, not {shown(to)}.")
         self._refuse_shaping([to])
         entries, shaped = self._output(of)
         check_dense(
@@ -93,21 +93,33 @@ class Derivatives:
         compiled, weights = self._compiled, np.zeros(self._size)
         for variable in compiled.own:
             compiled.variables[variable].write(_given(variable, "gradient", 1.0), weights)
-        adjoint, arbitrary = self._linearised.reverse(weights)
-        shaping = set(map(id, compiled.shaping))
-        parameters = [item for item in self._changes.parameters if id(item) not in shaping]
-        for parameter, gradient in zip(
-            parameters, self._changes.reverse(adjoint, parameters), strict=True
-        ):
+        parameters = self._changes.parameters
+        for parameter, gradient in zip(parameters, self.pulled(weights, parameters), strict=True):
             parameter.gradient = gradient.reshape(parameter.shape).copy()[()]
-        for parameter in compiled.shaping:
-            parameter.gradient = np.full(parameter.shape, np.nan)[()]
-            self._doubts.append(f"{parameter.name()} shapes a cone, so its gradient is NaN.")
-        self._doubt_kinks(parameters, False)
+
+    def pulled(self, weights: Vector, parameters: list[Any]) -> list[Vector]:
+        """The flat gradients of a weighted sum of x and the multipliers."""
+        adjoint, arbitrary = self._linearised.reverse(weights)
+        shaping = set(map(id, self._compiled.shaping))
+        plain = [item for item in parameters if id(item) not in shaping]
+        found = dict(zip(map(id, plain), self._changes.reverse(adjoint, plain), strict=True))
+        for parameter in (item for item in parameters if id(item) in shaping):
+            found[id(parameter)] = np.full(parameter.size, np.nan)
+            self.doubts.append(f"{parameter.name()} shapes a cone, so its gradient is NaN.")
+        self._doubt_kinks(plain, False)
         if arbitrary.any():
             self._doubt_uniqueness(
                 self._names(np.abs(arbitrary) > NEGLIGIBLE * np.abs(arbitrary).max())
             )
+        return [found[id(parameter)] for parameter in parameters]
+
+    def pushed(self, deltas: list[tuple[Any, Vector]]) -> Vector:
+        """The transpose of ``pulled``: the response of x and the multipliers."""
+        moving = [(parameter, delta) for parameter, delta in deltas if delta.any()]
+        self._refuse_shaping(parameters := [parameter for parameter, _ in moving])
+        response = self._linearised.forward(self._changes.forward(moving))[0]
+        self._doubt_kinks(parameters, False)
+        return response
 
     @_checked
     def derivative(self) -> None:
@@ -117,14 +129,14 @@ class Derivatives:
         deltas = [(parameter, delta) for parameter, delta in deltas if delta.any()]
         self._refuse_shaping([parameter for parameter, _ in deltas])
         change = self._changes.forward(deltas)
-        self._doubts += self._changes.doubts([parameter for parameter, _ in deltas], kinks=False)
+        self.doubts += self._changes.doubts([parameter for parameter, _ in deltas], kinks=False)
         exists = False
         if not linearised.kinks(change[compiled.variables.size :] != 0):
             response, exists = linearised.forward(change)
         if not exists:
             response, exists = linearised.one_sided(change)
         if not exists:
-            self._doubts.append(
+            self.doubts.append(
                 "There is no derivative in this direction: the answer jumps or is lost."
             )
         for variable in compiled.own:
@@ -196,11 +208,9 @@ class Derivatives:
             if found := index.owned(of):
                 live, save = np.isin(found[1], rows), functools.partial(index.save_dual, found[0])
                 entries = first + rows.searchsorted(found[1][live])
-                return entries, functools.partial(_as_dual, of, save, live)
+                return entries, functools.partial(as_dual, of, save, live)
             first += index.size
-        raise ModelError(
-            f"of must be a variable or a constraint of this problem, not {_shown(of)}."
-        )
+        raise ModelError(f"of must be a variable or a constraint of this problem, not {shown(of)}.")
 
     def _names(self, marked: Any) -> list[str]:
         """The names of the marked entries of the user's own variables."""
@@ -210,16 +220,16 @@ class Derivatives:
 
     def _doubt_kinks(self, parameters: list[Any], many: bool) -> None:
         change = self._changes.generic(parameters)
-        self._doubts += self._changes.doubts(parameters, kinks=True)
+        self.doubts += self._changes.doubts(parameters, kinks=True)
         if kinks := self._linearised.kinks(change[self._compiled.variables.size :] != 0):
-            self._doubts.append(
+            self.doubts.append(
                 f"There is a kink at {listed(kinks)}: it is active with a zero multiplier, so this "
                 "derivative may hold on one side only. Use derivative() for a direction."
             )
         obstruction = self._linearised.obstruction(many)
         if abs(obstruction @ change) > NEGLIGIBLE * np.abs(obstruction) @ np.abs(change):
             place = self._place(int(np.argmax(np.abs(obstruction * change))))
-            self._doubts.append(
+            self.doubts.append(
                 f"The answer is degenerate at {place}, so it has a kink or a jump "
                 "here. Use derivative() for a direction."
             )
@@ -232,29 +242,10 @@ class Derivatives:
         return model.rows.name(row) if row < linear else model.smooth[0].name(row - linear)
 
     def _doubt_uniqueness(self, names: list[str]) -> None:
-        self._doubts.append(
+        self.doubts.append(
             f"The answer is not unique in {listed(names) or 'its multipliers'}. Only the "
             "derivatives of what is unique mean anything."
         )
-
-
-def _as_dual(
-    owner: Any, save: Callable[[Vector], None], live: Any, matrix: Vector, shape: tuple[int, ...]
-) -> Any:
-    """Columns of multipliers in the layout of a dual value, which only CVXPY knows."""
-    leaves = internals.dual_leaves(owner)
-    stored, columns, own = [leaf.value for leaf in leaves], [], np.zeros(live.size)
-    try:
-        for column in matrix.T:
-            own[live] = column
-            save(own)
-            columns.append([copy.copy(leaf.value) for leaf in leaves])
-    finally:
-        for leaf, value in zip(leaves, stored, strict=True):
-            internals.store(leaf, value)
-    parts = [np.stack(part, axis=-1) for part in zip(*columns, strict=True)]
-    parts = [part.reshape(part.shape[:-1] + shape)[()] for part in parts]
-    return parts if len(parts) > 1 else parts[0]
 
 
 def _given(leaf: Any, attribute: str, default: float) -> Vector:
@@ -264,7 +255,3 @@ def _given(leaf: Any, attribute: str, default: float) -> Vector:
             inputs.finite_array(default if given is None else given, name), leaf.shape, name
         )
     )
-
-
-def _shown(given: Any) -> str:
-    return quoted(given) if isinstance(given, cp.Expression | cp.Constraint) else repr(given)

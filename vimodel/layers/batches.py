@@ -1,0 +1,143 @@
+"""A solve as three functions of arrays with leading axes: the answer, its pull and its push.
+
+An answer's ``state`` is a vector from which its derivative can be rebuilt. So nothing is kept for a
+backward pass but an array, which the framework frees, batches and compiles like any other.
+"""
+
+import math
+import threading
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from vimodel_backends.linalg.matrices import Vector
+
+from ..driver.session import Outcome
+from ..errors import ConvergenceWarning, ModelError
+from ..iterate import Iterate
+from ..reduction.lifting import Lifted
+from ..reduction.scaling import Scaling
+from ..result import Result, Status
+
+Shape = tuple[int, ...]
+Arrays = list[Vector]
+SECOND_ORDER = "vimodel gives only first derivatives of an answer. Difference two of them instead."
+
+
+class Batched(ABC):
+    """``given`` are the shapes of what a solve reads, ``moved`` of what has slopes, and ``found``
+    of what it returns. Every argument has the same leading axes before its own.
+    """
+
+    given: list[Shape]
+    moved: list[Shape]
+    found: list[Shape]
+
+    def __init__(self, capacity: int) -> None:
+        """``capacity`` is the most that the lifted problem can have of unknowns."""
+        self.state: Shape = (2 + 4 * capacity,)
+        self._lock, self._doubts = threading.RLock(), list[str]()
+
+    def solve(self, *values: Vector) -> Arrays:
+        """The answers, and last their states."""
+        return self._each(self._solve, values, self.given, [*self.found, self.state])
+
+    def pull(self, *arrays: Vector) -> Arrays:
+        """From the values, the states and gradients by the answers, to those by what moves."""
+        return self._each(self._pull, arrays, [*self.given, self.state, *self.found], self.moved)
+
+    def push(self, *arrays: Vector) -> Arrays:
+        """From the values, the states and changes of what moves, to those of the answers."""
+        return self._each(self._push, arrays, [*self.given, self.state, *self.moved], self.found)
+
+    @abstractmethod
+    def _solve(self, values: Arrays) -> Arrays: ...
+
+    @abstractmethod
+    def _pull(self, arrays: Arrays) -> Arrays: ...
+
+    @abstractmethod
+    def _push(self, arrays: Arrays) -> Arrays: ...
+
+    def _packed(self, outcome: Outcome) -> Vector:
+        """A state, which is NaN if the answer does not fit."""
+        state, pair, scaling = np.full(self.state, np.nan), outcome.pair, outcome.scaling
+        if 2 + 4 * pair.point.size <= state.size:
+            state[:2] = pair.gap, scaling.gain if scaling else 0.0
+            parts = pair.point, pair.normal, outcome.error, scaling.units if scaling else pair.point
+            state[2:].reshape(4, -1)[:, : pair.point.size] = parts
+        return state
+
+    def _each(
+        self,
+        call: Callable[[Arrays], Arrays],
+        arrays: tuple[Vector, ...],
+        shapes: list[Shape],
+        results: list[Shape],
+    ) -> Arrays:
+        lead = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
+        found, doubted = [np.empty(lead + shape) for shape in results], {}
+        with self._lock, np.errstate(all="ignore"):
+            for index in np.ndindex(lead):
+                self._doubts = []
+                try:
+                    parts = call([np.asarray(array[index]) for array in arrays])
+                except ModelError as error:
+                    raise ModelError(f"{_member(index)}: {error}") from None
+                for whole, part, shape in zip(found, parts, results, strict=True):
+                    whole[index] = np.reshape(part, shape)
+                if self._doubts:
+                    doubted[index] = " ".join(self._doubts)
+        for index, doubt in list(doubted.items())[:1]:
+            others = f" {len(doubted) - 1} more of {math.prod(lead)} have such doubts."
+            message = f"{_member(index)}: {doubt}{others * (len(doubted) > 1)}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return found
+
+
+def unpacked(state: Vector, lifted: Lifted, cache: dict[str, Any]) -> Outcome:
+    """The outcome that a state was made from, as far as derivatives need it."""
+    (gap, gain), (point, normal, error, units) = (
+        state[:2],
+        state[2:].reshape(4, -1)[:, : lifted.size],
+    )
+    pair = Iterate(point, lifted.value(point), normal, float(gap))
+    result = Result(point, Status.SOLVED, "", pair.residual, "")
+    scaling = Scaling(units, float(gain)) if gain else None
+    multipliers = lifted.multipliers(point, normal)
+    return Outcome(result, pair, multipliers, -normal, lifted, scaling, cache, error)
+
+
+def require_solved(result: Result) -> None:
+    """A layer has no way to return a status."""
+    if result.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if not result.success:
+        raise ModelError(f"It was not solved. Its status is {result.status}: {result.message}")
+
+
+def batch_shape(shapes: list[Shape], own: list[Shape], names: list[str]) -> Shape:
+    """The leading axis of those arguments that have one more than their parameters."""
+    if len(shapes) != len(own):
+        raise ModelError(
+            f"This layer takes {len(own)} values ({', '.join(names)}), not {len(shapes)}."
+        )
+    sizes = {}
+    for shape, wanted, name in zip(shapes, own, names, strict=True):
+        if shape != wanted and shape[1:] != wanted:
+            raise ModelError(
+                f"The value for {name} has shape {shape}. It must have shape {wanted}, or one more "
+                "leading axis for a batch."
+            )
+        if shape != wanted:
+            sizes[name] = shape[0]
+    if len(set(sizes.values())) > 1:
+        raise ModelError(f"The batches must be equally long, but have {sizes}.")
+    return tuple(set(sizes.values()))
+
+
+def _member(index: Shape) -> str:
+    return f"Member {', '.join(map(str, index))} of the batch" if index else "This problem"

@@ -1,0 +1,103 @@
+"""``vi.solve`` as a function of its start and its arguments, with slopes by the value of F."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from vimodel_backends.linalg.matrices import Matrix, Product, Vector
+from vimodel_backends.work import check_dense
+
+from ..driver.linearised import Linearised
+from ..driver.session import Session
+from ..errors import ModelError
+from ..functional import Posed
+from ..operators import Operator
+from ..options import Options
+from ..reduction.lifting import Lifted
+from ..verdict.diagnosis import listed
+from .batches import Arrays, Batched, Shape, require_solved, unpacked
+
+# With more unknowns than this, a framework gives products with the Jacobian and not the matrix.
+LARGEST_MATRIX = 4000
+
+
+class Differentiable(Protocol):
+    """A framework's function, on NumPy arrays."""
+
+    def value(self, x: Vector) -> Any:
+        """F(x), in the precision that it was computed in."""
+
+    def matrix(self, x: Vector) -> Matrix:
+        """The Jacobian."""
+
+    def products(self, x: Vector) -> tuple[Product, Product]:
+        """Those of the Jacobian and of its transpose with flat vectors."""
+
+
+def operator_of(function: Differentiable, largest: float = LARGEST_MATRIX) -> Operator:
+    """An operator with the framework's own derivatives."""
+
+    def jacobian(x: Vector) -> Matrix:
+        if x.size <= largest:
+            return np.reshape(function.matrix(x), (x.size, x.size))
+        return LinearOperator((x.size, x.size), *function.products(x), dtype=float)
+
+    return Operator(function.value, jacobian)
+
+
+class FunctionBatches(Batched):
+    """It reads x0 and the arguments, which ``bind`` joins to the function. What moves is F."""
+
+    def __init__(
+        self,
+        bind: Callable[[Arrays], Differentiable],
+        given: list[Shape],
+        over: Any,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._bind, self._over, self._options = bind, over, Options.parse(options)
+        self.given, self.moved, self.found = given, given[:1], given[:1]
+        self._last: tuple[bytes, Posed, Linearised] | None = None
+        model = Posed(Operator(np.copy), np.zeros(given[0]), over, self._options).model
+        super().__init__(Lifted(model).size)
+
+    def _posed(self, values: Arrays, largest: float) -> Posed:
+        operator = operator_of(self._bind(values[1 : len(self.given)]), largest)
+        return Posed(operator, values[0], self._over, self._options)
+
+    def _solve(self, values: Arrays) -> Arrays:
+        posed = self._posed(values, min(LARGEST_MATRIX, (self._options.dense_limit / 8) ** 0.5))
+        outcome = Session().solve(replace(posed.model, projected=None), self._options, posed.shaped)
+        require_solved(outcome.result)
+        return [outcome.result.x, self._packed(outcome)]
+
+    def _pull(self, arrays: Arrays) -> Arrays:
+        posed, linearised = self._linearised(arrays[:-1])
+        adjoint, arbitrary = linearised.reverse(posed.padded(arrays[-1]))
+        if arbitrary.any():
+            self._doubts.append("The answer is not unique, and so neither is its gradient.")
+        return [posed.shaped(adjoint[: posed.model.start.size])]
+
+    def _push(self, arrays: Arrays) -> Arrays:
+        posed, linearised = self._linearised(arrays[:-1])
+        response, exists = linearised.forward(posed.padded(arrays[-1]))
+        self._doubts += ["The answer jumps, or is lost, in this direction."] * (not exists)
+        return [posed.shaped(response[: posed.model.start.size])]
+
+    def _linearised(self, arrays: Arrays) -> tuple[Posed, Linearised]:
+        key, limit = b"".join(array.tobytes() for array in arrays), self._options.dense_limit
+        if not (self._last and self._last[0] == key):
+            check_dense(arrays[0].size ** 2, limit, "This derivative", "Use a Layer")
+            lifted = Lifted((posed := self._posed(arrays, np.inf)).model)
+            if "projection" in lifted.region.kinds:
+                raise ModelError("A set that is only a projection has no derivative.")
+            self._last = key, posed, Linearised(unpacked(arrays[-1], lifted, {}), limit)
+        _, posed, linearised = self._last
+        if kinks := linearised.kinks(np.zeros(posed.model.rows.offset.size, bool)):
+            self._doubts.append(
+                f"There is a kink at {listed(kinks)}, so this holds on one side only."
+            )
+        return posed, linearised

@@ -1,0 +1,171 @@
+"""A CVXPY model as a function of its parameters. Nothing is written to the user's objects."""
+
+import threading
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.linalg.matrices import Matrix, Vector
+
+from ..driver.session import Session
+from ..errors import ModelError
+from ..modeling import Problem
+from ..modeling.compiling.compiled import Compiled, compile_declaration
+from ..modeling.expressions.walking import leaves
+from ..modeling.solving.attempts import Attempt, best_attempt
+from ..modeling.solving.derivatives import Derivatives
+from ..modeling.solving.outputs import output_map
+from ..options import Options
+from ..reduction.lifting import Lifted
+from .batches import Arrays, Batched, require_solved, unpacked
+
+
+class ModelBatches(Batched):
+    """It has a compiled model and a session of its own, which all members of all batches share."""
+
+    def __init__(
+        self, problem: Any, parameters: Any, outputs: Any, options: Mapping[str, Any]
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise ModelError(
+                f"A layer needs a vi.Problem, Game or Saddle, not {type(problem).__name__}."
+            )
+        self._problem, self._options = problem, Options.parse(options)
+        self._parameters, self._outputs = _listed(parameters), _listed(outputs)
+        self._check_parameters()
+        self.names = [parameter.name() for parameter in self._parameters]
+        self.given = self.moved = [parameter.shape for parameter in self._parameters]
+        with self._shown([_stand_in(parameter) for parameter in self._parameters]):
+            self._renew()
+        compiled = self._compiled
+        self.found = [shape for _, shape in self._maps]
+        curved = compiled.curved.index.size if compiled.curved else 0
+        super().__init__(compiled.variables.size + compiled.rows.index.size + curved)
+
+    def _check_parameters(self) -> None:
+        declaration = self._problem._declaration
+        known = leaves(declaration.expressions(), cp.Parameter)
+        hidden = any(isinstance(item, cp.CallbackParam) for item in known)
+        hidden |= not all(isinstance(part, cp.Expression) for _, part in declaration.operators)
+        for parameter in self._parameters:
+            if type(parameter) is not cp.Parameter:
+                raise ModelError(f"parameters must be whole cp.Parameter objects, not {parameter}.")
+            if not (hidden or any(parameter is item for item in known)):
+                raise ModelError(f"{parameter.name()} is not a parameter of this problem.")
+        if not self._outputs or not 0 < len(set(map(id, self._parameters))) == len(
+            self._parameters
+        ):
+            raise ModelError(
+                "A layer needs some parameters, none of them twice, and some variables."
+            )
+
+    def _renew(self) -> None:
+        self._compiled = compile_declaration(self._problem._declaration, self._options.dense_limit)
+        self._maps = [output_map(self._compiled, key) for key in self._outputs]
+        self._session, self._cache = Session(), dict[str, Any]()
+        self._start: Vector | None = None
+        self._lifted: Lifted | None = None
+        self._last: tuple[bytes, Attempt, Derivatives] | None = None
+
+    def _shown(self, values: Arrays) -> AbstractContextManager[None]:
+        pairs = zip(self._parameters, values, strict=False)
+        shown, thread = (
+            {id(p): np.array(value, float)[()] for p, value in pairs},
+            threading.get_ident(),
+        )
+        return internals.on_read(
+            lambda p: shown.get(id(p)) if threading.get_ident() == thread else None
+        )
+
+    def _attempt(self) -> Attempt:
+        """An affine model starts at the last answer. With others, the start picks the answer."""
+        if not self._compiled.is_current():
+            self._renew()
+        compiled, session, start = self._compiled, self._session, self._start
+        self._session, self._start, self._last = Session(), None, None  # in case of an interrupt
+        attempt = best_attempt(compiled, session, self._options, start)
+        if start is not None and attempt.result.status in ("stalled", "iteration_limit"):
+            attempt = best_attempt(compiled, session := Session(), self._options)
+        require_solved(attempt.result)
+        attempt.compiled.flat = attempt.outcome.pair.point[: attempt.compiled.variables.size]
+        self._session = session
+        if attempt.outcome.lifted.affine and attempt.compiled is compiled:
+            self._start = attempt.outcome.pair.point
+        return attempt
+
+    def _solve(self, values: Arrays) -> Arrays:
+        for parameter, value in zip(self._parameters, values, strict=True):
+            signs = (
+                parameter.is_nonneg() and (value < 0).any(),
+                parameter.is_nonpos() and (value > 0).any(),
+            )
+            if any(signs):
+                raise ModelError(f"The value for {parameter.name()} has the wrong sign.")
+        with self._shown(values):
+            attempt = self._attempt()
+            self._doubts += filter(None, [self._problem._caveat(attempt)])
+        (compiled, outcome), state = attempt, self._packed(attempt.outcome)
+        answer = np.append(compiled.flat, outcome.multipliers)
+        state[0] = state[0] if compiled is self._compiled else np.nan
+        return [matrix @ answer for matrix in self._live_maps(compiled)] + [state]
+
+    def _pull(self, arrays: Arrays) -> Arrays:
+        count = len(self.given)
+        with self._shown(arrays):
+            attempt, derivatives = self._derivatives(arrays[: count + 1])
+            pairs = zip(self._live_maps(attempt.compiled), arrays[count + 1 :], strict=True)
+            weights = sum(np.ravel(gradient) @ matrix for matrix, gradient in pairs)
+            derivatives.doubts = self._doubts
+            return derivatives.pulled(np.asarray(weights, float), self._parameters)
+
+    def _push(self, arrays: Arrays) -> Arrays:
+        count = len(self.given)
+        with self._shown(arrays):
+            attempt, derivatives = self._derivatives(arrays[: count + 1])
+            deltas = [np.ravel(delta).astype(float) for delta in arrays[count + 1 :]]
+            derivatives.doubts = self._doubts
+            response = derivatives.pushed(list(zip(self._parameters, deltas, strict=True)))
+            return [matrix @ response for matrix in self._live_maps(attempt.compiled)]
+
+    def _derivatives(self, arrays: Arrays) -> tuple[Attempt, Derivatives]:
+        """The last is kept, since a Jacobian asks one answer for many directions."""
+        key, last, self._last = b"".join(array.tobytes() for array in arrays), self._last, None
+        if not (last and last[0] == key):
+            if np.isnan(arrays[-1][0]):  # it was solved in another form, which no state can hold
+                attempt = self._attempt()
+            else:
+                if not self._compiled.is_current():
+                    self._renew()
+                self._lifted = Lifted(self._compiled.model(), self._lifted)
+                attempt = Attempt(self._compiled, unpacked(arrays[-1], self._lifted, self._cache))
+            last = key, attempt, Derivatives(attempt)
+        self._last = last
+        return last[1:]
+
+    def _live_maps(self, compiled: Compiled) -> list[Matrix]:
+        """From x and the multipliers to each output. A row with an infinite limit has none."""
+        own = (
+            self._maps
+            if compiled is self._compiled
+            else [output_map(compiled, key) for key in self._outputs]
+        )
+        maps, curved = [matrix for matrix, _ in own], compiled.curved
+        if not curved or curved.count == curved.index.size:
+            return maps
+        first = compiled.variables.size + compiled.rows.index.size
+        return [sp.csr_array(m)[:, np.append(np.arange(first), first + curved.live)] for m in maps]
+
+
+def _listed(given: Any) -> list[Any]:
+    return [given] if isinstance(given, cp.Expression | cp.Constraint) else list(given)
+
+
+def _stand_in(parameter: Any) -> Vector:
+    """Compiling may need a value before the first call gives one."""
+    value = internals.stored_value(parameter)
+    return np.full(parameter.shape, 0.5) if value is None or sp.issparse(value) else value
