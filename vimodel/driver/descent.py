@@ -6,6 +6,7 @@ all players together, without which their steps overshoot each other.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +25,8 @@ from .stage import Stage
 MARGIN = 1.5
 # In equilibrated units, a step moves no unknown by more than this share of the point's size.
 LONGEST = 0.5
+# Where steps have all but stopped at a bend, the proximal term is centred this share along it.
+NUDGE = 0.02
 STEPS = 150
 # The players are judged one by one once the merit is down to this share, or after half the steps.
 NEAR = 1e-3
@@ -31,18 +34,23 @@ NEAR = 1e-3
 
 def descent(stage: Stage) -> Iterator[Pass]:
     """It has no guarantee. The residual may rise on the way down from a saddle."""
-    current, inside = stage.start, None
+    current, inside, moved = stage.start, None, np.inf
     for step in range(STEPS):
         jointly = step < STEPS / 2 and current.merit > NEAR * stage.start.merit
         anchor, pulls = current.point, np.zeros(current.point.size)
+        size, nudge = max(largest(anchor[: stage.lifted.primal]), 1.0), 0 * pulls
         for bend in bends(stage.lifted, stage.scaling, current, jointly):
             pulls[bend.entries] = np.maximum(pulls[bend.entries], MARGIN * bend.shift)
+            if moved <= NEAR * size:  # on a saddle itself, no force leads away
+                nudge[bend.entries] = bend.direction() * NUDGE * size
         stiffness = sp.diags_array(pulls, format="csr") if pulls.any() else None
         limits = NEWTON_STEP_SIZE, INEXACT_SIGMA_HAT, FORCING * current.merit
-        answer = stage.solve(current, anchor, *limits, stage.early, stiffness)
+        at = replace(current, value=current.value - pulls * nudge)
+        answer = stage.solve(at, anchor, *limits, stage.early, stiffness)
         if answer is None or (trial := _taken(stage, answer, anchor)) is None:
             yield Pass(current, anchor, NEWTON_STEP_SIZE, PERTURB)
             return
+        moved = largest((trial.point - anchor)[: stage.lifted.primal])
         if answer.shorten:
             current = inside = trial
         elif not stage.early or (trial.residual <= current.merit / 2 and stiffness is None):

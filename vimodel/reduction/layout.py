@@ -7,12 +7,12 @@ import numpy as np
 
 from vimodel_backends.cones import Cone
 from vimodel_backends.linalg.matrices import (
-    SMALL_ORDER,
     Indices,
     Mask,
     Matrix,
     Vector,
     magnitudes,
+    prefers_dense,
     skew_coupling,
     with_data,
 )
@@ -96,9 +96,9 @@ class Layout:
 
     @cached_property
     def quick_coupling(self) -> Matrix:
-        """``coupling``, dense if it is small, since a sparse product has a large fixed cost."""
+        """``coupling``, dense where that makes a product quicker."""
         matrix: Matrix = self.coupling
-        return matrix.toarray() if matrix.shape[0] <= SMALL_ORDER else matrix
+        return matrix.toarray() if prefers_dense(matrix.shape[0], matrix.nnz) else matrix
 
     @cached_property
     def repeats_bounds(self) -> bool:

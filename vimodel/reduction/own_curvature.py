@@ -84,7 +84,7 @@ def bends(lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False) 
 
 
 def _cone_springs(cone: Cone, at: Iterate, primal: int, rigid: float) -> Matrix:
-    """From the slope Ω of the projection: Ω⁻¹ − I on a cone of x, and its inverse on multipliers."""
+    """From the slope Ω of the projection: Ω⁻¹ − I on a cone of x, its inverse on multipliers."""
     indices, width = cone.indices, cone.indices.shape[1]
     check_memory(40.0 * indices.size * width, "The curvature of a cone", "Square the norm")
     slopes = cone.slopes((at.point + at.normal)[indices])
