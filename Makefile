@@ -1,8 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FULL ?= $(VENV)-full
+# For a build without CUDA, point pip at PyTorch's own index of CPU wheels.
+TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint examples gallery bench
+.PHONY: demo test test-layers docs lint examples gallery bench
 
 demo: $(VENV)/base.stamp
 	$(BIN)/python examples/demo.py
@@ -10,19 +13,26 @@ demo: $(VENV)/base.stamp
 test: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n 2
 
+# The tests that need PyTorch and JAX. They have an environment of their own, with the site's tools.
+test-layers: $(FULL)/full.stamp
+	$(FULL)/bin/python -m pytest -n 2 -k "torch or jax or layers or learning"
+
+docs: $(FULL)/full.stamp
+	$(FULL)/bin/python docs/site/build.py
+
 lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-examples: $(VENV)/plot.stamp $(VENV)/pyomo.stamp
+examples: $(FULL)/full.stamp
 	for script in examples/[0-9]*.py; do \
-		echo "== $$script"; (cd examples && MPLBACKEND=Agg $(abspath $(BIN))/python ../$$script) || exit 1; \
+		echo "== $$script"; (cd examples && MPLBACKEND=Agg $(abspath $(FULL))/bin/python ../$$script) || exit 1; \
 	done
 
 gallery: examples
-	$(BIN)/python docs/gallery.py
+	$(FULL)/bin/python docs/site/gallery.py
 
 # For instance: make bench ARGS="paper --n 2000 5000"
 bench: $(VENV)/bench.stamp
@@ -30,6 +40,11 @@ bench: $(VENV)/bench.stamp
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(FULL)/full.stamp: pyproject.toml
+	$(PYTHON) -m venv $(FULL)
+	$(FULL)/bin/python -m pip install --quiet "$(TORCH)" --editable ".[test,docs]"
+	touch $@
 
 $(VENV)/base.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -13,13 +14,20 @@ from scripts import ROOT, run
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+def skip_without_frameworks(code):
+    if any(f"import {name}" in code and not find_spec(name) for name in ("torch", "jax")):
+        pytest.skip("it needs the extras torch and jax")
+
+
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks_run(page, tmp_path):
-    run(tmp_path, "-c", "\n".join(blocks(page, "python")))
+    code = "\n".join(blocks(page, "python"))
+    skip_without_frameworks(code)
+    run(tmp_path, "-c", code)
 
 
 def test_shell_blocks_are_run_by_ci():
@@ -55,6 +63,7 @@ def test_the_reference_lists_every_public_name():
 
 @pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("examples/[0-9]*.py")))
 def test_the_course_runs_and_saves_its_pictures(script, tmp_path):
+    skip_without_frameworks((ROOT / "examples" / script).read_text(encoding="utf-8"))
     for name in (script, "figures.py"):
         shutil.copy(ROOT / "examples" / name, tmp_path)
     run(tmp_path, script)
@@ -68,9 +77,8 @@ def test_the_demo_solves_twice():
 
 
 def backend_table():
-    lines = (
-        (ROOT / "docs" / "backends.md").read_text(encoding="utf-8").split("\n\n")[2].splitlines()
-    )
+    parts = (ROOT / "docs" / "backends.md").read_text(encoding="utf-8").split("\n\n")
+    lines = next(part for part in parts if part.startswith("| set |")).splitlines()
     heading, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     return {row[0]: dict(zip(heading[1:], row[1:], strict=True)) for row in rows}
 

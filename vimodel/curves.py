@@ -24,6 +24,9 @@ def compare(
     """Draw each result's residual against ``"iteration"`` or ``"seconds"``. Returns the axes.
 
     A dict gives the labels; otherwise each result is labelled with its backend.
+
+    >>> runs = {name: vi.solve(np.arctan, [5.0], method=name) for name in ("hipnex", "npe")}
+    >>> axes = vi.plot.compare(runs)
     """
     if against not in AXIS_LABELS:
         raise ModelError(f"against must be 'iteration' or 'seconds', not {against!r}.")

@@ -8,4 +8,10 @@ ModelError.__module__ = "vimodel"  # the name under which tracebacks tell users 
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended without a certified answer, or with one that needs a caveat."""
+    """A solve ended without a certified answer, or with one that needs a caveat.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
+    ...     print(vi.solve(np.exp, 0.0, max_iter=1).status)
+    iteration_limit
+    """

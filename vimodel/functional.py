@@ -36,7 +36,14 @@ def solve(
     ``x0`` gives the start and the shape of the answer, and may lie outside the set. The options
     are ``backend``, ``method``, ``tol``, ``max_iter``, ``time_limit``, ``verbose``, ``callback``
     and ``dense_limit``.
+
+    >>> vi.solve(lambda x: x**3 - [8, -1], np.ones(2), over=vi.sets.Orthant()).x.round(6)
+    array([2., 0.])
     """
+    if not callable(F) and (callable(x0) or callable(over)) or isinstance(x0, Set):
+        raise ModelError("The arguments are in the wrong order. It is vi.solve(F, x0, over).")
+    if hasattr(F, "is_dcp"):
+        raise ModelError("F is a CVXPY expression. Write vi.Problem({x: F}).solve() for those.")
     settings, plain = Options.parse(options), jac is None and jac_sparsity is None
     if isinstance(F, Operator) and F.jac is not None and not plain:
         raise ModelError("F already has a Jacobian, so jac and jac_sparsity must not be given.")
@@ -77,7 +84,7 @@ class Posed:
         for block in self._assembly.projected_simplices:  # their normals hide the bounds' share
             forces = pair.value[block]
             marginals[block] = (forces - forces.min()) * (pair.point[block] == 0)
-        result._marginal = self.shaped(marginals)
+        result._marginal, result._labels = self.shaped(marginals), self._axes()
         return result
 
     def _flat(self, array: Vector) -> Vector:
@@ -85,7 +92,12 @@ class Posed:
 
     def _name(self, entry: int) -> str:
         position = entry if self._basis is None else self._basis[:, [entry]].nonzero()[0][0]
+        if axes := self._axes():
+            return labels.entry("x", position, axes)
         return inputs.subscript("x", position, self._start.shape)
+
+    def _axes(self) -> list[list[Any]]:
+        return labels.along(self._field.known, self._start.shape)
 
     def _model(self, project: bool) -> Model:
         shape, limit, errors = self._start.shape, self._dense_limit, self._errors
@@ -93,8 +105,11 @@ class Posed:
         assembly.add_labels(self._labels)
         self._over._add_to(assembly, shape)
         self._basis, region, smooth = assembly.basis(), assembly.region(), tuple(assembly.smooth)
+        self._field = FunctionField(
+            self._operator, shape, limit, errors, self._basis, "F", assembly.labels
+        )
         return Model(
-            FunctionField(self._operator, shape, limit, errors, self._basis, "F", assembly.labels),
+            self._field,
             self._flat(self._start),
             region,
             assembly.rows(),

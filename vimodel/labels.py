@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .errors import ModelError
 
 
@@ -31,6 +33,28 @@ def of_array(data: Any, name: str) -> list[Labels]:
     """The labels of something that is shaped as x is. A single row or column is a vector."""
     axes = [index for index in _axes(data) if len(index) > 1]
     return [Labels(name, index, axis - len(axes)) for axis, index in enumerate(axes)]
+
+
+def of_rows(matrix: Any, offset: Any) -> list[Any] | None:
+    """The labels of some constraints, from their table or their right-hand sides."""
+    axes = _axes(matrix)[:-1] + _axes(offset)
+    return list(axes[0]) if axes else None
+
+
+def along(known: list[Labels], shape: tuple[int, ...]) -> list[list[Any]]:
+    """For each axis of x, each entry's label or else its position. Empty if nothing is labelled."""
+    sides = [axis for axis, side in enumerate(shape) if side > 1]
+    found: list[list[Any]] = [list(range(side)) for side in shape] if known else []
+    for item in reversed(known):  # so that those of x0 count most
+        if -item.axis <= len(sides) and item.first + len(item.index) <= shape[sides[item.axis]]:
+            found[sides[item.axis]][item.first : item.first + len(item.index)] = item.index
+    return found
+
+
+def entry(name: str, position: int, axes: list[list[Any]]) -> str:
+    """``name[label, label]`` for a flat position."""
+    places = np.unravel_index(position, [len(axis) for axis in axes])
+    return f"{name}[{', '.join(str(a[k]) for a, k in zip(axes, places, strict=True))}]"
 
 
 def shifted(labels: list[Labels], first: int) -> list[Labels]:

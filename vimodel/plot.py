@@ -31,6 +31,9 @@ def field(
     """Draw the directions of −F, the set, and a result's iterates in the plane. Returns the axes.
 
     ``limits`` is ``[(left, right), (bottom, top)]``; by default the view holds all iterates.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> axes = vi.plot.field(F, vi.sets.Ball(0, 1))
     """
     if result is not None and np.size(result.x) != 2:
         raise ModelError(f"A field needs two unknowns, but the result has {np.size(result.x)}.")

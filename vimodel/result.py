@@ -14,14 +14,23 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
+from . import labels
 from .curves import compare
 from .errors import ConvergenceWarning, ModelError
+from .inputs import subscript
 from .methods.ergodic import Ergodic
+from .showing import ITEMS
 from .storing import Stored
+
+COLUMNS = "value", "marginal", "error"
 
 
 class Status(StrEnum):
-    """How a solve ended. Each member equals its own name in lower case."""
+    """How a solve ended. Each member equals its own name in lower case.
+
+    >>> vi.solve(np.sin, 1.0).status == vi.Status.SOLVED == "solved"
+    True
+    """
 
     SOLVED = "solved"
     INFEASIBLE = "infeasible"
@@ -78,7 +87,12 @@ class Progress(Iteration):
 
 @dataclass(repr=False, eq=False)
 class Result(Stored):
-    """The answer, or the best point found, with its status and its certificate ``residual``."""
+    """The answer, or the best point found, with its status and its certificate ``residual``.
+
+    >>> result = vi.solve(lambda x: x + 2, [1.0], vi.sets.Orthant())
+    >>> result.success, result.x, result.marginal()
+    (True, array([0.]), array([2.]))
+    """
 
     x: Vector
     status: Status
@@ -99,6 +113,7 @@ class Result(Stored):
     _error: Vector | None = None
     _errors: dict[int, Vector] = field(default_factory=dict)
     _digits: int | None = None
+    _labels: list[list[Any]] = field(default_factory=list)
     _absent: ClassVar = {
         "_keys": [],
         "_marginal": None,
@@ -106,6 +121,7 @@ class Result(Stored):
         "_error": None,
         "_errors": {},
         "_digits": None,
+        "_labels": [],
     }
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,6 +186,34 @@ class Result(Stored):
             raise KeyError(f"{variable} is not a variable of the solved problem")
         return np.array(self._errors.get(variable.id, np.full(variable.shape, np.nan)))
 
+    def to_frame(self, variable: Any = None) -> Any:
+        """A pandas table of each entry's value, marginal and error.
+
+        It has a row for each entry of one CVXPY variable, or else of all variables, or of ``x``.
+        Labels of pandas objects that were given to ``vi.solve`` are its index.
+        """
+        import pandas as pd
+
+        def table(key: int | None) -> Any:
+            value = np.asarray(self.x if key is None else self._values[key])
+            own = (self._marginal, self._error)
+            parts = own if key is None else (self._marginals.get(key), self._errors.get(key))
+            columns = [np.nan if part is None else np.ravel(part) for part in (value, *parts)]
+            axes = self._labels or [list(range(side)) for side in value.shape]
+            index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else pd.Index(*axes or [[0]])
+            return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
+
+        if variable is not None:
+            self.error(variable)  # which refuses what is no variable of this result
+            return table(variable.id)
+        if len(self._names) < 2:
+            return table(None)
+        tables = [table(key) for key in self._names]
+        for part, (key, name) in zip(tables, self._names.items(), strict=True):
+            shape = np.shape(self._values[key])
+            part.index = [subscript(name, position, shape) for position in range(len(part))]
+        return pd.concat(tables)
+
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual against the subproblem solves, and return the matplotlib axes."""
         return compare([self], ax=ax)
@@ -184,6 +228,12 @@ class Result(Stored):
             ("message", self.message),
         ]
         named = [(name, self._values[key]) for key, name in self._names.items()]
+        if self._labels:
+            shown = enumerate(np.ravel(self.x)[:ITEMS].tolist())
+            rows += [
+                (labels.entry("x", position, self._labels), f"{v:.6g}") for position, v in shown
+            ]
+            return rows + [("...", f"and {self.x.size - ITEMS} more")] * (self.x.size > ITEMS)
         for name, value in named[:8] or [("x", self.x)]:
             text = np.array2string(np.ravel(value), 1000, 6, threshold=8, edgeitems=3)
             rows.append((name, text))
@@ -213,7 +263,11 @@ def join_runs(first: Result, second: Result, into: Result) -> None:
     into.stats = Stats(*map(operator.add, astuple(first.stats), astuple(second.stats)))
 
 
-def warn_unless_solved(result: Result) -> None:
-    """Issue the warning of an unsolved result, on behalf of the caller's caller."""
+def warn_unless_solved(result: Result, wrapped: bool = False) -> None:
+    """Issue the warning of an unsolved result, on behalf of the caller's caller.
+
+    A decorator around a ``wrapped`` caller is passed over.
+    """
     if not result.success:
-        warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
+        message = f"{result.status}: {result.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3 + wrapped)

@@ -35,6 +35,9 @@ def check_conformance(backend: Backend, step_sizes: Iterable[float] = STEP_SIZES
 
     Each answer must satisfy the σ̂ rule, lie in the set and carry a true normal. Raises
     ``AssertionError`` at the first that does not, and returns the number of answers checked.
+
+    >>> vi.backends.check_conformance(vi.backends.Interior())
+    104
     """
     checked, step_sizes = 0, tuple(step_sizes)
     cases = list(itertools.product(_regions(), FORMS))

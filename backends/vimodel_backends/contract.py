@@ -21,6 +21,10 @@ class Structure:
     ``units`` relates the backend's coordinates to the user's: u = units · z, and the backend's
     operator is ``gain · units · F``. Only a backend that takes data from the user needs them.
     The last ``multipliers`` unknowns are those of a lifting.
+
+    >>> region = vi.backends.Region(np.zeros(1), np.ones(1))
+    >>> vi.backends.Linear().refusal(vi.backends.Structure(region))
+    'it does not handle box sets'
     """
 
     region: Region
@@ -42,6 +46,11 @@ class Subproblem:
     The adaptive method relaxes this in two ways. An error below ``accuracy`` is always enough.
     With ``early``, a backend may answer with an interior point and its gap. ``warm`` says that y
     solved a nearby problem.
+
+    >>> one = np.ones(1)
+    >>> posed = vi.backends.Subproblem(0 * one, -one, np.eye(1), 0 * one, 0 * one, 1.0, 0.0)
+    >>> posed.error(one / 2, 0 * one)
+    0.0
     """
 
     point: Vector
@@ -87,6 +96,9 @@ class Answer:
     ``shorten(t)`` withdraws the answer and gives
     the one a fraction t of the way to it. ``accurate`` is False for an exact pair whose error is
     more than was allowed.
+
+    >>> vi.backends.Answer(point=np.zeros(1), normal=-np.ones(1)).accurate
+    True
     """
 
     point: Vector
@@ -97,7 +109,15 @@ class Answer:
 
 
 class Solver:
-    """A backend at work on one problem. It may keep any state between subproblems."""
+    """A backend at work on one problem. It may keep any state between subproblems.
+
+    >>> one = np.ones(1)
+    >>> posed = vi.backends.Subproblem(0 * one, -one, np.eye(1), 0 * one, 0 * one, 1.0, 0.0)
+    >>> region = vi.backends.Region(np.zeros(1), np.ones(1))
+    >>> solver = vi.backends.Interior().start(vi.backends.Structure(region), vi.backends.Work())
+    >>> solver.solve(posed).point.round(6)
+    array([0.5])
+    """
 
     #: Whether answers are exact up to rounding, so that the method may take σ̂ = 0.
     exact: bool = False
@@ -114,7 +134,14 @@ class Solver:
 
 
 class Backend:
-    """A way to solve subproblems, with its settings. It holds no state of any run."""
+    """A way to solve subproblems, with its settings. It holds no state of any run.
+
+    >>> class Boxes(vi.backends.Backend):
+    ...     name, kinds = "boxes", frozenset({"box"})
+    ...     start = vi.backends.Interior().start
+    >>> vi.solve(np.exp, 1.0, vi.sets.Orthant(), backend=Boxes()).backend
+    'boxes'
+    """
 
     name: str = "unnamed"
     #: ``"auto"`` takes the highest priority among the backends that serve a problem.

@@ -160,6 +160,11 @@ def exponent(node: Any) -> Any:
     return node.p if isinstance(node, Power) else float(node.original_p)
 
 
+def index_key(node: Any) -> Any:
+    """What stood between the brackets of an indexed expression."""
+    return node._orig_key if is_kind(node, "index") else node.key
+
+
 def huber_limit(node: Any) -> Any:
     """The M of a Huber function, as an expression."""
     return node.M

@@ -31,6 +31,10 @@ class Linear(Backend):
     a matrix, a ``LinearOperator`` or a function of a vector. MINRES needs ``signs``, ±1 for each
     row, that make F′ symmetric; it finds them itself when the maximising block comes last.
     ``restart`` is the length of a GMRES cycle and ``max_iter`` limits one Krylov solve.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> vi.solve(F, [0, 0], backend=vi.backends.Linear("gmres")).x.round(6)
+    array([1., 1.])
     """
 
     solver: str = "auto"

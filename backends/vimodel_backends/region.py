@@ -23,6 +23,10 @@ class Region:
 
     No coordinate lies in two cones, and a cone's coordinates have no bounds beyond those that
     the cone implies.
+
+    >>> region = vi.backends.Region(np.zeros(1), np.ones(1))
+    >>> region.project(np.array([3.0]))
+    array([1.])
     """
 
     lower: Vector

@@ -27,7 +27,12 @@ _registered: dict[str, Backend] = {}
 
 
 def register(backend: Backend) -> None:
-    """Make a backend available under its ``name``, and a candidate for ``"auto"``."""
+    """Make a backend available under its ``name``, and a candidate for ``"auto"``.
+
+    >>> class Mine(vi.backends.Interior):
+    ...     name, priority = "mine", 0.0
+    >>> vi.backends.register(Mine())  # doctest: +SKIP
+    """
     if not isinstance(backend, Backend):
         raise ModelError(f"register needs an instance of a Backend subclass, not {backend!r}.")
     if backend.name in ("auto", Backend.name, *_BUILT_IN):
@@ -36,7 +41,11 @@ def register(backend: Backend) -> None:
 
 
 def available() -> dict[str, Backend]:
-    """Every backend that has a name and is installed."""
+    """Every backend that has a name and is installed.
+
+    >>> "interior" in vi.backends.available()
+    True
+    """
     present = {
         name: backend for name, backend in _BUILT_IN.items() if name != "ecos" or _has_ecos()
     }

@@ -26,6 +26,10 @@ class Tseng(Backend):
     estimate of λ‖F′‖ + 1, which is raised whenever a step shows it to be too low. ``max_iter``
     limits one subproblem. With ``memory`` above zero, subproblems of the adaptive method are
     accelerated by Anderson mixing of that many iterates; strict ones never are.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> vi.solve(F, [0, 0], backend=vi.backends.Tseng()).x.round(6)
+    array([1., 1.])
     """
 
     step_fraction: float = 0.7

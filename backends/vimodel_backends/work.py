@@ -16,6 +16,11 @@ class Work:
 
     ``cache`` outlives the run: it belongs to the problem, so orderings and compiled programs
     stored there serve the next solve too.
+
+    >>> work = vi.backends.Work()
+    >>> work.tick()
+    >>> work.inner_iterations
+    1
     """
 
     factorisations: int = 0

@@ -168,3 +168,9 @@ def test_a_plain_atom_has_the_value_that_its_numeric_gives():
     assert internals.is_plain_atom(atom := cp.exp(x)) and not internals.is_plain_atom(x)
     assert np.array_equal(internals.evaluate(atom, [x.value]), atom.value)
     assert not internals.is_plain_atom(cp.transforms.indicator([x >= 0]))
+
+
+def test_an_index_keeps_its_key_and_unnamed_leaves_are_counted():
+    x = cp.Variable(4)
+    assert internals.index_key(x[1:]) == slice(1, None) and internals.index_key(x[[0, 2]]) == [0, 2]
+    assert x.name() == f"var{x.id}" and cp.Parameter().name().startswith("param")

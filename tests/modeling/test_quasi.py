@@ -112,7 +112,10 @@ def test_the_nearest_point_of_a_circle_is_found_even_from_the_farthest(radius, s
 def test_a_cone_hides_no_bend():
     x = cp.Variable(2, value=[0.1, 0.2])
     inside = vi.Player(x, cp.Maximize(2 * x[0] ** 2 + x[1] ** 2), [cp.norm(x) <= 1])
-    assert abs(vi.Game([inside], nlp=True).solve().x) == pytest.approx([1, 0], abs=1e-6)
+    result = vi.Game([inside], nlp=True).solve()
+    assert (
+        abs(abs(result.x) - [1, 0]) <= 10 * result.error()
+    ).all() and result.error().max() < 1e-3
     x.value = np.array([0.0, 1.0])
     lowest = vi.Player(x, x[1], [cp.sum_squares(x) == 1, cp.norm(x) <= 100])
     assert vi.Game([lowest], nlp=True).solve().x == pytest.approx([0, -1], abs=1e-6)

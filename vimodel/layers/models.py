@@ -1,8 +1,8 @@
 """A CVXPY model as a function of its parameters. Nothing is written to the user's objects."""
 
 import threading
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -16,10 +16,11 @@ from ..driver.session import Session
 from ..errors import ModelError
 from ..modeling import Problem
 from ..modeling.compiling.compiled import Compiled, compile_declaration
+from ..modeling.expressions.naming import name_of, using
 from ..modeling.expressions.walking import leaves
 from ..modeling.solving.attempts import Attempt, best_attempt
 from ..modeling.solving.derivatives import Derivatives
-from ..modeling.solving.outputs import output_map
+from ..modeling.solving.outputs import output_map, shown
 from ..options import Options
 from ..reduction.lifting import Lifted
 from .batches import Arrays, Batched, require_solved, unpacked
@@ -37,8 +38,10 @@ class ModelBatches(Batched):
             )
         self._problem, self._options = problem, Options.parse(options)
         self._parameters, self._outputs = _listed(parameters), _listed(outputs)
-        self._check_parameters()
-        self.names = [parameter.name() for parameter in self._parameters]
+        self._names = problem._name_leaves()
+        with using(self._names):
+            self._check_parameters()
+            self.names = [name_of(parameter) for parameter in self._parameters]
         self.given = self.moved = [parameter.shape for parameter in self._parameters]
         with self._shown([_stand_in(parameter) for parameter in self._parameters]):
             self._renew()
@@ -54,9 +57,11 @@ class ModelBatches(Batched):
         hidden |= not all(isinstance(part, cp.Expression) for _, part in declaration.operators)
         for parameter in self._parameters:
             if type(parameter) is not cp.Parameter:
-                raise ModelError(f"parameters must be whole cp.Parameter objects, not {parameter}.")
+                raise ModelError(
+                    f"parameters must be whole cp.Parameter objects, not {shown(parameter)}."
+                )
             if not (hidden or any(parameter is item for item in known)):
-                raise ModelError(f"{parameter.name()} is not a parameter of this problem.")
+                raise ModelError(f"{name_of(parameter)} is not a parameter of this problem.")
         if not self._outputs or not 0 < len(set(map(id, self._parameters))) == len(
             self._parameters
         ):
@@ -72,15 +77,17 @@ class ModelBatches(Batched):
         self._lifted: Lifted | None = None
         self._last: tuple[bytes, Attempt, Derivatives] | None = None
 
-    def _shown(self, values: Arrays) -> AbstractContextManager[None]:
-        pairs = zip(self._parameters, values, strict=False)
-        shown, thread = (
-            {id(p): np.array(value, float)[()] for p, value in pairs},
-            threading.get_ident(),
-        )
-        return internals.on_read(
-            lambda p: shown.get(id(p)) if threading.get_ident() == thread else None
-        )
+    @contextmanager
+    def _shown(self, values: Arrays) -> Iterator[None]:
+        """This thread reads these values from the parameters, and the model's names."""
+        pairs, thread = zip(self._parameters, values, strict=False), threading.get_ident()
+        own = {id(parameter): np.array(value, float)[()] for parameter, value in pairs}
+
+        def read(parameter: Any) -> Any:
+            return own.get(id(parameter)) if threading.get_ident() == thread else None
+
+        with internals.on_read(read), using(self._names):
+            yield
 
     def _attempt(self) -> Attempt:
         """An affine model starts at the last answer. With others, the start picks the answer."""
@@ -99,13 +106,13 @@ class ModelBatches(Batched):
         return attempt
 
     def _solve(self, values: Arrays) -> Arrays:
-        for parameter, value in zip(self._parameters, values, strict=True):
+        for parameter, value, name in zip(self._parameters, values, self.names, strict=True):
             signs = (
                 parameter.is_nonneg() and (value < 0).any(),
                 parameter.is_nonpos() and (value > 0).any(),
             )
             if any(signs):
-                raise ModelError(f"The value for {parameter.name()} has the wrong sign.")
+                raise ModelError(f"The value for {name} has the wrong sign.")
         with self._shown(values):
             attempt = self._attempt()
             self._doubts += filter(None, [self._problem._caveat(attempt)])

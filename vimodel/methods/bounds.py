@@ -12,6 +12,10 @@ def pointwise_bound(method: Hipnex, distance: float, tol: float, first_residual:
 
     ``method`` has ``adaptive=False``; a σ̂ left open counts as 0. ``distance`` is that from the
     start to the solution set, and ``first_residual`` is ‖F(x₀)‖, which fixes λ₁.
+
+    >>> method = vi.methods.Hipnex(lipschitz=1.0, adaptive=False)
+    >>> vi.methods.pointwise_bound(method, distance=5, tol=1e-3, first_residual=1)
+    8777454
     """
     tau, eta, sigma, null_steps = _constants(method, distance, tol, first_residual)
     return math.ceil(2 * distance**2 / (tau * eta * (1 - sigma) * tol)) + null_steps
@@ -21,6 +25,10 @@ def ergodic_bound(method: Hipnex, distance: float, tol: float, first_residual: f
     """The passes within which some v in (F + N)^ε(y) has ‖v‖ and ε at most ``tol``.
 
     The arguments are those of ``pointwise_bound``.
+
+    >>> method = vi.methods.Hipnex(lipschitz=1.0, adaptive=False)
+    >>> vi.methods.ergodic_bound(method, distance=5, tol=1e-3, first_residual=1)
+    265541
     """
     tau, eta, sigma, null_steps = _constants(method, distance, tol, first_residual)
     for_v = (distance**2 / tol) ** (2 / 3) / (1 - sigma**2) ** (1 / 3)
@@ -35,6 +43,9 @@ def tseng_bound(
     """The iterations within which Tseng's method meets the σ̂ rule.
 
     Its step is s = ``step_fraction`` / (λ‖F′‖ + 1).
+
+    >>> vi.methods.tseng_bound(step_size=1, jacobian_norm=2, sigma_hat=0.15, step_fraction=0.7)
+    42
     """
     gain = positive_number(step_size, "step_size") * positive_number(
         jacobian_norm, "jacobian_norm", zero=True

@@ -12,6 +12,10 @@ class Ergodic:
     """The λ-weighted averages over the large steps, with ``v`` in (F + N)^ε(``y``).
 
     The vectors are flat, and include the multipliers of a lifted problem. ``weight`` is Σλ.
+
+    >>> method = vi.methods.Hipnex(lipschitz=1.0, adaptive=False)
+    >>> vi.solve(np.arctan, [5.0], method=method, tol=1e-6).ergodic.epsilon >= 0
+    True
     """
 
     y: Vector

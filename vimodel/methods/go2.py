@@ -18,6 +18,10 @@ class GO2(Method):
     """Linearises at z and anchors at z − v, where v is the last λ times the last linearisation
     error e. A step d is accepted if λ‖e‖ ≤ α‖d‖/2, and otherwise tried again with βλ. The next
     first trial is λ/β.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> vi.solve(F, [0, 0], method=vi.methods.GO2()).x.round(6)
+    array([1., 1.])
     """
 
     name = "go2"

@@ -22,6 +22,10 @@ class Hipnex(Method):
 
     ``sigma_hat`` is σ̂; by default 0 for a backend that solves exactly and 0.15 for the others.
     ``theta`` is θ, by default (1 − σ̂)(1 − 2σ̂)/2. ``sigma`` sets η = 2θ̂/(σL).
+
+    >>> method = vi.methods.Hipnex(lipschitz=1.0, adaptive=False)
+    >>> vi.solve(np.arctan, [5.0], method=method, tol=1e-6).success
+    True
     """
 
     lipschitz: float | None = None

@@ -29,6 +29,10 @@ class NPE(Method):
 
     σᵤ = 0.9(1 − σ̂) and σₗ = σᵤ(1 − σ̂)/(2 + 2σ̂). Without ``lipschitz``, the problem is
     equilibrated and L is estimated from the steps.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> vi.solve(F, [0, 0], method=vi.methods.NPE()).x.round(6)
+    array([1., 1.])
     """
 
     lipschitz: float | None = None

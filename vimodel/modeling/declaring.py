@@ -6,10 +6,30 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from vimodel_backends.cvxpy_internals import is_kind
+
 from .. import inputs
 from ..errors import ModelError
 from ..operators import Operator
-from .expressions.walking import leaves, quoted
+from .expressions.naming import name_of, readable
+from .expressions.walking import leaves, quoted, walk
+
+PRODUCT_ADVICE = " In CVXPY, * between two arrays means @. For each entry, write cp.multiply(a, b)."
+
+
+def are_variables(given: Any) -> bool:
+    """Whether it is a variable, or a list of them."""
+    items = given if isinstance(given, list | tuple) else [given]
+    return all(isinstance(item, cp.Variable) for item in items)
+
+
+def advice_on_operators(first: Any, second: Any) -> str:
+    """What may have been meant by a first argument of ``Problem`` that is no dict."""
+    if isinstance(second, Mapping):
+        return " The operators come first, and the constraints second."
+    if isinstance(first, cp.Minimize | cp.Maximize):
+        return " For an objective, write vi.Game([vi.Player(variables, objective, constraints)])."
+    return " For a Python function, use vi.solve(F, x0)." * callable(first)
 
 
 def variable_list(given: Any, name: str) -> list[Any]:
@@ -19,7 +39,10 @@ def variable_list(given: Any, name: str) -> list[Any]:
     for variable in variables:
         if not isinstance(variable, cp.Variable):
             shown = quoted(variable) if isinstance(variable, cp.Expression) else repr(variable)
-            raise ModelError(f"{name} must be whole CVXPY variables, and {shown} is not one.")
+            order = " Write {variable: operator}, for a whole variable." * (name == "The keys")
+            raise ModelError(
+                f"{name} must be whole CVXPY variables, and {shown} is not one.{order}"
+            )
     return list({id(variable): variable for variable in variables}.values())
 
 
@@ -32,7 +55,8 @@ def constraint_list(given: Any, name: str) -> list[tuple[Any, str]]:
             continue
         if not isinstance(constraint, cp.Constraint):
             raise ModelError(
-                f"{name}[{position}] must be a CVXPY constraint, not {type(constraint).__name__}."
+                f"{readable(name)}[{position}] must be a CVXPY constraint, "
+                f"not {type(constraint).__name__}."
             )
         where = f"{name}[{position}]"
         constraints.setdefault(id(constraint), (constraint, where))
@@ -43,21 +67,21 @@ def scalar_expression(given: Any, name: str) -> Any:
     """A CVXPY expression with one entry."""
     expression = _expression(given, name)
     if expression.size != 1:
-        raise ModelError(f"{name} must be a scalar, but has shape {expression.shape}.")
+        raise ModelError(f"{name} must be a scalar, but has shape {expression.shape}. Use cp.sum.")
     return expression
 
 
 def operator_for(variable: Any, given: Any) -> Any:
     """An ``Operator``, or an expression with the variable's shape, or a constant for it."""
-    name = f"The operator of {variable.name()}"
+    name = f"The operator of {name_of(variable)}"
     if callable(given) and not isinstance(given, cp.Expression):
         return given if isinstance(given, Operator) else Operator(given)
     expression = _expression(given, name)
     shapes = [[side for side in part.shape if side != 1] for part in (expression, variable)]
     if shapes[0] != shapes[1] and (expression.size > 1 or leaves([expression], cp.Variable)):
         raise ModelError(
-            f"{name} has shape {expression.shape}, but {variable.name()} has shape "
-            f"{variable.shape}."
+            f"{name} has shape {expression.shape}, but {name_of(variable)} has shape "
+            f"{variable.shape}.{PRODUCT_ADVICE * any(map(_is_matrix_product, walk([expression])))}"
         )
     return expression
 
@@ -66,16 +90,25 @@ def paired(operators: Mapping[Any, Any]) -> tuple[list[tuple[Any, Any]], list[tu
     """Each variable with its operator, and those that are expressions with their places."""
     pairs = [(x, operator_for(x, given)) for x, given in operators.items()]
     written = (pair for pair in pairs if not isinstance(pair[1], Operator))
-    return pairs, [(part, f"the operator of {x.name()}") for x, part in written]
+    return pairs, [(part, f"the operator of {name_of(x)}") for x, part in written]
 
 
 def strangers(roots: list[Any], known: list[Any]) -> str:
     """The names of the variables in ``roots`` that are not ``known``, or an empty string."""
     ids = set(map(id, known))
-    return ", ".join(item.name() for item in leaves(roots, cp.Variable) if id(item) not in ids)
+    return ", ".join(name_of(item) for item in leaves(roots, cp.Variable) if id(item) not in ids)
+
+
+def _is_matrix_product(node: Any) -> bool:
+    return is_kind(node, "MulExpression") and not is_kind(node, "multiply")
 
 
 def _expression(given: Any, name: str) -> Any:
+    if callable(given):
+        raise ModelError(
+            f"{name} is a Python function, but must be an expression. Call it on CVXPY's "
+            "variables, or pass its gradient to vi.solve."
+        )
     if isinstance(given, cp.Constraint):
         raise ModelError(
             f"{name} is the constraint {quoted(given)}, but must be an expression. "

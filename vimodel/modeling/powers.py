@@ -17,6 +17,10 @@ def power(base: Any, exponent: Any) -> Any:
 
     Each is a number, an array, a parameter or an expression. Without any of CVXPY's objects the
     result is an array.
+
+    >>> x = cp.Variable(2, nonneg=True)
+    >>> vi.Problem({x: vi.power(x, [0.5, 3]) - [2, 8]}).solve().x.round(6)
+    array([4., 2.])
     """
     given = {"The base": base, "The exponent": exponent}
     parts = [_operand(value, name) for name, value in given.items()]

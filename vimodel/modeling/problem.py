@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, Unpack
 
+import cvxpy as cp
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
@@ -19,29 +20,37 @@ from ..errors import ConvergenceWarning, ModelError
 from ..operators import Operator
 from ..options import Keywords, Options
 from ..result import Result, Status, warn_unless_solved
+from ..showing import Shown
 from ..storing import Stored
-from . import declaring
+from . import declaring, describing
 from .compiling.compiled import Compiled, Declaration, compile_declaration
 from .earlier_formats import REBUILT, migrated
+from .expressions.algebra import algebra
+from .expressions.naming import Names, current, name_of, named, using
 from .expressions.terms import Cost
-from .expressions.walking import MissingValue, quoted, vet, walk
+from .expressions.walking import MissingValue, leaves, quoted, vet, walk
 from .solving.attempts import Attempt, best_attempt
 from .solving.derivatives import Derivatives
 from .solving.sweep import Client, run_sweep
 
 
-class Problem(Stored):
+class Problem(Shown, Stored):
     """Find values of the variables with 0 ∈ F + ∂(penalty) + N, N the constraints' normal cone.
 
     ``operators`` pairs each variable with its part of F: an expression of its shape, a constant,
     or a ``vi.Operator``. An expression means what NumPy would compute, and need not be DCP. The
     constraints must be DCP, and so must the convex ``penalty``. With ``nlp``, a constraint need
     only be smooth.
+
+    >>> x = cp.Variable(2, nonneg=True)
+    >>> vi.Problem({x: x - [3, 2]}, [cp.sum(x) <= 3]).solve().x.round(6)
+    array([2., 1.])
     """
 
     _compiled: Compiled | None
     _derivatives: Derivatives | None
 
+    @named
     def __init__(
         self,
         operators: Mapping[Any, Any],
@@ -50,8 +59,10 @@ class Problem(Stored):
         nlp: bool = False,
     ) -> None:
         if not isinstance(operators, Mapping) or not operators:
-            raise ModelError("The first argument must be a dict such as {x: M @ x + q}.")
+            advice = declaring.advice_on_operators(operators, constraints)
+            raise ModelError(f"The first argument must be a dict such as {{x: M @ x + q}}.{advice}")
         variables = declaring.variable_list(list(operators), "The keys")
+        current().listed(variables)
         pairs, operated = declaring.paired(operators)
         if names := declaring.strangers([part for part, _ in operated], variables):
             raise ModelError(
@@ -69,6 +80,7 @@ class Problem(Stored):
             variables=variables, operators=pairs, constraints=labelled, penalty=penalty, nlp=nlp
         )
 
+    @named
     def solve(self, **options: Unpack[Keywords]) -> Result:
         """Solve from the variables' current values, and set ``.value`` and ``.dual_value``.
 
@@ -79,9 +91,10 @@ class Problem(Stored):
         attempt = self._attempt(settings)
         result = self._store(attempt)
         self._derivatives = Derivatives(attempt)
-        warn_unless_solved(result)
+        warn_unless_solved(result, wrapped=True)
         return result
 
+    @named
     def sensitivity(self, of: Any, to: Any) -> Any:
         """The derivative of a variable, or of a constraint's dual value, by a parameter.
 
@@ -89,10 +102,12 @@ class Problem(Stored):
         """
         return self._solved().sensitivity(of, to)
 
+    @named
     def backward(self) -> None:
         """Set each parameter's ``.gradient``, from the variables', which default to ones."""
         self._solved().backward()
 
+    @named
     def derivative(self) -> None:
         """Set each variable's ``.delta``, from those of the parameters, which default to zeros.
 
@@ -100,11 +115,13 @@ class Problem(Stored):
         """
         self._solved().derivative()
 
+    @named
     def explain(self, **options: Unpack[Keywords]) -> str:
         """The sizes, the lifting, the backend and why it was chosen. Solves nothing."""
         settings = Options.parse(options)
         return self._session.explain(self._compile(settings).model(), settings)
 
+    @named
     def sweep(
         self,
         values: Mapping[Any, Any],
@@ -146,15 +163,36 @@ class Problem(Stored):
     @cached_property
     def _declaration(self) -> Declaration:
         """It is built on first use, since the parts of a pickle may be incomplete until then."""
-        written = self._written
+        with using(self._name_leaves()):
+            costs, seen, written = self._costs(), self._seen(), self._written
         return Declaration(
             written["variables"],
             written["operators"],
-            self._costs(),
+            costs,
             written["constraints"],
-            self._seen(),
+            seen,
             bool(written.get("nlp")),
         )
+
+    @named
+    def _name_leaves(self) -> Names:
+        roots = self._written["variables"] + self._roots()
+        roots += [side for x in self._written["variables"] for side in x.bounds or ()]
+        found = leaves((r for r in roots if hasattr(r, "args")), cp.Variable | cp.Parameter)
+        current().listed(found, closed=True)
+        return current()
+
+    @named
+    def _lines(self) -> list[str]:
+        self._name_leaves()
+        return self._described() + ["with nlp=True"] * bool(self._written.get("nlp"))
+
+    def _described(self) -> list[str]:
+        written = self._written
+        lines = describing.operators("Problem, with variable: operator", written["operators"])
+        if written["penalty"] is not None:
+            lines += ["penalty", f"  {algebra(written['penalty'])}"]
+        return lines + describing.constraints("subject to", written["constraints"])
 
     def _seen(self) -> dict[int, Any]:
         return {}
@@ -186,6 +224,7 @@ class Problem(Stored):
             self._compiled = compiled = compile_declaration(self._declaration, options.dense_limit)
         return compiled
 
+    @named
     def _solve(self, options: Options) -> Result:
         return self._store(self._attempt(options))
 
@@ -207,13 +246,13 @@ class Problem(Stored):
             internals.store(variable, value := block.value(compiled.flat))
             parts = block.value(kept.marginals), np.abs(block.value(kept.error))
             result._keep(variable, value.copy(), *parts)
-            result._names[variable.id] = variable.name()
+            result._names[variable.id] = name_of(variable)
         compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:
             result._keep(constraint, copy.deepcopy(constraint.dual_value))
         if result.success and (caveat := self._caveat(attempt)):
             result.message += f" {caveat}"
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
         return result
 
     def _caveat(self, attempt: Attempt) -> str:

@@ -7,6 +7,7 @@ import cvxpy as cp
 from vimodel_backends import cvxpy_internals as internals
 
 from ..errors import ModelError
+from .expressions.naming import readable
 from .expressions.walking import Given, leaves, quoted, vet, walk
 
 
@@ -15,6 +16,11 @@ def given(expression: Any) -> Any:
 
     It has no slope when a cost or a constraint is differentiated by what is chosen. For the DCP
     rules it is a parameter with the expression's sign.
+
+    >>> x = cp.Variable(nonneg=True)
+    >>> taker = vi.Player(x, cp.Maximize(vi.given(9 - x) * x - x**2))
+    >>> print(vi.Game([taker]).solve().x.round(6))
+    3.0
     """
     if isinstance(expression, cp.Constraint):
         raise ModelError(f"given takes an expression, not the constraint {quoted(expression)}.")
@@ -30,7 +36,7 @@ def given(expression: Any) -> Any:
 
 def as_seen_by(own: list[Any], constraint: Any, where: str) -> Any:
     """A private constraint with every variable given that is not its player's ``own``."""
-    ids = set(map(id, own))
+    ids, where = set(map(id, own)), readable(where)
     seen: dict[int, Any] = {}
     chosen = [node for node in walk([constraint]) if isinstance(node, cp.Variable)]
     if leaves([constraint], cp.Variable) and ids.isdisjoint(map(id, chosen)):

@@ -25,6 +25,10 @@ class Operator(Stored):
 
     The Jacobian is an array, a sparse matrix or a ``LinearOperator``, over the entries of x in
     row-major order. Without it, ``jac_sparsity`` may say which of its entries can be nonzero.
+
+    >>> F = vi.Operator(lambda x: x**3 - 8, jac=lambda x: np.diag(3 * x**2))
+    >>> vi.solve(F, [1.0]).x.round(6)
+    array([2.])
     """
 
     _absent: ClassVar = {"_pattern": None, "_labels": []}
@@ -47,7 +51,12 @@ class Operator(Stored):
 
 
 class Affine(Operator):
-    """F(x) = M x + q, for an array, a sparse matrix or a ``LinearOperator`` M."""
+    """F(x) = M x + q, for an array, a sparse matrix or a ``LinearOperator`` M.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> F(np.ones(2))
+    array([0., 0.])
+    """
 
     def __init__(self, M: Any, q: Any = 0.0) -> None:
         self.M = inputs.finite_matrix(M, "M")
@@ -85,8 +94,8 @@ class FunctionField:
         label: str = "F",
         known: list[labels.Labels] | None = None,
     ) -> None:
-        self._known = list(known or [])
-        self._known += labels.agreeing(getattr(operator, "_labels", []), self._known)
+        self.known = list(known or [])
+        self.known += labels.agreeing(getattr(operator, "_labels", []), self.known)
         self._operator, self._shape, self._basis, self._label = operator, shape, basis, label
         self._size, self._errors = math.prod(shape), errors
         self.affine, self.rounding = isinstance(operator, Affine), EPS
@@ -166,10 +175,8 @@ class FunctionField:
         self._agree(labels.of_array(given, name))
 
     def _agree(self, new: list[labels.Labels]) -> None:
-        names = {item.name for item in self._known}
-        self._known += [
-            item for item in labels.agreeing(new, self._known) if item.name not in names
-        ]
+        names = {item.name for item in self.known}
+        self.known += [item for item in labels.agreeing(new, self.known) if item.name not in names]
 
     def _argument(self, x: Vector) -> Vector:
         return (x.copy() if self._basis is None else self._basis @ x).reshape(self._shape)

@@ -39,7 +39,7 @@ class Assembly:
         self._offsets: list[Vector] = [np.zeros(0)]
         self._equal: list[Any] = [np.zeros(0, bool)]
         self._first_rows = [0]
-        self._labels: list[str] = []
+        self._labels: list[tuple[str, list[Any] | None]] = []
         self._reported: list[tuple[bool, Indices]] = []
 
     def next_start(self, shape: tuple[int, ...]) -> Vector:
@@ -90,15 +90,16 @@ class Assembly:
         equal: bool = False,
         cone: Callable[[Indices], Cone] | None = None,
         reported: bool = False,
+        names: list[Any] | None = None,
     ) -> None:
-        """Constrain ``offset − matrix @ x[block]``. ``label`` may have a {} for the row number."""
+        """Constrain ``offset − matrix @ x[block]``. A {} in ``label`` is a row or its name."""
         entries, first = sp.coo_array(matrix), self._first_rows[-1]
         rows = np.arange(first, first + len(offset))
         self._entries.append((entries.row + first, block[entries.col], entries.data))
         self._offsets.append(np.asarray(offset, float))
         self._equal.append(np.full(rows.size, equal))
         self._first_rows.append(first + rows.size)
-        self._labels.append(label + self.place)
+        self._labels.append((label + self.place, names))
         if cone:
             self._row_cones.append(cone(rows[None]))
         if reported:
@@ -139,4 +140,5 @@ class Assembly:
 
     def _row_name(self, row: int) -> str:
         group = bisect.bisect_right(self._first_rows, row) - 1
-        return self._labels[group].format(row - self._first_rows[group])
+        (label, names), own = self._labels[group], row - self._first_rows[group]
+        return label.format(names[own] if names else own)

@@ -15,6 +15,8 @@ from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, nor
 from .. import inputs, labels
 from ..errors import ModelError
 from ..reduction.domain_errors import Undefined
+from ..showing import Shown, called, some
+from ..showing import numbers as written
 from ..storing import Stored
 from .blocks import Assembly
 from .inequalities import InequalityRows
@@ -22,10 +24,20 @@ from .inequalities import InequalityRows
 Shape = tuple[int, ...]
 
 
-class Set(Stored):
-    """The common base of the sets in this module."""
+class Set(Shown, Stored):
+    """The common base of the sets in this module.
+
+    >>> isinstance(vi.sets.Ball(), vi.sets.Set)
+    True
+    """
 
     _absent: ClassVar = {"_labels": []}
+
+    def _conditions(self) -> list[str]:
+        return []
+
+    def _lines(self) -> list[str]:
+        return [f"{type(self).__name__} {{x: {', '.join(self._conditions()) or 'any'}}}"]
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         """Describe the set on the next block of x, which has this shape."""
@@ -33,7 +45,11 @@ class Set(Stored):
 
 
 class Box(Set):
-    """lower ≤ x ≤ upper. Bounds broadcast to x, and may be infinite, None or equal."""
+    """lower ≤ x ≤ upper. Bounds broadcast to x, and may be infinite, None or equal.
+
+    >>> vi.solve(lambda x: x - [2, -1], np.zeros(2), vi.sets.Box(0, 1)).x.round(6) + 0
+    array([1., 0.])
+    """
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower = inputs.bound_array(lower, "lower", -np.inf)
@@ -58,30 +74,51 @@ class Box(Set):
             )
         return lower, upper
 
+    def _conditions(self) -> list[str]:
+        low, high = np.isfinite(self.lower).any(), np.isfinite(self.upper).any()
+        if not high:
+            return [f"x >= {written(self.lower)}"] * bool(low)
+        return [f"{written(self.lower)} <= " * bool(low) + f"x <= {written(self.upper)}"]
+
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         assembly.add_labels(self._labels)
         assembly.add_block(shape, *self._bounds(shape))
 
 
 class Reals(Box):
-    """All of Rⁿ."""
+    """All of Rⁿ.
+
+    >>> vi.solve(lambda x: x - [2, -1], np.zeros(2), vi.sets.Reals()).x.round(6) + 0
+    array([ 2., -1.])
+    """
 
     def __init__(self) -> None:
         super().__init__()
 
 
 class Orthant(Box):
-    """x ≥ 0."""
+    """x ≥ 0.
+
+    >>> vi.solve(lambda x: x - [2, -1], np.zeros(2), vi.sets.Orthant()).x.round(6) + 0
+    array([2., 0.])
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0)
 
 
 class Simplex(Set):
-    """x ≥ 0, with entries that sum to ``total``."""
+    """x ≥ 0, with entries that sum to ``total``.
+
+    >>> vi.solve(lambda x: x - [2, -1], np.zeros(2), vi.sets.Simplex()).x.round(6) + 0
+    array([1., 0.])
+    """
 
     def __init__(self, total: float = 1) -> None:
         self.total = _size(total, "total")
+
+    def _conditions(self) -> list[str]:
+        return ["x >= 0", f"sum(x) == {self.total:g}"]
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         block = assembly.add_block(shape, 0.0, np.inf if self.total else 0.0)
@@ -99,12 +136,20 @@ class Simplex(Set):
 
 
 class Ball(Set):
-    """‖x − center‖₂ ≤ radius."""
+    """‖x − center‖₂ ≤ radius.
+
+    >>> vi.solve(lambda x: x - [2, -1], np.zeros(2), vi.sets.Ball([2, 1], 1)).x.round(6) + 0
+    array([2., 0.])
+    """
 
     def __init__(self, center: Any = 0, radius: float = 1) -> None:
         self.center = inputs.finite_array(center, "center")
         self._labels = labels.of_array(center, "center")
         self.radius = _size(radius, "radius")
+
+    def _conditions(self) -> list[str]:
+        centre = f" - {written(self.center)}" * bool(self.center.any())
+        return [f"norm(x{centre}) <= {self.radius:g}"]
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         assembly.add_labels(self._labels)
@@ -125,7 +170,13 @@ class Ball(Set):
 
 
 class Polyhedron(Set):
-    """A_ub x ≤ b_ub, A_eq x = b_eq and lower ≤ x ≤ upper. Every part is optional."""
+    """A_ub x ≤ b_ub, A_eq x = b_eq and lower ≤ x ≤ upper. Every part is optional.
+
+    >>> vi.sets.Polyhedron(A_ub=[[1, 2]], b_ub=[4], lower=0)
+    Polyhedron {x: [[1, 2]] @ x <= [4], x >= 0}
+    """
+
+    _absent: ClassVar = {"_labels": [], "_row_labels": {}}
 
     def __init__(
         self,
@@ -144,6 +195,14 @@ class Polyhedron(Set):
         }
         columns = labels.of_matrix(A_ub, "A_ub")[1] + labels.of_matrix(A_eq, "A_eq")[1]
         self._labels = labels.agreeing(self._box._labels + columns)
+        self._row_labels = {"ub": labels.of_rows(A_ub, b_ub), "eq": labels.of_rows(A_eq, b_eq)}
+
+    def _conditions(self) -> list[str]:
+        rows = [
+            f"{written(matrix)} @ x {'==' if kind == 'eq' else '<='} {written(offset)}"
+            for kind, (matrix, offset) in self._rows.items()
+        ]
+        return rows + self._box._conditions()
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         assembly.add_labels(self._labels)
@@ -156,11 +215,19 @@ class Polyhedron(Set):
                     f"A_{kind} has {matrix.shape[1]} columns, but x has {block.size} entries."
                 )
             label = f"row {{}} of A_{kind}"
-            assembly.add_rows(block, matrix, offset, label, equal=kind == "eq", reported=True)
+            names = self._row_labels.get(kind)
+            assembly.add_rows(block, matrix, offset, label, kind == "eq", None, True, names)
 
 
 class SecondOrderCone(Set):
-    """x[0] ≥ ‖x[1:]‖₂."""
+    """x[0] ≥ ‖x[1:]‖₂.
+
+    >>> vi.solve(lambda x: x - [0, 2], np.zeros(2), vi.sets.SecondOrderCone()).x.round(6)
+    array([1., 1.])
+    """
+
+    def _conditions(self) -> list[str]:
+        return ["norm(x[1:]) <= x[0]"]
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         if math.prod(shape) == 1:
@@ -170,7 +237,15 @@ class SecondOrderCone(Set):
 
 
 class PSDCone(Set):
-    """Symmetric positive semidefinite matrices. In a ``Product``, k² entries in row-major order."""
+    """Symmetric positive semidefinite matrices. In a ``Product``, k² entries in row-major order.
+
+    >>> vi.solve(lambda X: X - [[0, 2], [2, 0]], np.eye(2), vi.sets.PSDCone()).x.round(6)
+    array([[1., 1.],
+           [1., 1.]])
+    """
+
+    def _conditions(self) -> list[str]:
+        return ["x is positive semidefinite"]
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         side = math.isqrt(math.prod(shape))
@@ -187,6 +262,10 @@ class Inequalities(Set):
 
     ``hess(x, w)`` is the Hessian of wᵀg. Missing derivatives come from finite differences. The
     multipliers are reported in ``result.multipliers``.
+
+    >>> disc = vi.sets.Inequalities(lambda x: x @ x - 1)
+    >>> vi.solve(lambda x: x - [3, 4], np.zeros(2), disc).x.round(6)
+    array([0.6, 0.8])
     """
 
     def __init__(
@@ -199,15 +278,26 @@ class Inequalities(Set):
         self.jac = None if jac is None else inputs.function(jac, "jac")
         self.hess = None if hess is None else inputs.function(hess, "hess")
 
+    def _conditions(self) -> list[str]:
+        return [f"{called(self.g)}(x) <= 0"]
+
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         assembly.add_smooth(InequalityRows(self.g, self.jac, self.hess, assembly, shape))
 
 
 class Projection(Set):
-    """A closed convex set known only through its Euclidean projection ``project(x)``."""
+    """A closed convex set known only through its Euclidean projection ``project(x)``.
+
+    >>> over = vi.sets.Projection(lambda x: np.clip(x, 0, 1))
+    >>> vi.solve(lambda x: x - [2, -1], np.zeros(2), over).x.round(6)
+    array([1., 0.])
+    """
 
     def __init__(self, project: Callable[..., Any]) -> None:
         self.project = inputs.function(project, "project")
+
+    def _conditions(self) -> list[str]:
+        return [f"{called(self.project)}(x) == x"]
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         agree = assembly.label_check()
@@ -226,7 +316,13 @@ class Projection(Set):
 
 
 class Product(Set):
-    """One set for each consecutive block of x: ``[(set, size), ...]``. A size may be a shape."""
+    """One set for each consecutive block of x: ``[(set, size), ...]``. A size may be a shape.
+
+    >>> vi.sets.Product([(vi.sets.Simplex(), 3), (vi.sets.Ball(), 2)])
+    Product of
+      3 entries in Simplex {x: x >= 0, sum(x) == 1}
+      2 entries in Ball {x: norm(x) <= 1}
+    """
 
     def __init__(self, blocks: Iterable[tuple[Set, Any]]) -> None:
         self._blocks = []
@@ -240,6 +336,13 @@ class Product(Set):
                     f"size, not {block!r}."
                 )
             self._blocks.append((part, shape))
+
+    def _lines(self) -> list[str]:
+        def block(pair: tuple[Set, Shape]) -> list[str]:
+            first, *rest = pair[0]._lines()
+            return [f"{'x'.join(map(str, pair[1]))} entries in {first}", *rest]
+
+        return ["Product of", *some(self._blocks, block)]
 
     def _add_to(self, assembly: Assembly, shape: Shape) -> None:
         total = sum(math.prod(block_shape) for _, block_shape in self._blocks)

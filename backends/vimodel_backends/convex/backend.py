@@ -38,6 +38,10 @@ class Cvxpy(Backend):
     ``solver`` is a CVXPY solver name; the default is Clarabel. ``options`` go to its ``solve``.
     An answer that is not accurate enough is solved again with tighter tolerances, and is reported
     as inaccurate if it still is not.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> vi.solve(F, [0, 0], backend=vi.backends.Cvxpy("SCS")).x.round(6)
+    array([1., 1.])
     """
 
     solver: str | None = None

@@ -41,6 +41,10 @@ class Interior(Backend):
     Symmetric cones use Nesterov-Todd scaling, and the others that of Dahl and Andersen.
     Asked for an early answer, it takes one step from the barrier
     point that it kept. Every other answer is an exact pair from an active-set finish.
+
+    >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
+    >>> vi.solve(F, [0, 0], backend=vi.backends.Interior()).x.round(6)
+    array([1., 1.])
     """
 
     name = "interior"

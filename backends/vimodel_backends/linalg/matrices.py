@@ -131,7 +131,12 @@ def multiplied_out(matrix: Matrix) -> Matrix:
 
 
 def to_dense(matrix: Matrix) -> Vector:
-    """An explicit matrix as an ndarray."""
+    """An explicit matrix as an ndarray.
+
+    >>> from scipy.sparse import eye_array
+    >>> vi.backends.to_dense(eye_array(1, format="csr"))
+    array([[1.]])
+    """
     if isinstance(matrix, LowRank) and matrix.left.nnz > DENSE_FILL * np.prod(matrix.left.shape):
         return matrix.base.toarray() + matrix.left.toarray() @ matrix.right.toarray()
     matrix = multiplied_out(matrix)

@@ -23,6 +23,7 @@ from ...operators import Operator
 from ...reduction.model import Choosers, Model
 from ..expressions import written
 from ..expressions.domains import is_fixed
+from ..expressions.naming import name_of, readable
 from ..expressions.terms import Cost
 from ..expressions.translate import Translator
 from ..expressions.walking import current_value, has_given, leaves, quoted, require_values, walk
@@ -225,7 +226,7 @@ class Compiled:
         forms, targets = [], [np.zeros(0, np.intp)]
         for variable, expression in declaration.operators:
             if not isinstance(expression, Operator):
-                block, place = self.variables[variable], f"the operator of {variable.name()}"
+                block, place = self.variables[variable], f"the operator of {name_of(variable)}"
                 _finite(translator.translate(expression, place.__str__), place)
                 form = translator.spread(expression, variable.shape)
                 forms.append(form if block.basis is None else form.times(block.basis.T.tocsr()))
@@ -284,7 +285,7 @@ def _guards(
 
 
 def _label(where: str, constraint: Any) -> Callable[[], str]:
-    return lambda: f"{where} ({getattr(constraint, 'label', None) or quoted(constraint)})"
+    return lambda: f"{readable(where)} ({getattr(constraint, 'label', None) or quoted(constraint)})"
 
 
 def entries_of(expression: Any) -> Vector:

@@ -16,6 +16,7 @@ from ...operators.functions import FunctionField, Operator, congruent
 from ...reduction.domain_errors import DomainErrors
 from ...reduction.jacobian_sums import corner_sum
 from ...reduction.model import Differencing
+from ..expressions.naming import name_of
 from .variables import Block
 
 
@@ -66,7 +67,7 @@ class TapeField:
         self.tape, self.guards, self._sums = tape, guards, Memo()
         self.errors, self._parts = DomainErrors(), []
         for block, operator in functions:
-            label = f"The operator of {block.variable.name()}, F"
+            label = f"The operator of {name_of(block.variable)}, F"
             part = FunctionField(
                 operator, block.variable.shape, dense_limit, self.errors, block.basis, label
             )

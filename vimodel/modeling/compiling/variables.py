@@ -16,6 +16,7 @@ from vimodel_backends.region import Region
 from ... import inputs
 from ...autodiff.forms import Form
 from ...errors import ModelError
+from ..expressions.naming import name_of
 
 REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")
 
@@ -27,7 +28,7 @@ class Block:
         for attribute in REFUSED:
             if variable.attributes.get(attribute):
                 raise ModelError(
-                    f"The variable {variable.name()} is {attribute}, but a variational "
+                    f"The variable {name_of(variable)} is {attribute}, but a variational "
                     "inequality needs real, continuous variables."
                 )
         self.variable, self.basis = variable, _basis(variable)
@@ -53,7 +54,7 @@ class Block:
         variable = self.variable
         value = internals.stored_value(variable)
         if value is not None:
-            self.write(inputs.finite_array(value, f"{variable.name()}.value"), flat)
+            self.write(inputs.finite_array(value, f"{name_of(variable)}.value"), flat)
 
     def write(self, value: Vector, flat: Vector) -> None:
         """Write a value of the variable into a flat vector."""
@@ -96,7 +97,7 @@ class Variables:
             for sign, limit, bounds in zip((1, -1), limits, block.bounds(), strict=True):
                 for bound in bounds:
                     if not isinstance(bound, cp.Expression):
-                        bound = inputs.bound_array(bound, f"A bound of {variable.name()}", 0.0)
+                        bound = inputs.bound_array(bound, f"A bound of {name_of(variable)}", 0.0)
                         if np.isinf(bound).all():
                             continue
                     if block.basis is None and not isinstance(bound, cp.Expression):
@@ -124,7 +125,7 @@ class Variables:
         entry = coordinate - block.slice.start
         if block.basis is not None:
             entry = block.basis[:, [entry]].nonzero()[0][0]
-        return inputs.subscript(block.variable.name(), entry, block.variable.shape)
+        return inputs.subscript(name_of(block.variable), entry, block.variable.shape)
 
 
 def batch_unpacking(shape: tuple[int, ...]) -> Matrix:

@@ -8,11 +8,13 @@ import cvxpy as cp
 from vimodel_backends import cvxpy_internals as internals
 
 from ...errors import ModelError
+from .algebra import algebra
+from .naming import name_of
 
 T = TypeVar("T")
 
-# Messages quote this many characters of an expression, and only one with this many nodes.
-QUOTED, QUOTED_NODES = 70, 40
+# Messages quote this many characters of an expression.
+QUOTED = 80
 # CVXPY can recurse through this many levels with room to spare.
 DEEP = 50
 
@@ -28,7 +30,7 @@ class Given(cp.Parameter):
         self.expression, self._maker = expression, maker
         nonneg = expression.is_nonneg()
         signs = {"nonneg": nonneg, "nonpos": expression.is_nonpos() and not nonneg}
-        super().__init__(expression.shape, f"given({quoted(expression)})", **signs)
+        super().__init__(expression.shape, "given", **signs)
 
     @property
     def value(self) -> Any:
@@ -36,7 +38,7 @@ class Given(cp.Parameter):
 
     @value.setter
     def value(self, value: Any) -> None:
-        raise ModelError(f"{self.name()} has the value of its expression, which cannot be set.")
+        raise ModelError(f"{quoted(self)} has the value of its expression, which cannot be set.")
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return self._maker, (self.expression,)
@@ -96,7 +98,7 @@ def has_given(root: Any) -> bool:
     return any(isinstance(node, Given) for node in walk([root], chosen_in))
 
 
-def leaves(roots: Iterable[Any], kind: type) -> list[Any]:
+def leaves(roots: Iterable[Any], kind: Any) -> list[Any]:
     """The variables or the parameters of some expressions or constraints, in order."""
     found = (node for node in walk(roots, inputs_of) if isinstance(node, kind))
     return [node for node in found if not isinstance(node, Given)]
@@ -139,9 +141,7 @@ def vet(roots: Iterable[tuple[Any, str]]) -> None:
 
 def quoted(node: Any) -> str:
     """A short text for an expression or a constraint."""
-    count = sum(1 for _ in zip(walk([node]), range(QUOTED_NODES), strict=False))
-    plain = count < QUOTED_NODES and not any(map(internals.inner_problem, walk([node])))
-    text = " ".join(str(node).split()) if plain else f"{type(node).__name__}(...)"
+    text = algebra(node)
     return text if len(text) <= QUOTED else f"{text[: QUOTED // 2]} ... {text[-QUOTED // 2 :]}"
 
 
@@ -149,4 +149,4 @@ def require_values(parameters: list[Any]) -> None:
     """Refuse a parameter without a value, by name."""
     for parameter in parameters:
         if internals.stored_value(parameter) is None:
-            raise MissingValue(f"The parameter {parameter.name()} has no value. Set its .value.")
+            raise MissingValue(f"The parameter {name_of(parameter)} has no value. Set its .value.")

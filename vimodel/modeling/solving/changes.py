@@ -16,6 +16,7 @@ from ...autodiff.tape import Tape
 from ...errors import ModelError
 from ...verdict.terms import DIGITS
 from ..compiling.compiled import Compiled, entries_of
+from ..expressions.naming import name_of
 from ..expressions.translate import Translator
 from ..expressions.walking import leaves
 from .differencing import slopes
@@ -127,13 +128,13 @@ class Changes:
         for parameter, found in zip(parameters, self._differenced(parameters), strict=True):
             if found is not None and not found.sure:
                 doubts.append(
-                    f"The slope by {parameter.name()} cannot be trusted: differences with several "
-                    "steps disagree, or are not finite."
+                    f"The slope by {name_of(parameter)} cannot be trusted: differences with "
+                    "several steps disagree, or are not finite."
                 )
             elif found is not None and kinks and found.bent:
                 doubts.append(
-                    f"The model has a kink at this value of {parameter.name()}, so this derivative "
-                    "does not hold on both sides. Use derivative() for a direction."
+                    f"The model has a kink at this value of {name_of(parameter)}, so this "
+                    "derivative does not hold on both sides. Use derivative() for a direction."
                 )
         return doubts
 
@@ -161,7 +162,7 @@ class Changes:
             hidden = self._tapes.untaped | set(map(id, self._read))
             for parameter in new:
                 if id(parameter) not in hidden and id(parameter) not in self._tapes.places:
-                    raise ModelError(f"{parameter.name()} is not a parameter of this problem.")
+                    raise ModelError(f"{name_of(parameter)} is not a parameter of this problem.")
                 steep = self._steep[self._tapes.places.get(id(parameter), slice(0))].any()
                 derived = isinstance(parameter, cp.CallbackParam)
                 opaque = (id(parameter) in hidden or steep) and not derived

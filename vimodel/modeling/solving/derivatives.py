@@ -19,6 +19,7 @@ from ...driver.linearised import NEGLIGIBLE, Linearised
 from ...errors import ConvergenceWarning, ModelError
 from ...verdict.diagnosis import NAMED, listed
 from ..compiling.compiled import Compiled, entries_of
+from ..expressions.naming import name_of
 from ..expressions.walking import quoted
 from .attempts import Attempt
 from .changes import Changes, Tapes
@@ -46,7 +47,7 @@ def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
                     vars(self).pop(name, None)
                 raise
         if self.doubts:
-            warnings.warn(" ".join(self.doubts), ConvergenceWarning, stacklevel=3)
+            warnings.warn(" ".join(self.doubts), ConvergenceWarning, stacklevel=4)
         return value
 
     return run
@@ -83,7 +84,7 @@ class Derivatives:
         self._doubt_kinks([to], many)
         if linearised.arbitrary(many)[entries].any():
             self._doubt_uniqueness(
-                [of.name() if isinstance(of, cp.Variable) else f"the dual value of {quoted(of)}"]
+                [name_of(of) if isinstance(of, cp.Variable) else f"the dual value of {quoted(of)}"]
             )
         return shaped(matrix, to.shape)
 
@@ -105,7 +106,7 @@ class Derivatives:
         found = dict(zip(map(id, plain), self._changes.reverse(adjoint, plain), strict=True))
         for parameter in (item for item in parameters if id(item) in shaping):
             found[id(parameter)] = np.full(parameter.size, np.nan)
-            self.doubts.append(f"{parameter.name()} shapes a cone, so its gradient is NaN.")
+            self.doubts.append(f"{name_of(parameter)} shapes a cone, so its gradient is NaN.")
         self._doubt_kinks(plain, False)
         if arbitrary.any():
             self._doubt_uniqueness(
@@ -170,7 +171,7 @@ class Derivatives:
                 entries_of(parameter), value
             ):
                 raise ModelError(
-                    f"The parameter {parameter.name()} has changed. Solve again first."
+                    f"The parameter {name_of(parameter)} has changed. Solve again first."
                 )
 
     def _require_the_same_functions(self) -> None:
@@ -185,7 +186,7 @@ class Derivatives:
         shaping = set(map(id, self._compiled.shaping))
         for parameter in (parameter for parameter in parameters if id(parameter) in shaping):
             raise ModelError(
-                f"The parameter {parameter.name()} shapes a cone, and has no derivative here. "
+                f"The parameter {name_of(parameter)} shapes a cone, and has no derivative here. "
                 "Difference two solves instead."
             )
 
@@ -249,7 +250,7 @@ class Derivatives:
 
 
 def _given(leaf: Any, attribute: str, default: float) -> Vector:
-    name, given = f"{leaf.name()}.{attribute}", getattr(leaf, attribute)
+    name, given = f"{name_of(leaf)}.{attribute}", getattr(leaf, attribute)
     return np.ravel(
         inputs.spread(
             inputs.finite_array(default if given is None else given, name), leaf.shape, name

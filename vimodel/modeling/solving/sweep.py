@@ -19,7 +19,9 @@ from ...operators import Operator
 from ...options import Options, asks_to_stop
 from ...result import Result, Status
 from ..compiling.compiled import Declaration
+from ..expressions.naming import name_of
 from ..expressions.walking import leaves, require_values, walk
+from .outputs import shown
 from .remote import Parcel, StaleRead, on_a_copy, watched
 
 BAR_WIDTH = 30
@@ -75,7 +77,7 @@ def run_sweep(
             f"{len(failed)} of {len(ordered)} scenarios were not solved. "
             f"Scenario {failed[0]} is {first.status}: {first.message}"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return ordered
 
 
@@ -102,16 +104,20 @@ class _Study:
         for parameter in self.swept:
             stranger = known.pop(id(parameter), None) is None
             if stranger and not (hidden and isinstance(parameter, cp.Parameter)):
-                raise ModelError(f"{parameter} is not a parameter of this problem.")
+                raise ModelError(f"{shown(parameter)} is not a parameter of this problem.")
             if isinstance(parameter, cp.CallbackParam):
-                raise ModelError(f"{parameter} is computed by a callback, and cannot be swept.")
+                raise ModelError(
+                    f"{shown(parameter)} is computed by a callback, and cannot be swept."
+                )
             if not isinstance(values[parameter], Iterable):
-                raise ModelError(f"The values for {parameter} must be a list, one per scenario.")
+                raise ModelError(
+                    f"The values for {shown(parameter)} must be a list, one per scenario."
+                )
         require_values([p for p in known.values() if not isinstance(p, cp.CallbackParam)])
-        _check_labels({parameter.name(): values[parameter] for parameter in self.swept})
+        _check_labels({name_of(parameter): values[parameter] for parameter in self.swept})
         columns = [_as_list(values[parameter]) for parameter in self.swept]
         if len(set(map(len, columns))) > 1:
-            lengths = {p.name(): len(c) for p, c in zip(self.swept, columns, strict=True)}
+            lengths = {name_of(p): len(c) for p, c in zip(self.swept, columns, strict=True)}
             raise ModelError(f"The lists of values must be equally long, but have {lengths}.")
         return list(zip(*columns, strict=True))
 
@@ -190,7 +196,7 @@ class _Study:
         result._values, result._marginals, result._errors, result._keys = {}, {}, {}, []
         for key, kept in zip(self.keys, values, strict=True):
             result._keep(key, *kept)
-        result._names = {variable.id: variable.name() for variable in self.variables}
+        result._names = {variable.id: name_of(variable) for variable in self.variables}
         return result
 
     def blank(self, status: Status, message: str) -> Result:
@@ -249,12 +255,12 @@ def _solve_copy(task: _Task) -> tuple[Result, list[Any]]:
 
 def _assign(parameters: list[Any], values: tuple[Any, ...]) -> None:
     for parameter, value in zip(parameters, values, strict=True):
-        array = inputs.real_array(value, f"The value for {parameter.name()}")
+        array = inputs.real_array(value, f"The value for {name_of(parameter)}")
         fits = inputs.same_layout(array.shape, parameter.shape)
         try:
             parameter.value = array.reshape(parameter.shape) if fits else array
         except ValueError as error:
-            raise ModelError(f"{parameter.name()} cannot be {value}: {error}") from error
+            raise ModelError(f"{name_of(parameter)} cannot be {value}: {error}") from error
 
 
 def _check_labels(values: dict[str, Any]) -> None:

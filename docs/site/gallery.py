@@ -4,7 +4,7 @@ from pathlib import Path
 
 from PIL import Image
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).parents[1]
 
 for picture in sorted((HERE.parent / "examples" / "pictures").glob("[0-9]*.png")):
     with Image.open(picture) as image:
