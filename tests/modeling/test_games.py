@@ -95,7 +95,7 @@ def test_a_cost_that_is_not_convex_is_only_stationary(cost, start):
 @pytest.mark.parametrize(
     ("build", "culprit"),
     [
-        (lambda x, y: vi.Game([vi.Player(x, x**2, [x <= y]), vi.Player(y, y**2)]), "private.* y"),
+        (lambda x, y: vi.Game([vi.Player(x, x**2, [y <= 1]), vi.Player(y, y**2)]), "no variable"),
         (lambda x, y: vi.Game([vi.Player(x, x**2), vi.Player([x, y], y**2)]), "x has two owners"),
         (lambda x, y: vi.Game([vi.Player(x, x * y)]), "No player owns y"),
         (lambda x, y: vi.Game([vi.Player(x, x**2)], [x <= y]), "No player owns y"),

@@ -41,7 +41,8 @@ class Monitor:
         self.recent: deque[Iterate] = deque(maxlen=5)
         self.ergodic: Ergodic | None = None
         self.answers = Answers(options.tol)
-        self.solves, self.interrupted = 0, False
+        self.solves = 0
+        self.interrupted = self.gave_up = self._is_branch = False
         self.decrease: tuple[Vector, str] | None = None
         self._patient_until = NOT_MONOTONE_SOLVES
 
@@ -81,8 +82,10 @@ class Monitor:
             if overdue := self.decrease is not None and self.solves >= self._patient_until:
                 self._patient_until = math.inf
             if step.setback or (adaptive and (overdue or waited >= SETBACK_SOLVES)):
-                self._setback_at = self.solves
-                return Status.SOLVED if self.answers.held else None
+                self._setback_at, self.gave_up = self.solves, self._is_branch
+                if self.answers.held:
+                    return Status.SOLVED
+                return Status.ITERATION_LIMIT if self.gave_up else None
         return Status.STALLED
 
     @contextlib.contextmanager
@@ -100,9 +103,9 @@ class Monitor:
 
     @contextlib.contextmanager
     def branch(self) -> Iterator["Monitor"]:
-        """The monitor of a run on another problem, which shares the log and the limits."""
+        """That of a run on another problem, with this log and limits. It ends at a setback."""
         inner = Monitor(self._options, self._started, self._shaped)
-        inner.history = self.history
+        inner.history, inner._is_branch = self.history, True
         try:
             yield inner
         finally:

@@ -1,11 +1,11 @@
 """A start for a run, from the answer of its presolved problem."""
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 
 from vimodel_backends.errors import OutOfTime
+from vimodel_backends.work import Work
 
 from ..errors import ModelError
 from ..iterate import Iterate
@@ -30,7 +30,8 @@ def presolved_start(
     small: Presolved,
     evaluator: Evaluator,
     monitor: Monitor,
-    make_run: Callable[[Evaluator, Monitor], Run],
+    options: Options,
+    work: Work,
     warm: Iterate | None,
 ) -> Iterate | None:
     """Any failure is left for the run on the whole problem to find, and to name the parts of."""
@@ -41,9 +42,11 @@ def presolved_start(
                 point = small.forward(reduced, warm.point)
                 warm = Iterate(point, 0 * point, 0 * point)
             with monitor.branch() as inner:
-                verdict, pair = make_run(evaluator.fresh(reduced), inner).execute(warm)
+                verdict, pair = Run(evaluator.fresh(reduced), options, work, inner, None).execute(
+                    warm
+                )
             monitor.interrupted = verdict.status is Status.INTERRUPTED
-            if verdict.status not in USEFUL:
+            if verdict.status not in USEFUL or (inner.gave_up and not inner.answers.held):
                 return None
             z = pair.point[: reduced.primal]
             multipliers = reduced.multipliers(pair.point, pair.normal)

@@ -87,24 +87,8 @@ class Session:
                 verdict, pair, self._last, backend = solved(held), held.pair, last, last.backend
                 monitor.history.append(Iteration(0, pair.residual, 0.0, math.nan, "start", 0.0))
             else:
-                auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
-
-                def make_run(evaluator: Evaluator, monitor: Monitor) -> Run:
-                    return Run(evaluator, options, work, monitor, auxiliary)
-
-                run, start = make_run(evaluator, monitor), last.pair if last else None
-                wanted = self._diagnose and (not last or last.presolved)
-                if small := reductions(lifted, options) if wanted else None:
-                    work.log(f"Presolve has removed {small}. What is left:")
-                    start = presolved_start(small, evaluator, monitor, make_run, start) or start
-                verdict, pair = run.execute(start, last.scaling if last else None)
-                lifted = run.evaluator.lifted
-                if model.irregular and verdict.status in (Status.STALLED, Status.NOT_MONOTONE):
-                    verdict = _linear_contradiction(model, options, work) or verdict
-                held, backend = monitor.answers.held, run.backend.name
-                if verdict.status is Status.SOLVED:
-                    factors = monitor.answers.refinement if options.are_plain() else None
-                    self._last = WarmStart(pair, run.stage.scaling, backend, factors, bool(small))
+                run, verdict, pair = self._run(evaluator, monitor, options, last)
+                held, backend, lifted = monitor.answers.held, run.backend.name, run.evaluator.lifted
         stats, success = evaluator.stats, verdict.status is Status.SOLVED
         stats.factorisations, stats.inner_iterations = work.factorisations, work.inner_iterations
         stats.total_seconds = time.perf_counter() - started
@@ -126,6 +110,25 @@ class Session:
         scaling = self._last.scaling if self._last and options.method.adapts else None
         marginals = lifted.marginals(pair, success)
         return Outcome(result, pair, multipliers, marginals, lifted, scaling, work.cache, error)
+
+    def _run(
+        self, evaluator: Evaluator, monitor: Monitor, options: Options, last: WarmStart | None
+    ) -> tuple[Run, Verdict, Iterate]:
+        """Presolve, run the method, and keep what the next solve can use."""
+        work, lifted = self._work, evaluator.lifted
+        auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
+        run, start = Run(evaluator, options, work, monitor, auxiliary), last.pair if last else None
+        wanted = self._diagnose and (not last or last.presolved)
+        if small := reductions(lifted, options) if wanted else None:
+            work.log(f"Presolve has removed {small}. What is left:")
+            start = presolved_start(small, evaluator, monitor, options, work, start) or start
+        verdict, pair = run.execute(start, last.scaling if last else None)
+        if verdict.status is Status.SOLVED:
+            factors = monitor.answers.refinement if options.are_plain() else None
+            self._last = WarmStart(pair, run.stage.scaling, run.backend.name, factors, bool(small))
+        elif lifted.model.irregular and verdict.status in (Status.STALLED, Status.NOT_MONOTONE):
+            verdict = _linear_contradiction(lifted.model, options, work) or verdict
+        return run, verdict, pair
 
 
 def _linear_contradiction(model: Model, options: Options, work: Work) -> Verdict | None:

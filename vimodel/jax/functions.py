@@ -92,4 +92,4 @@ class _Function:
         return push, pull
 
     def _array(self, x: Vector) -> np.ndarray:
-        return np.asarray(x, jax.dtypes.canonicalize_dtype(self._dtype))
+        return np.asarray(x, jnp.result_type(self._dtype))

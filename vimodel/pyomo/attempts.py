@@ -26,7 +26,7 @@ TURNS = 3
 # With an answer in hand, the search for a better one gets so many more solves than that took.
 SPARE_SOLVES = 100
 LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
-ENDS = *LIMITS, Status.INTERRUPTED
+ENDS = Status.TIME_LIMIT, Status.INTERRUPTED
 
 
 class Answer(NamedTuple):
@@ -66,7 +66,7 @@ class Attempts:
         """Solve until the equations hold, and so does all that is left out."""
         tol, trouble = self._options.tol, ""
         for _ in range(TURNS + 1):
-            outcome = self._run(system, most)
+            outcome = self._run(system, min(most, 2 * SPARE_SOLVES) if trouble else most)
             if trouble and outcome.result.status not in (Status.SOLVED, *ENDS):
                 break
             if (held := self._held_equations(system, outcome)).any():

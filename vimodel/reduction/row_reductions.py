@@ -91,6 +91,8 @@ class RowReductions:
         least, most = (self._others_sum(rows, ends) for ends in self._extremes(columns, data))
         low, high = np.sort([(rest[rows] - most) / data, (rest[rows] - least) / data], axis=0)
         free = (low >= self.lower[columns]) & (high <= self.upper[columns])
+        # Taking out a bounded variable that other rows share saves little, and can jam a barrier.
+        free &= (shared == 0) | (np.isinf(self.lower) & np.isinf(self.upper))[columns]
         good = np.flatnonzero(self.equal[rows] & (added <= 0) & (large | (shared == 0)) & free)
         good = good[np.argsort(added[good], kind="stable")]
         for key in (rows, columns):

@@ -78,10 +78,10 @@ def level_vector(matrix: Matrix, units: Vector | None) -> Vector:
 
 
 def narrow(matrix: Matrix, kind: type = np.float32) -> Matrix:
-    """A CSR matrix with the 32-bit indices that pyamg needs."""
+    """A copy of a CSR matrix, with the 32-bit indices that pyamg needs."""
     parts = (
-        matrix.data.astype(kind, copy=False),
-        matrix.indices.astype(np.int32, copy=False),
-        matrix.indptr.astype(np.int32, copy=False),
+        matrix.data.astype(kind),
+        matrix.indices.astype(np.int32),
+        matrix.indptr.astype(np.int32),
     )
     return sp.csr_array(parts, shape=matrix.shape)

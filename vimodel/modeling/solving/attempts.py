@@ -21,7 +21,6 @@ from ...reduction.scaled import ScaledProblem
 from ...reduction.units import units_at
 from ...result import Result, Stats, Status, join_runs
 from ...verdict.diagnosis import limit
-from ...verdict.terms import DIGITS
 from ..compiling.compiled import Compiled, compile_declaration
 
 # Statuses that a missing derivative can cause.
@@ -94,8 +93,7 @@ def _in_either_form(
         conic = compile_declaration(compiled.declaration, options.dense_limit, kinds)
         second = _attempt(conic, Session(), _after(best.result, options, 2 * BRIEF))
         best = _joined(best, second, second.result.status not in (*UNDECIDED, Status.TIME_LIMIT))
-    rough = best.outcome.pair.gap or 10.0 ** -(best.result._digits or math.inf) > DIGITS
-    if rough and best.result.success:  # the smooth form may add digits
+    if best.result.success:  # a cone can hide the error of its smallest entry, and an atom cannot
         start = compiled.start_at(best.outcome.pair.point)
         last = _attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
         return _joined(best, last, last.result.success)
