@@ -20,6 +20,7 @@ TEXTS = [
     "x[0] * (y[1:] + [1, 2]) >= 0",
     "sum(x**2) <= norm(y, 3)",
     "sum_squares(x - y) == exp(x[[0, 2]]) @ y[:2]",
+    "huber(x, 5) + geo_mean(y, [1, 3, 2]) + sum_largest(y, 2) <= 1000001",
     "(x + 1)**3 - x / (2 * y)",
 ]
 
@@ -83,6 +84,14 @@ def test_slips_get_their_remedy():
             slip()
 
 
+def test_a_constraint_that_is_not_to_blame_is_not_named():
+    a, b = cp.Variable(name="a", nonneg=True), cp.Variable(name="b", nonneg=True)
+    rules = [a + b <= 1e7, a + b >= 900, a + 2 * b <= 800, a - b <= 5000]
+    with pytest.warns(vi.ConvergenceWarning):
+        message = vi.Problem({a: a - 1, b: b}, rules).solve().message
+    assert [k for k in range(4) if f"constraints[{k}]" in message] == [1, 2]
+
+
 def test_labels_reach_the_result_and_its_messages():
     start = pd.Series(0.0, ["wheat", "<rye>"])
     result = vi.solve(lambda x: x - [2, -1], start, vi.sets.Orthant())
@@ -103,6 +112,8 @@ def test_a_table_of_a_models_variables():
     result = vi.Problem({x: x - [1, 2, 3], price: price - 7}).solve()
     assert result.to_frame(x)["value"].tolist() == pytest.approx([1, 2, 3])
     assert result.to_frame().index.tolist() == ["x[0]", "x[1]", "x[2]", "price"]
+    cap = x <= 2
+    assert vi.Problem({x: x - 3}, [cap]).solve().to_frame(cap)["dual value"].tolist() == [1, 1, 1]
     assert result.to_frame()["error"].max() < 1e-12
 
 

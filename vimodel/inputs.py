@@ -34,7 +34,7 @@ def real_array(data: Any, name: str) -> Vector:
         if array.dtype.kind in "cSU":
             raise TypeError(f"its type is {array.dtype}")
         return np.array(array, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
+    except (RuntimeError, TypeError, ValueError) as error:  # the first from a tensor in training
         raise ModelError(f"{name} must be an array of real numbers: {error}") from error
 
 

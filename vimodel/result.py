@@ -158,7 +158,7 @@ class Result(Stored):
     def __getitem__(self, key: Any) -> Any:
         """The value of a CVXPY variable in this result, or the dual value of a constraint."""
         if getattr(key, "id", None) not in self._values:
-            raise KeyError(f"{key} is not a variable or a constraint of the solved problem")
+            raise KeyError(f"{_shown(key)} is not a variable or a constraint of the solved problem")
         return self._values[key.id]
 
     def marginal(self, variable: Any = None) -> Vector:
@@ -171,7 +171,7 @@ class Result(Stored):
         if variable is None:
             return self._marginal.copy()
         if getattr(variable, "id", None) not in self._marginals:
-            raise KeyError(f"{variable} is not a variable of the solved problem")
+            raise KeyError(f"{_shown(variable)} is not a variable of the solved problem")
         return self._marginals[variable.id].copy()
 
     def error(self, variable: Any = None) -> Vector:
@@ -183,14 +183,14 @@ class Result(Stored):
         if variable is None:
             return np.full(np.shape(self.x), np.nan) if self._error is None else self._error.copy()
         if getattr(variable, "id", None) not in self._values or hasattr(variable, "dual_value"):
-            raise KeyError(f"{variable} is not a variable of the solved problem")
+            raise KeyError(f"{_shown(variable)} is not a variable of the solved problem")
         return np.array(self._errors.get(variable.id, np.full(variable.shape, np.nan)))
 
     def to_frame(self, variable: Any = None) -> Any:
         """A pandas table of each entry's value, marginal and error.
 
         It has a row for each entry of one CVXPY variable, or else of all variables, or of ``x``.
-        Labels of pandas objects that were given to ``vi.solve`` are its index.
+        For a constraint it has the dual values. Labels that were given to ``vi.solve`` index it.
         """
         import pandas as pd
 
@@ -203,6 +203,9 @@ class Result(Stored):
             index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else pd.Index(*axes or [[0]])
             return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
+        if hasattr(variable, "dual_value"):
+            duals = self[variable] if isinstance(self[variable], list) else [self[variable]]
+            return pd.DataFrame({"dual value": np.concatenate(duals, axis=None)})
         if variable is not None:
             self.error(variable)  # which refuses what is no variable of this result
             return table(variable.id)
@@ -235,8 +238,8 @@ class Result(Stored):
             ]
             return rows + [("...", f"and {self.x.size - ITEMS} more")] * (self.x.size > ITEMS)
         for name, value in named[:8] or [("x", self.x)]:
-            text = np.array2string(np.ravel(value), 1000, 6, threshold=8, edgeitems=3)
-            rows.append((name, text))
+            text = np.array2string(np.atleast_1d(value), 1000, 6, threshold=8, edgeitems=3)
+            rows.append((name, " ".join(text.split("\n "))))
         return rows
 
     def __repr__(self) -> str:
@@ -250,6 +253,10 @@ class Result(Stored):
             for label, text in self._table()
         )
         return f"<table>{rows}</table>"
+
+
+def _shown(key: Any) -> str:
+    return f"Pass the object, not its name: {key!r}" if isinstance(key, str) else str(key)
 
 
 def join_runs(first: Result, second: Result, into: Result) -> None:

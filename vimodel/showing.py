@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 # A list shows so many items, and an array so many numbers.
 ITEMS, NUMBERS = 12, 6
@@ -36,9 +37,11 @@ def numbers(value: Any) -> str:
     shape = np.shape(value)
     if np.prod(shape) > NUMBERS:
         return f"<{'x'.join(map(str, shape))} {'matrix' if len(shape) == 2 else 'numbers'}>"
+    if isinstance(value, LinearOperator):
+        return "<operator>"
     array = value.toarray() if sp.issparse(value) else np.asarray(value)
     if not shape:
-        return f"{array.item():g}"
+        return f"{array.item():.10g}"
     return f"[{', '.join(map(numbers, np.asarray(array)))}]"
 
 

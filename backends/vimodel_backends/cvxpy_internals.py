@@ -165,6 +165,13 @@ def index_key(node: Any) -> Any:
     return node._orig_key if is_kind(node, "index") else node.key
 
 
+def shown_settings(node: Any) -> list[Any]:
+    """The numbers or expressions that follow an atom's arguments in its call."""
+    if is_kind(node, "GeoMean"):
+        return [np.array(node.p, float)] * (len(set(node.p)) > 1)
+    return [vars(node)[name] for name in ("M", "k") if name in vars(node)]
+
+
 def huber_limit(node: Any) -> Any:
     """The M of a Huber function, as an expression."""
     return node.M

@@ -35,6 +35,7 @@ from .session import Outcome, Session
 
 # A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
 NEGLIGIBLE = 1e-6
+ONE_SIDED_ADVICE = " Use derivative() for a direction."
 
 
 class Linearised:

@@ -78,7 +78,10 @@ class _Function:
         self._args, self._dtype = args, dtype
 
     def value(self, x: Vector) -> Any:
-        found = np.asarray(self._value(point := self._array(x), *self._args))
+        found = self._value(point := self._array(x), *self._args)
+        if isinstance(found, jax.core.Tracer):
+            raise ModelError("fun uses a value that JAX is tracing. Pass that value in args.")
+        found = np.asarray(found)
         return found.astype(np.float32) if point.dtype == np.float32 else found
 
     def matrix(self, x: Vector) -> Vector:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from ..layers.batches import batch_shape
+from ..layers.stored import StoredLayer
 from ..options import Keywords
-from ..storing import Stored
 from .callbacks import attached, floating, solved
 
 
-class Layer(Stored):
+class Layer(StoredLayer):
     """The answer of a ``vi.Problem``, ``Game`` or ``Saddle``, as a function of its ``parameters``.
 
     A call takes an array for each, and returns a tuple with one for each of ``variables``, among
@@ -39,15 +39,3 @@ class Layer(Stored):
         ]
         *answers, state = solved(core, moved, dtype)
         return tuple(attached(core, moved, moved, state, answers))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in super().__getstate__().items() if name != "_core"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._build()
-
-    def _build(self) -> None:
-        from ..layers.models import ModelBatches  # which loads CVXPY
-
-        self._core = ModelBatches(*self._declared)

@@ -15,6 +15,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
+from ..driver.linearised import ONE_SIDED_ADVICE
 from ..driver.session import Outcome
 from ..errors import ConvergenceWarning, ModelError
 from ..iterate import Iterate
@@ -86,14 +87,14 @@ class Batched(ABC):
                 try:
                     parts = call([np.asarray(array[index]) for array in arrays])
                 except ModelError as error:
-                    raise ModelError(f"{_member(index)}: {error}") from None
+                    raise ModelError(f"{_member(index)}{error}") from None
                 for whole, part, shape in zip(found, parts, results, strict=True):
                     whole[index] = np.reshape(part, shape)
                 if self._doubts:
-                    doubted[index] = " ".join(self._doubts)
+                    doubted[index] = " ".join(self._doubts).replace(ONE_SIDED_ADVICE, "")
         for index, doubt in list(doubted.items())[:1]:
             others = f" {len(doubted) - 1} more of {math.prod(lead)} have such doubts."
-            message = f"{_member(index)}: {doubt}{others * (len(doubted) > 1)}"
+            message = f"{_member(index)}{doubt}{others * (len(doubted) > 1)}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return found
 
@@ -116,7 +117,7 @@ def require_solved(result: Result) -> None:
     if result.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     if not result.success:
-        raise ModelError(f"It was not solved. Its status is {result.status}: {result.message}")
+        raise ModelError(f"The status is {result.status}: {result.message}")
 
 
 def batch_shape(shapes: list[Shape], own: list[Shape], names: list[str]) -> Shape:
@@ -140,4 +141,4 @@ def batch_shape(shapes: list[Shape], own: list[Shape], names: list[str]) -> Shap
 
 
 def _member(index: Shape) -> str:
-    return f"Member {', '.join(map(str, index))} of the batch" if index else "This problem"
+    return f"Member {', '.join(map(str, index))} of the batch: " if index else ""

@@ -33,9 +33,7 @@ class ModelBatches(Batched):
         self, problem: Any, parameters: Any, outputs: Any, options: Mapping[str, Any]
     ) -> None:
         if not isinstance(problem, Problem):
-            raise ModelError(
-                f"A layer needs a vi.Problem, Game or Saddle, not {type(problem).__name__}."
-            )
+            raise ModelError(f"A layer needs a vi.Problem, Game or Saddle, not {type(problem)}.")
         self._problem, self._options = problem, Options.parse(options)
         self._parameters, self._outputs = _listed(parameters), _listed(outputs)
         self._names = problem._name_leaves()

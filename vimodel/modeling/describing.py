@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..operators import Affine, Operator
-from ..showing import ITEMS, called, numbers, some
+from ..operators import Operator
+from ..showing import ITEMS, numbers, some
 from .expressions.algebra import algebra
 from .expressions.naming import name_of
 
@@ -33,11 +33,7 @@ def operators(heading: str, pairs: list[tuple[Any, Any]]) -> list[str]:
 
     def line(pair: tuple[Any, Any]) -> list[str]:
         leaf, part = pair
-        if isinstance(part, Affine):
-            return [f"{variable(leaf)}: {numbers(part.M)} @ {name_of(leaf)} + {numbers(part.q)}"]
-        text = (
-            f"{called(part.fun)}({name_of(leaf)})" if isinstance(part, Operator) else algebra(part)
-        )
+        text = part._applied(name_of(leaf)) if isinstance(part, Operator) else algebra(part)
         return [f"{variable(leaf)}: {text}"]
 
     return [heading, *some(pairs, line)] * bool(pairs)

@@ -189,7 +189,9 @@ class Problem(Shown, Stored):
 
     def _described(self) -> list[str]:
         written = self._written
-        lines = describing.operators("Problem, with variable: operator", written["operators"])
+        lines = describing.operators(
+            "Problem, each variable with its operator", written["operators"]
+        )
         if written["penalty"] is not None:
             lines += ["penalty", f"  {algebra(written['penalty'])}"]
         return lines + describing.constraints("subject to", written["constraints"])

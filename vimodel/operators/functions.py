@@ -15,12 +15,13 @@ from .. import inputs, labels
 from ..errors import ModelError
 from ..reduction.domain_errors import DomainErrors, Undefined
 from ..reduction.model import Differencing
+from ..showing import Shown, called, numbers
 from ..storing import Stored
 from .differences import careful_jacobian, directional_jacobian
 from .sparse_differences import SparseDifferences
 
 
-class Operator(Stored):
+class Operator(Shown, Stored):
     """A Python function ``fun(x)`` with the shape of x, and optionally its Jacobian ``jac(x)``.
 
     The Jacobian is an array, a sparse matrix or a ``LinearOperator``, over the entries of x in
@@ -49,6 +50,12 @@ class Operator(Stored):
     def __call__(self, x: Any) -> Any:
         return self.fun(x)
 
+    def _applied(self, name: str) -> str:
+        return f"{called(self.fun)}({name})"
+
+    def _lines(self) -> list[str]:
+        return [f"F(x) = {self._applied('x')}"]
+
 
 class Affine(Operator):
     """F(x) = M x + q, for an array, a sparse matrix or a ``LinearOperator`` M.
@@ -69,6 +76,9 @@ class Affine(Operator):
         self.q = np.broadcast_to(offset.ravel(), rows)
         super().__init__(self._value, self._jacobian)
         self._labels = labels.agreeing(sum(labels.of_matrix(M, "M"), []) + labels.of_array(q, "q"))
+
+    def _applied(self, name: str) -> str:
+        return f"{numbers(self.M)} @ {name} + {numbers(self.q)}"
 
     def _value(self, x: Any) -> Vector:
         return (times(self.M, np.ravel(x)) + self.q).reshape(np.shape(x))

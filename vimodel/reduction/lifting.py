@@ -233,7 +233,7 @@ class Lifted:
         for cone in self.region.cones:
             for indices in cone.indices[(cone.indices == entry).any(axis=1)]:
                 return f"the {cone.kind} set that holds {self.name(int(indices[0]))}"
-        return f"the bound {self.name(entry)} {'<=' if side > 0 else '>='} {limit:g}"
+        return f"the bound {self.name(entry)} {'<=' if side > 0 else '>='} {limit:.10g}"
 
     @cached_property
     def _smooth_places(self) -> list[slice]:

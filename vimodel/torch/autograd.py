@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..errors import ModelError
+from ..inputs import real_array
 from ..layers.batches import SECOND_ORDER, Arrays, Batched
 
 
@@ -19,7 +20,7 @@ def as_array(tensor: torch.Tensor) -> np.ndarray:
 def as_tensors(values: Any) -> tuple[list[torch.Tensor], torch.dtype, torch.device]:
     """Tensors, and the type and the device that the caller's own tensors ask for."""
     own = [value for value in values if torch.is_tensor(value)]
-    tensors = [v if torch.is_tensor(v) else torch.tensor(np.asarray(v)) for v in values]
+    tensors = [v if torch.is_tensor(v) else torch.tensor(real_array(v, "A value")) for v in values]
     if any(tensor.is_complex() for tensor in tensors):
         raise ModelError("The values must be real, but one is complex.")
     kinds = [tensor.dtype for tensor in own or tensors if tensor.is_floating_point()]

@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import torch
 
 from ..layers.batches import batch_shape
+from ..layers.stored import StoredLayer
 from ..options import Keywords
-from ..storing import Stored
 from .autograd import Attach, Call, as_tensors
 
 
-class Layer(Stored, torch.nn.Module):
+class Layer(StoredLayer, torch.nn.Module):
     """The answer of a ``vi.Problem``, ``Game`` or ``Saddle``, as a function of its ``parameters``.
 
     A call takes a tensor for each, and returns a tuple with one for each of ``variables``, among
@@ -38,15 +38,3 @@ class Layer(Stored, torch.nn.Module):
         *answers, state = Call.apply(core.solve, *given)
         found = Attach.apply(core, *moved, *given, state, *answers)
         return tuple(answer.to(device, dtype) for answer in found)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in super().__getstate__().items() if name != "_core"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._build()
-
-    def _build(self) -> None:
-        from ..layers.models import ModelBatches  # which loads CVXPY
-
-        self._core = ModelBatches(*self._declared)

@@ -12,6 +12,7 @@ from ..options import Options
 from ..reduction.lifting import Lifted
 from ..result import Status
 from .certificate import Certificate
+from .culprits import irreducible
 from .rays import Ray
 from .terms import DIGITS
 
@@ -80,11 +81,11 @@ def not_monotone(lifted: Lifted, direction: Vector, proof: str) -> Verdict:
 def unbounded(lifted: Lifted, found: Ray, proviso: str) -> Verdict:
     """The verdict on a checked ray."""
     if found.of_constraints:
-        return contradiction(_constraint_names(lifted, found.weights))
+        return contradiction(_constraint_names(lifted, irreducible(lifted, found.weights)))
     ray, weights = found.weights, found.weights * ~lifted.in_x
     involved = largest(weights) > SIGNIFICANT * largest(ray)
     constraints = f" The ray involves {listed(_constraint_names(lifted, weights))}." * involved
-    advice = "Add a bound, or check the signs in F."
+    advice = "Add a bound, or check the signs in F or in the costs."
     if _are_equations(lifted, ray):
         advice = "These rows are plain equations that cannot all hold. Check them, or add a bound."
     return Verdict(

@@ -95,6 +95,8 @@ class _Writer:
     def _call(self, node: Any) -> str:
         name = next((CALLED[k] for k in internals.kinds(node) if k in CALLED), type(node).__name__)
         args, settings = internals.arguments(node), []
+        for part in internals.shown_settings(node):
+            settings.append(self.write(part)[0] if hasattr(part, "args") else numbers(part))
         if (
             is_kind(node, "quad_over_lin")
             and isinstance(args[1], cp.Constant)
@@ -104,7 +106,7 @@ class _Writer:
         if is_kind(node, "Pnorm") and internals.exponent(node) != 2:
             settings.append(f"{internals.exponent(node):g}")
         if is_kind(node, "reshape"):
-            settings.append(str(node.shape))
+            settings.append(f"{node.shape}, order='{node.order}'")
         if isinstance(node, cp.Expression) and getattr(node, "axis", None) is not None:
             settings.append(f"axis={node.axis}")
         return f"{name}({', '.join(self._all(args) + settings)})"
