@@ -15,7 +15,8 @@ test: $(VENV)/test.stamp
 
 # The tests that need PyTorch and JAX. They have an environment of their own, with the site's tools.
 test-layers: $(FULL)/full.stamp
-	$(FULL)/bin/python -m pytest -n 2 -k "torch or jax or layers or learning"
+	$(FULL)/bin/python -m pytest -n 2 tests/layers tests/test_docs.py tests/test_printing.py \
+		-k "torch or jax or layers or learning"
 
 docs: $(FULL)/full.stamp
 	$(FULL)/bin/python docs/site/build.py

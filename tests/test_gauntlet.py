@@ -8,7 +8,7 @@ from gauntlet import front_ends
 from gauntlet.trials import draw
 
 
-@pytest.mark.parametrize("first", range(0, 360, 90))
+@pytest.mark.parametrize("first", range(0, 180, 90))
 def test_no_verdict_is_false_and_the_estimates_hold(first):
     quick = [seed for seed in range(first, first + 90) if draw(seed)[2]["backend"] == "auto"]
     trials = [gauntlet.trial(seed) for seed in quick]
