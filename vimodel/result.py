@@ -237,10 +237,10 @@ class Result(Stored):
                 (labels.entry("x", position, self._labels), f"{v:.6g}") for position, v in shown
             ]
             return rows + [("...", f"and {self.x.size - ITEMS} more")] * (self.x.size > ITEMS)
-        for name, value in named[:8] or [("x", self.x)]:
+        for name, value in named[:ITEMS] or [("x", self.x)]:
             text = np.array2string(np.atleast_1d(value), 1000, 6, threshold=8, edgeitems=3)
             rows.append((name, " ".join(text.split("\n "))))
-        return rows
+        return rows + [("...", f"and {len(named) - ITEMS} more")] * (len(named) > ITEMS)
 
     def __repr__(self) -> str:
         rows = self._table()

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
 
 import vimodel as vi
 from vimodel.driver import session
@@ -95,3 +96,11 @@ def test_routes_that_differ_in_nothing_have_a_multiplier_of_zero():
     demand = pairs @ y == rng.uniform(1, 30, 60)
     result = vi.Problem({y: detours.T @ (1 + ((500 + detours @ y) / 400) ** 4)}, [demand]).solve()
     assert result.success and not demand.dual_value[:20].any()
+
+
+@pytest.mark.parametrize("free", [True, False])
+def test_a_set_that_is_then_projected_on(free):
+    over = vi.sets.Product([(vi.sets.Simplex(), 3), (vi.sets.Box(1, 1), 2)])
+    F = vi.Affine(aslinearoperator(np.eye(5)) if free else np.eye(5), [-1, -1, 3, 0, 0])
+    result = vi.solve(F, np.zeros(5), over, backend="auto" if free else "tseng")
+    assert result.x == pytest.approx([0.5, 0.5, 0, 1, 1], abs=1e-6)

@@ -19,6 +19,8 @@ from .stage import Stage
 # An exact pair is refined if its residual is this share of its terms, in norm. The next must be
 # this many times nearer, or come after twice as long a wait.
 NEAR, NEARER = 1e-6, 30.0
+# A point whose residual is stuck is adrift once it has grown by this factor.
+ADRIFT = 30.0
 
 
 class Answers:
@@ -81,7 +83,7 @@ class Answers:
     def _keep(self, found: Certificate) -> None:
         if found.is_stuck:
             size = norm(found.pair.point)
-            self.is_adrift = size > NEARER * self._stuck_at
+            self.is_adrift = size > ADRIFT * self._stuck_at
             self._stuck_at = min(self._stuck_at, size)
         self.fault = found.fault or self.fault
         if found.passes and (held := self.held) and not found.final:

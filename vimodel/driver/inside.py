@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import Vector, all_finite, padded
 
 from ..reduction.lifting import Lifted
-from ..reduction.model import Model, PlainField, Rows
+from ..reduction.model import Model, Rows, distance_from
 from .ray_search import Solve
 
 # How far inside to aim, relative to how far outside the start is, and how often to linearise.
@@ -18,7 +17,6 @@ MARGINS, LINEARISATIONS = (1.0, 1e-3, 1e-6, 1e-9), 4
 def starts_inside(lifted: Lifted, start: Vector, solve: Solve) -> Iterator[Vector]:
     """The nearest points of the region at which the domain's tangents hold with a margin."""
     domain, size = lifted.model.domain, lifted.size
-    identity = sp.eye_array(size, format="csr")
     for margin in MARGINS if domain else ():
         point = lifted.region.project(start)
         for _ in range(LINEARISATIONS):
@@ -30,6 +28,7 @@ def starts_inside(lifted: Lifted, start: Vector, solve: Solve) -> Iterator[Vecto
             slopes.eliminate_zeros()
             offset = values - slopes @ point - margin * np.where(values, np.abs(values), 1.0)
             rows = Rows(-slopes, offset, np.zeros(values.size, bool))
-            distance = PlainField(True, point.__rsub__, lambda _: identity)
-            point = solve(Model(distance, point, lifted.region, rows), None).point[:size]
+            point = solve(Model(distance_from(point), point, lifted.region, rows), None).point[
+                :size
+            ]
             yield point

@@ -97,6 +97,7 @@ class Monitor:
         try:
             yield
         finally:
+            self.answers.begin()
             self.recent, self.answers.fault, spent = recent, fault, self.solves - solves
             self._earlier_solves, self._halved_at, self._setback_at = (n + spent for n in counts)
             self._record, self.decrease, self._patient_until = record, decrease, patient + spent

@@ -19,8 +19,6 @@ HALVINGS, PATIENCE = 3, 1
 
 def applies(stage: Stage) -> bool:
     """It needs a start of the user's, a box, and a backend that solves any linear system."""
-    if stage.lifted.model.choosers:  # for ``descent``, in place of these steps
-        return True
     region, boxed = stage.region, stage.lifted.primal == stage.lifted.size
     if stage.affine or region.cones or not (boxed and stage.exact and stage.may_factorise):
         return False

@@ -23,7 +23,8 @@ USEFUL = Status.SOLVED, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERR
 def reductions(lifted: Lifted, options: Options) -> Presolved | None:
     """There are none if a callback or a plot follows the steps, or the method is the paper's."""
     watched = options.callback or lifted.primal <= PATH_SIZE
-    return presolved(lifted) if options.method.adapts and not watched else None
+    projects = lifted.model.projected and options.backend and "projection" in options.backend.kinds
+    return presolved(lifted) if options.method.adapts and not (watched or projects) else None
 
 
 def presolved_start(

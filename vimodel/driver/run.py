@@ -85,6 +85,8 @@ class Run:
         if lifted.model.projected and "projection" in self.backend.kinds:
             lifted = Lifted(lifted.model.projected())
             self.evaluator = self.evaluator.fresh(lifted)
+        if warm and warm.point.size != lifted.size:  # it has the multipliers of another lifting
+            warm = scaling = None
         point = warm.point if warm else lifted.start()
         inside = starts_inside(lifted, point, self._auxiliary) if self._auxiliary else ()
         point, value = self.evaluator.finite_start(point, inside)
@@ -108,10 +110,9 @@ class Run:
         self.stage = self._stage_at(scaling, start, warm)
 
     def _stage_at(self, scaling: Scaling, start: Iterate, warm: bool = False) -> Stage:
-        stage = Stage(self.evaluator, scaling, self.backend, self._work, start, warm)
-        stage.reach = np.maximum(self._reach, scaling.units) / scaling.units
-        stage.is_scaled = self._options.method.adapts
-        return stage
+        reach = np.maximum(self._reach, scaling.units) / scaling.units
+        adapts = self._options.method.adapts
+        return Stage(self.evaluator, scaling, self.backend, self._work, start, warm, reach, adapts)
 
     def _iterate(self) -> Verdict | None:
         """Run the method, stage after stage. None means that the monitor holds an answer."""
@@ -119,7 +120,8 @@ class Run:
         first = self.stage if self._options.method.adapts and self._auxiliary else None
         passes = self._options.method.passes(self.stage)
         status = monitor.begin(self.stage)
-        if first and not status and not monitor.answers.held and opening.applies(first):
+        unsettled = not (status or monitor.answers.held)
+        if first and unsettled and (first.lifted.model.choosers or opening.applies(first)):
             status = Rescue(self.evaluator, monitor, self._stage_at).open(first, first.warm)
             status = status or (Status.SOLVED if monitor.answers.held else None)
         while status is None:

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from vimodel_backends.contract import Structure
 from vimodel_backends.errors import OutOfTime
@@ -22,7 +21,7 @@ from ..options import Options
 from ..printing import print_summary
 from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
-from ..reduction.model import Model, PlainField
+from ..reduction.model import Model, distance_from
 from ..reduction.scaling import Scaling
 from ..result import Iteration, Result, Stats, Status
 from ..verdict.diagnosis import Verdict, digits, solved
@@ -133,9 +132,9 @@ class Session:
 
 def _linear_contradiction(model: Model, options: Options, work: Work) -> Verdict | None:
     """Of a set that moves or is not convex, only the fixed linear part can be proved empty."""
-    identity = sp.eye_array(model.start.size, format="csr")
-    distance = PlainField(True, model.start.__rsub__, lambda _: identity)
-    linear = Model(distance, model.start, model.region, model.rows, name=model.name)
+    linear = Model(
+        distance_from(model.start), model.start, model.region, model.rows, name=model.name
+    )
     with contextlib.suppress(OutOfTime):
         limits = Options(time_limit=work.seconds_left(), dense_limit=options.dense_limit)
         result = Session().solve(linear, limits, np.copy).result

@@ -35,9 +35,6 @@ class Stage(ScaledProblem):
     that each unknown has had in the run.
     """
 
-    reach: Vector
-    is_scaled: bool
-
     def __init__(
         self,
         evaluator: Evaluator,
@@ -46,7 +43,10 @@ class Stage(ScaledProblem):
         work: Work,
         start: Iterate,
         warm: bool,
+        reach: Vector,
+        is_scaled: bool,
     ) -> None:
+        self.reach, self.is_scaled = reach, is_scaled
         super().__init__(evaluator, scaling, start.point)
         self.work, self.warm, self._backend = work, warm, backend
         point, value = self._first, start.value * scaling.weights

@@ -60,7 +60,7 @@ class WarmStart:
         if not (last and (earlier := last.correction) and lifted.affine) or lifted.region.cones:
             return None
         point, normal, face = self.pair.point, self.pair.normal, earlier.face
-        if lifted.jacobian(point, int) is not face.jacobian:
+        if lifted.jacobian(point, lambda: None) is not face.jacobian:
             return None
         bound = np.where(normal > 0, lifted.region.upper, lifted.region.lower)  # which may move
         pair = evaluator.pair(np.where((normal != 0) & np.isfinite(bound), bound, point), normal)

@@ -1,7 +1,7 @@
 """JAX functions as operators."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Unpack
 
 import jax
@@ -36,6 +36,8 @@ def solve(
     **options: Unpack[Keywords],
 ) -> jax.Array:
     """``vi.solve`` for ``fun(x, *args)``. The answer has derivatives by ``args``.
+
+    ``fun`` is compiled with ``jit``, so what it closes over is read only once.
 
     >>> root = lambda level: vimodel.jax.solve(lambda x, a: 2 * x - a, 0.0, args=(level,))
     >>> float(jax.grad(root)(3.0))
@@ -74,7 +76,9 @@ class _Function:
     def __init__(self, fun: Callable[..., Any], args: Any, dtype: Any) -> None:
         if not callable(fun):
             raise ModelError(f"fun must be a function, not {type(fun).__name__}.")
-        self._value, self._matrix, *self._products = _compiled(fun)
+        self._value, self._matrix, *self._products = _compiled(
+            fun if isinstance(fun, Hashable) else functools.partial(fun)
+        )
         self._args, self._dtype = args, dtype
 
     def value(self, x: Vector) -> Any:

@@ -87,7 +87,7 @@ class Batched(ABC):
                 try:
                     parts = call([np.asarray(array[index]) for array in arrays])
                 except ModelError as error:
-                    raise ModelError(f"{_member(index)}{error}") from None
+                    raise ModelError(f"{_member(index)}{error}") from error
                 for whole, part, shape in zip(found, parts, results, strict=True):
                     whole[index] = np.reshape(part, shape)
                 if self._doubts:

@@ -39,7 +39,9 @@ def variable_list(given: Any, name: str) -> list[Any]:
     for variable in variables:
         if not isinstance(variable, cp.Variable):
             shown = quoted(variable) if isinstance(variable, cp.Expression) else repr(variable)
-            order = " Write {variable: operator}, for a whole variable." * (name == "The keys")
+            order = " Write {variable: operator}, for a whole variable." * isinstance(
+                given, Mapping
+            )
             raise ModelError(
                 f"{name} must be whole CVXPY variables, and {shown} is not one.{order}"
             )

@@ -126,7 +126,7 @@ class Game(Problem):
         self, constraints: list[tuple[Any, str]], conditions: Mapping[Any, Any], nlp: bool
     ) -> None:
         distinct = {id(constraint): (constraint, where) for constraint, where in constraints}
-        unowned = declaring.variable_list(list(conditions), "The keys of conditions")
+        unowned = declaring.variable_list(conditions, "The keys of conditions")
         variables = _owned_variables(self.players, unowned)
         pairs, operated = declaring.paired(conditions)
         costs = [(player.cost, f"the cost of {readable(player.name)}") for player in self.players]

@@ -61,7 +61,7 @@ class Problem(Shown, Stored):
         if not isinstance(operators, Mapping) or not operators:
             advice = declaring.advice_on_operators(operators, constraints)
             raise ModelError(f"The first argument must be a dict such as {{x: M @ x + q}}.{advice}")
-        variables = declaring.variable_list(list(operators), "The keys")
+        variables = declaring.variable_list(operators, "The keys")
         current().listed(variables)
         pairs, operated = declaring.paired(operators)
         if names := declaring.strangers([part for part, _ in operated], variables):

@@ -24,6 +24,8 @@ Function = Callable[[Vector], Vector]
 RESOLUTION, LONGER, LENGTHENINGS = 0.7, 1e3, 3
 # Below this size of x, steps are stretched until two in a row give slopes that agree this well.
 SMALL, STRETCHES, SETTLED = 1e-2, 100.0 ** np.arange(9), 1e-4
+# Two Jacobians may be extrapolated if they differ by this share.
+AGREED = 1e-2
 # The fourth-order central formula is exact to about 1e-12 at this step.
 CENTRAL_STEP = 2e-4
 
@@ -142,7 +144,7 @@ def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: in
     """
     near, far = (taken(factor * rounding ** (2 / 3)) for factor in (1, 4))
     images = near @ probe(size), far @ probe(size)
-    if type(near) is type(far) and largest(images[0] - images[1]) <= SMALL * largest(images[0]):
+    if type(near) is type(far) and largest(images[0] - images[1]) <= AGREED * largest(images[0]):
         return 2 * near - far
     return taken((LONGER * rounding) ** 2)
 

@@ -1,5 +1,6 @@
 """The solver that Pyomo's users see: its options, its results, and the loading of values."""
 
+import re
 import sys
 import time
 from collections.abc import Mapping
@@ -56,7 +57,7 @@ class Solver:
         return True
 
     def version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in metadata.version("vimodel").split(".")[:3])
+        return tuple(map(int, re.findall(r"\d+", metadata.version("vimodel"))[:3]))
 
     def executable(self) -> str:
         """The Python that runs the solves: there is no other program."""

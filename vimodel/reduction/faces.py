@@ -27,6 +27,8 @@ from .scaling import Scaling
 LOOSE, LOOSEST = 1e-2, 1e-1
 # A smaller part of a null vector than this is noise.
 FAINT = 1e-8
+# An entry leads a move along it if it has this share of the farthest entry's way to go.
+LEADING = 1e-2
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Face:
         """The pair's point, with some entries moved in those directions towards a target."""
         # Only the farthest entries lead, so that other directions and their bounds are left alone.
         offset = (pair.point - target) * (loose := among & (self.drift() > 0))
-        offset *= (far := np.abs(offset) / self.scaling.units) > LOOSE * far.max()
+        offset *= (far := np.abs(offset) / self.scaling.units) > LEADING * far.max()
         way = (self.pinned(offset) - offset) * loose
         # It ends where an unknown reaches its bound, or the force on a held one changes sign.
         point, held = pair.point, self.held

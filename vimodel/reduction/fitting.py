@@ -41,10 +41,10 @@ def fitted_factors(
     They also bring the ``forces`` times f, and the ``places`` over f, near one common size.
     """
     size = region.size
-    parts = [(_sampled(jacobian.base if isinstance(jacobian, LowRank) else jacobian), 0, 0, 1)]
+    parts = [(_sampled(jacobian.base if isinstance(jacobian, LowRank) else jacobian), 0, 1)]
     if isinstance(jacobian, LowRank):  # each term of low rank has a factor of its own
-        parts += [(jacobian.left, 0, size + 1, 1), (jacobian.right.T.tocsr(), 0, size + 1, -1)]
-    edges = [(row_indices(m), m.indices + column, sign, m.data) for m, _, column, sign in parts]
+        parts += [(jacobian.left, size + 1, 1), (jacobian.right.T.tocsr(), size + 1, -1)]
+    edges = [(row_indices(m), m.indices + column, sign, m.data) for m, column, sign in parts]
     everyone, common = np.arange(size), np.full(size, size)
     edges += [(everyone, common, -1, forces), *((everyone, common, 1, 1 / p) for p in places)]
     first, second, signs, numbers = (

@@ -23,7 +23,7 @@ class Differencing:
 
     lower: Vector
     upper: Vector
-    spend: Callable[[], object]
+    spend: Callable[[], object] = lambda: None
     careful: bool = False
 
     def part(self, entries: slice) -> "Differencing":
@@ -71,6 +71,12 @@ class PlainField:
 
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         return self.derivative(x)
+
+
+def distance_from(point: Vector) -> PlainField:
+    """The operator whose answer is the nearest point of a set."""
+    identity = sp.eye_array(point.size, format="csr")
+    return PlainField(True, point.__rsub__, lambda _: identity)
 
 
 class SmoothRows(Protocol):

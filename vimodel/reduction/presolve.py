@@ -112,11 +112,11 @@ def _links(whole: Lifted, found: RowReductions) -> tuple[Vector, Mask]:
     matrix = None
     if (model.operator.affine or model.terms) and (found.equal & found.alive).any():
         start = np.clip(model.start, found.lower, found.upper)
-        matrix = model.operator.jacobian(start, Differencing(found.lower, found.upper, int))
+        matrix = model.operator.jacobian(start, Differencing(found.lower, found.upper))
     if matrix is None or is_matrix_free(matrix):
         return np.full(size, 2.0 * size), np.ones(size, bool)
     own = (diagonal(matrix) != 0) | model.operator.curved
-    base = sp.csr_array(sparse_part(matrix) if isinstance(matrix, LowRank) else matrix)
+    base = sp.csr_array(sparse_part(matrix))
     links = np.diff(base.indptr) + np.bincount(base.indices, minlength=size)
     return links - 2.0 * (base.diagonal() != 0), own
 

@@ -106,7 +106,8 @@ class _ConvexSolver(Solver):
                     break
         if not answers:
             raise SubproblemError(f"{self._solver} gave no point ({outcome})")
-        return answers[-1]
+        errors = [subproblem.error(answer.point, answer.normal) for answer in answers]
+        return answers[-1 if answers[-1].accurate else int(np.argmin(errors))]
 
     def _finished(self, subproblem: Subproblem, point: Vector) -> Answer:
         """The finish from the solver's answer or, once that is the less accurate, from its last.

@@ -25,6 +25,8 @@ from ..compiling.compiled import Compiled, compile_declaration
 
 # Statuses that a missing derivative can cause.
 UNDECIDED = (Status.STALLED, Status.NOT_MONOTONE, Status.ITERATION_LIMIT)
+# Those of a further run that take the place of an answer.
+SETTLED = (Status.SOLVED, Status.INTERRUPTED)
 # Nearly every run that needs no cones is over after so many solves.
 BRIEF = 100
 # A saddle is left at most so often, by this share of the point.
@@ -53,8 +55,7 @@ def best_attempt(
             break
         left = _after(best.result, options, 2 * BRIEF)
         again = _attempt(best.compiled, Session(), left, found[1])
-        ended = again.result.status is Status.INTERRUPTED
-        best = _joined(best, again, again.result.success or ended)
+        best = _joined(best, again, again.result.status in SETTLED)
     return best
 
 
@@ -96,7 +97,7 @@ def _in_either_form(
     if best.result.success:  # a cone can hide the error of its smallest entry, and an atom cannot
         start = compiled.start_at(best.outcome.pair.point)
         last = _attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
-        return _joined(best, last, last.result.success)
+        return _joined(best, last, last.result.status in SETTLED)
     if best.compiled is not compiled or not cut_short:
         return best
     resumed = None if rescuing else best.outcome.pair.point  # a rescue relies on the user's start

@@ -13,6 +13,7 @@ from vimodel_backends.linalg.matrices import LowRank, Matrix, Vector, probe, wit
 from ...autodiff.forms import Form, stack
 from ...autodiff.graph import Graph
 from ...autodiff.tape import Tape
+from ...driver.linearised import ONE_SIDED_ADVICE
 from ...errors import ModelError
 from ...verdict.terms import DIGITS
 from ..compiling.compiled import Compiled, entries_of
@@ -134,7 +135,7 @@ class Changes:
             elif found is not None and kinks and found.bent:
                 doubts.append(
                     f"The model has a kink at this value of {name_of(parameter)}, so this "
-                    "derivative does not hold on both sides. Use derivative() for a direction."
+                    f"derivative does not hold on both sides.{ONE_SIDED_ADVICE}"
                 )
         return doubts
 

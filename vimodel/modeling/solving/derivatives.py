@@ -15,7 +15,7 @@ from vimodel_backends.linalg.matrices import Indices, Vector, largest
 from vimodel_backends.work import check_dense
 
 from ... import inputs
-from ...driver.linearised import NEGLIGIBLE, Linearised
+from ...driver.linearised import NEGLIGIBLE, ONE_SIDED_ADVICE, Linearised
 from ...errors import ConvergenceWarning, ModelError
 from ...verdict.diagnosis import NAMED, listed
 from ..compiling.compiled import Compiled, entries_of
@@ -225,14 +225,14 @@ class Derivatives:
         if kinks := self._linearised.kinks(change[self._compiled.variables.size :] != 0):
             self.doubts.append(
                 f"There is a kink at {listed(kinks)}: it is active with a zero multiplier, so this "
-                "derivative may hold on one side only. Use derivative() for a direction."
+                f"derivative may hold on one side only.{ONE_SIDED_ADVICE}"
             )
         obstruction = self._linearised.obstruction(many)
         if abs(obstruction @ change) > NEGLIGIBLE * np.abs(obstruction) @ np.abs(change):
             place = self._place(int(np.argmax(np.abs(obstruction * change))))
             self.doubts.append(
                 f"The answer is degenerate at {place}, so it has a kink or a jump "
-                "here. Use derivative() for a direction."
+                f"here.{ONE_SIDED_ADVICE}"
             )
 
     def _place(self, entry: int) -> str:
