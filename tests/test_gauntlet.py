@@ -30,3 +30,7 @@ def test_it_catches_a_solver_that_lies(seed, monkeypatch):
 @pytest.mark.parametrize("seed", [12928, 13853, 14327, 14620])
 def test_a_far_origin_hides_no_constant_of_a_row_or_a_cone(seed):
     assert not gauntlet.trial(seed).false
+
+
+def test_huge_multipliers_of_repeated_rows_hide_no_force():
+    assert not gauntlet.trial(11660).false

@@ -14,7 +14,7 @@ from ..iterate import Iterate
 from ..reduction.evaluation import VANISHED, Evaluator
 from . import membership
 from .correction import Correction
-from .drift import stuck_forces
+from .drift import stuck_forces, swamped
 from .terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
 from .underflow import underflowed
 
@@ -75,7 +75,7 @@ def certify(correction: Correction) -> Certificate:
     )
     shares = np.divide(error, sizes, out=0 * error, where=error > 0) * (lifted.in_x | (not settled))
     slight = noise + (terms.share / GRADUAL if pair.gap else CANCELLED) * entries
-    if (stuck := stuck_forces(correction, slight, unseen)).any():
+    if (stuck := stuck_forces(correction, slight, unseen) + swamped(correction)).any():
         fault = _ill(terms, stuck, "no step removes the residual of {}")
     elif not largest(shares) <= FEWEST_DIGITS:
         fault = _ill(terms, shares, "{} has fewer than three right digits")

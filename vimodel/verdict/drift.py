@@ -51,3 +51,18 @@ def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vecto
     if terms.lifted.region.cones:
         proved &= force > misfit / 2
     return force * proved + (force + terms.noise) * adrift
+
+
+def swamped(correction: Correction) -> Vector:
+    """Residuals that would matter beside F itself, and pass only for the multipliers' rounding.
+
+    Multipliers of dependent rows can grow until their forces, which cancel, hide any F.
+    """
+    terms, face, pair = correction.terms, correction.face, correction.pair
+    in_x, loose = terms.lifted.in_x, face.drift() > 0
+    if face.is_dear or not ((loose & in_x).any() and (loose & ~in_x).any()):
+        return 0 * pair.force
+    weights = face.scaling.weights * (loose & in_x)
+    own = ((terms.constants + terms.of(pair.point * in_x)) * weights).max()
+    misfit = np.abs(pair.force) * weights
+    return misfit * (misfit > FEWEST_DIGITS * own) * (own > 0)
