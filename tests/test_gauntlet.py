@@ -34,3 +34,8 @@ def test_a_far_origin_hides_no_constant_of_a_row_or_a_cone(seed):
 
 def test_huge_multipliers_of_repeated_rows_hide_no_force():
     assert not gauntlet.trial(11660).false
+
+
+@pytest.mark.parametrize("seed", [3586, 12604, 13738, 22234, 26788])
+def test_a_small_ball_far_from_the_origin_gets_no_rough_answer(seed):
+    assert not gauntlet.trial(seed).false

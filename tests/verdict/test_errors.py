@@ -208,3 +208,19 @@ def test_a_stiff_chain_does_not_float_where_rounding_hides_its_weight(seed, heig
 def test_a_start_that_is_one_of_many_answers_is_kept():
     x = vi.solve(vi.Affine([[1, 1], [1, 1]], [-1, -1]), [1e4, 1 - 1e4]).x
     assert x == pytest.approx([1e4, 1 - 1e4])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_depot_on_a_map_beside_a_huge_budget(seed):
+    rng = np.random.default_rng(seed)
+    towns, weights = rng.normal(size=(7, 2)), rng.uniform(0.8, 1.2, 7)
+    origin, huge = 10 ** rng.uniform(3, 6), 10 ** rng.uniform(6, 12)
+    x, other = cp.Variable(2), cp.Variable()
+    haulage = sum(w * cp.norm(x - (town + origin)) for w, town in zip(weights, towns, strict=True))
+    budget = other + cp.sum(x) <= 3 * huge + 4 * origin
+    assert vi.Problem({x: 0, other: other - huge}, [budget], haulage).solve().success
+    depot = towns.mean(axis=0)
+    for _ in range(20_000):  # Weiszfeld's iteration
+        pulls = weights / (np.linalg.norm(towns - depot, axis=1) + 1e-15)
+        depot = pulls @ towns / pulls.sum()
+    assert np.abs(x.value - origin - depot).max() <= 1e-6

@@ -11,6 +11,7 @@ from vimodel_backends.face import RESTART
 from vimodel_backends.linalg.matrices import EPS, largest, norm, probe, times
 
 from ..iterate import Iterate
+from ..reduction.faces import Faces
 from ..verdict.certificate import AMPLE, Certificate, by_tolerance
 from ..verdict.terms import FEWEST_DIGITS, ROUNDINGS
 from .refinement import Refinement
@@ -63,19 +64,29 @@ class Answers:
         if distance > near or not (nearer or last_chance or self._waited > self._patience):
             return
         self._last, self._waited, self._patience = distance, 0, self._patience * (2 - nearer)
-        # In degenerate cones, no exact pair is as good as the iterate itself.
-        inside = bool(at.gap and stage.region.cones)
-        for pair in stage.snapped(at) if last_chance or not inside else ():
+        if at.gap and stage.region.cones:
+            if at is not self._judged or last_chance:
+                self._judged = at
+                self._in_cones(stage, stage.unscaled(at), last_chance)
+            return
+        for pair in stage.snapped(at):
             if largest(pair.force * stage.scaling.weights) <= near:
-                self._refine(stage, pair, last_chance)
+                self._refine(stage, stage.faces(pair, local=last_chance), pair, last_chance)
                 break
-        if inside and not self.is_final and at is not self._judged:
-            self._judged = at
-            self._refine(stage, stage.unscaled(at), False)
 
-    def _refine(self, stage: Stage, pair: Iterate, patient: bool) -> None:
+    def _in_cones(self, stage: Stage, pair: Iterate, last_chance: bool) -> None:
+        """In degenerate cones, no exact pair is as good as one with a gap, so that goes first.
+
+        The exact pair near it depends on the units, and a run's may be those of a larger part.
+        """
+        faces, held = stage.faces(pair, local=True), self.held
+        self._refine(stage, faces, pair, False)
+        if last_chance or (self.held and (not held or self.is_final)):
+            if exact := stage.evaluator.pair(*faces.exact(pair.point, pair.normal)):
+                self._refine(stage, faces, exact, True)
+
+    def _refine(self, stage: Stage, faces: Faces, pair: Iterate, patient: bool) -> None:
         with contextlib.suppress(SubproblemError):  # a face that cannot be solved proves nothing
-            faces = stage.faces(pair, local=patient or bool(pair.gap))
             self.refinement = Refinement(stage.evaluator, faces, pair, patient)
             if found := self.refinement.verdict():
                 self._keep(found)

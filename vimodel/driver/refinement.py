@@ -134,8 +134,7 @@ class Refinement:
             point = np.where(region.upper - point <= near, region.upper, point)
         if region.cones:
             pushed = -(pair.value + times(self._jacobian, step)) * region.in_cones
-            point, normal = self._scaling.region(region).pair(point / units, pushed * weights)
-            point, normal = point * units, normal / weights
+            point, normal = self.faces.exact(point, pushed)
         noise = ROUNDINGS * largest(correction.terms.noise * weights)
         return self._move(self._evaluator.pair(point, normal), self._ceiling + noise, stopped)
 

@@ -102,6 +102,12 @@ class Faces:
     preconditioner: Product | None
     work: Work
 
+    def exact(self, point: Vector, normal: Vector) -> tuple[Vector, Vector]:
+        """The exact pair that is nearest in these units."""
+        units, weights = self.scaling.units, self.scaling.weights
+        point, normal = self.scaling.region(self.region).pair(point / units, normal * weights)
+        return point * units, normal / weights
+
     def at(self, pair: Iterate, jacobian: Matrix, held: Mask) -> Face:
         """The face of a pair on which bounds hold these unknowns."""
         scaling, region = self.scaling, self.scaling.region(self.region)

@@ -153,6 +153,12 @@ def _is_small(terms: Terms, noise: Vector, sizes: Vector, entries: Vector) -> Ma
     if region.cones:  # a cone shares its terms, but must not lose sight of a radius among them
         is_constant = (np.abs(pair.value) == terms.constants) & (pair.value != 0)
         small &= ~is_constant | (misfit <= VISIBLE * terms.constants + noise)
+    if not pair.gap:
+        return small
+    gaps, surplus = region.gaps(pair.point, pair.normal), 0.0
+    # That work grows with the distance from the origin, but the sizes of the cones do not.
+    visible = region.level(np.abs(pair.point)) * region.level(VISIBLE * np.abs(pair.normal) + noise)
     for own in (cone.indices for cone in region.cones):
         work[own] = work[own].sum(axis=1, keepdims=True)
-    return small & (not pair.gap or region.gaps(pair.point, pair.normal) <= terms.share * work)
+        surplus += (gaps - visible)[own[:, 0]].sum()
+    return small & (gaps <= terms.share * work) & (surplus <= 0)

@@ -171,7 +171,9 @@ class _InteriorSolver(Solver):
         dense = isinstance(subproblem.jacobian, np.ndarray) and size > SMALL_ORDER
         if dense and gap <= self._gamble_gap and not self._path.cones:
             return gap <= self._finish_gap or (1 - self._active().sum() / size) ** 3 <= CHEAP_FINISH
-        return gap <= self._finish_gap
+        # In cones, rounding can jam the barrier before it gets there. Half of that fall must do.
+        jammed = bool(self._path.cones) and gap > self._before.gap() / 2
+        return gap <= self._finish_gap / (NEXT_FINISH**0.5 if jammed else 1.0)
 
     def _active(self) -> Mask:
         """The bounds whose slack fell faster than their dual in the last step.
