@@ -16,7 +16,7 @@ import scipy.sparse as sp
 import vimodel as vi
 from planted import monotone_matrix
 from vimodel_backends.forks import has_lost_threads
-from vimodel_backends.linalg import supernodal
+from vimodel_backends.linalg import superlu, supernodal
 
 BACKENDS = ["linear", "interior", "clarabel", "osqp", "scs", "tseng"]
 
@@ -133,3 +133,29 @@ def test_options_of_cvxpy_itself(solver, options):
 def test_a_misspelt_option_is_named(solver):
     with pytest.raises((TypeError, ValueError), match="max_itr"):
         planted(solver)[0].solve(backend=vi.backends.Cvxpy(solver, {"max_itr": 3}))
+
+
+def test_a_singular_matrix_never_reaches_the_lu_that_it_can_crash(monkeypatch):
+    singular = []
+
+    def watched(name, routine):
+        def run(*arguments, **keywords):
+            try:
+                return routine(*arguments, **keywords)
+            except RuntimeError:
+                singular.append(name)
+                raise
+
+        return run
+
+    for name in ("splu", "spilu"):
+        monkeypatch.setattr(superlu, name, watched(name, getattr(superlu, name)))
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        A = sp.csr_array(rng.choice([-1.0, 1.0], (80, 300)) * (rng.random((80, 300)) < 0.02))
+        A, skew = sp.vstack([A, A[:40]]), sp.eye_array(300, k=7) * (rng.random(300) < 0.2)
+        M, x = sp.csr_array(skew - skew.T), rng.random(300)
+        F = vi.Affine(M, A.T @ rng.normal(size=120) - M @ x)
+        result = vi.solve(F, 0 * x, vi.sets.Polyhedron(A_eq=A, b_eq=A @ x))
+        assert result.success and np.allclose(A @ result.x, A @ x)
+    assert set(singular) == {"spilu"}

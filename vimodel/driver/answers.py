@@ -81,9 +81,9 @@ class Answers:
         """
         faces, held = stage.faces(pair, local=True), self.held
         self._refine(stage, faces, pair, False)
-        if last_chance or (self.held and (not held or self.is_final)):
-            if exact := stage.evaluator.pair(*faces.exact(pair.point, pair.normal)):
-                self._refine(stage, faces, exact, True)
+        due = last_chance or (self.held and (not held or self.is_final))
+        if due and (exact := stage.evaluator.pair(*faces.exact(pair.point, pair.normal))):
+            self._refine(stage, faces, exact, True)
 
     def _refine(self, stage: Stage, faces: Faces, pair: Iterate, patient: bool) -> None:
         with contextlib.suppress(SubproblemError):  # a face that cannot be solved proves nothing

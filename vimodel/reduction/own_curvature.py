@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
-from scipy.sparse.linalg import splu
 
 from vimodel_backends.cones import Cone
 from vimodel_backends.linalg.matrices import (
@@ -27,7 +26,7 @@ from vimodel_backends.linalg.matrices import (
     stored_entries,
     to_dense,
 )
-from vimodel_backends.linalg.sparse import DIAGONAL_PIVOTS
+from vimodel_backends.linalg.superlu import DIAGONAL_PIVOTS, lu
 from vimodel_backends.memory import check_memory
 
 from ..iterate import Iterate
@@ -106,7 +105,7 @@ def _definite_solve(matrix: Matrix, shift: float) -> Callable[[Vector], Vector] 
             factors = cho_factor(matrix + shift * np.eye(len(matrix)), check_finite=False)
             return lambda rhs: cho_solve(factors, rhs)
         total = sp.csc_array(matrix + shift * sp.eye_array(matrix.shape[0]))
-        found = splu(total, "MMD_AT_PLUS_A", **DIAGONAL_PIVOTS)
+        found = lu(total, "MMD_AT_PLUS_A", **DIAGONAL_PIVOTS)
     except (LinAlgError, RuntimeError):
         return None
     return found.solve if (found.U.diagonal() > 0).all() else None

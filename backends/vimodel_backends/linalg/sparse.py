@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import spilu
 
 from ..errors import SubproblemError, TooDense
 from ..memory import fits
@@ -16,9 +16,8 @@ from .curvature import Curvature
 from .fill import factor_entries
 from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
 from .planning import separator
+from .superlu import DIAGONAL_PIVOTS, lu
 
-# With a positive definite symmetric part, LU exists under any symmetric permutation.
-DIAGONAL_PIVOTS: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 # Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
 LONG_ROW = 10.0
 # SciPy's LU takes about so many bytes for each entry of its factors, as its arrays grow. Factors
@@ -57,7 +56,8 @@ class SparseFactoriser:
         if frozen.size:
             total = _decoupled(total, frozen)
         if self._analysis is None or pivot:
-            inverse = self._superlu(total, frozen.size > 0, pivot, work)
+            floor = np.append(curvature.diagonal, np.ones(order - size))[source]
+            inverse = self._superlu(total, floor, pivot, work)
         else:
             work.log("Factorising with the supernodal LU of the extra `fast`, as the fill is large")
             try:
@@ -82,17 +82,17 @@ class SparseFactoriser:
         return True
 
     def _superlu(
-        self, total: Matrix, thinned: bool, pivot: bool, work: Work
+        self, total: Matrix, floor: Vector, pivot: bool, work: Work
     ) -> Callable[[Vector], Vector]:
-        if thinned:
+        if floor.max() == np.inf:
             total = total.copy()
             total.eliminate_zeros()
         try:
             # relax=1: relaxed supernodes add up to 75% of fill on a minimum-degree ordering.
             factors = (
-                splu(total, "COLAMD", diag_pivot_thresh=0.1)
+                lu(total, "COLAMD", diag_pivot_thresh=0.1)
                 if pivot
-                else splu(total, "NATURAL", relax=1, panel_size=self._panel, **DIAGONAL_PIVOTS)
+                else lu(total, "NATURAL", floor, relax=1, panel_size=self._panel, **DIAGONAL_PIVOTS)
             )
         except RuntimeError as error:
             raise SubproblemError("the Newton matrix is singular") from error
