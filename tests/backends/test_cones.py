@@ -67,7 +67,7 @@ def test_nesterov_todd_scaling_maps_the_slack_to_the_dual(cone):
 def test_longest_step_ends_on_the_boundary(cone):
     rng = np.random.default_rng(0)
     values, step = interior_pair(cone, rng)[0], rng.normal(size=cone.indices.shape)
-    length = cone.longest_step(values, step)
+    length = cone.longest_step(values, step, False, np.inf)
     for factor, inside in ((0.999, True), (1.001, False)):
         point = values + factor * length * step
         assert np.array_equal(cone.project(point), point) == inside

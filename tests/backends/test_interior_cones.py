@@ -44,7 +44,7 @@ def test_the_scaling_of_a_nonsymmetric_cone(cone, margin):
     np.testing.assert_allclose(scaling.apply(slack), dual, atol=1e-7)
     assert (np.linalg.eigvalsh(scaling.matrix) > 0).all()
     step = rng.normal(size=(20, 3)) * 3
-    length = barrier.longest_step(slack, step)
+    length = barrier.longest_step(slack, step, False, np.inf)
     inside, outside = (slack + share * length * step for share in (1, 1.01))
     assert np.allclose(cone.project(inside), inside, rtol=0, atol=1e-12)
     assert not np.allclose(cone.project(outside), outside, rtol=0, atol=1e-12)

@@ -1,5 +1,6 @@
 """The interfaces of a cone: its projection, and its barrier."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, Self
@@ -16,6 +17,8 @@ FLATTEST_SLOPE = 1e-8
 DIFFERENCE_STEP = 1e-5
 # After so many bisections a root is near enough for the secant method.
 BISECTIONS, SECANTS = 20, 5
+# NumPy takes about as long for the first many numbers as for one, so few searches try many points.
+AT_ONCE, MOST_SECTIONS = 1000, 32
 # A projection or a normal this short, relative to the point, is rounding.
 ZERO_LENGTH = 1e-14
 
@@ -101,7 +104,8 @@ class Cone:
         along, normal = sides / np.maximum(lengths, ZERO_LENGTH)
         across = np.cross(along, normal)
         step = DIFFERENCE_STEP * size * across
-        change = self.project(points + step) - self.project(points - step)
+        ends = self.joined([self]).project(np.vstack([points + step, points - step]))
+        change = ends[: len(points)] - ends[len(points) :]
         slope = (across * change).sum(axis=1, keepdims=True) / (2 * DIFFERENCE_STEP * size)
         rigid = stiffness(np.zeros(1))
         blocks = (rigid * normal)[:, :, None] * normal[:, None]
@@ -171,8 +175,11 @@ class Barrier(Protocol):
     def scatter(self, values: Vector, out: Vector) -> None:
         """Add the transpose of ``gather``, applied to ``values``, to ``out``."""
 
-    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
-        """The largest α that keeps ``values + α · step`` in the cone, or in its dual."""
+    def longest_step(self, values: Vector, step: Vector, dual: bool, most: float) -> float:
+        """The largest α that keeps ``values + α · step`` in the cone, or in its dual.
+
+        Beyond ``most`` it need not be exact.
+        """
 
     def scaling(self, slack: Vector, dual: Vector) -> Scaling:
         """The scaling at an interior pair."""
@@ -196,7 +203,7 @@ class SymmetricCone(Cone):
     def identity(self) -> Vector:
         raise NotImplementedError
 
-    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
+    def longest_step(self, values: Vector, step: Vector, dual: bool, most: float) -> float:
         raise NotImplementedError
 
     def scaling(self, slack: Vector, dual: Vector) -> Scaling:
@@ -213,12 +220,20 @@ def step_from_rate(rate: float) -> float:
     return -1 / rate if rate < 0 else np.inf
 
 
+def sections(count: int) -> Vector:
+    """The ends of equal parts of [0, 1]: as many as can be tried at once in so many searches."""
+    parts = min(max(AT_ONCE // max(count, 1), 2), MOST_SECTIONS)
+    return np.arange(1, parts + 1) / parts
+
+
 def increasing_root(function: Callable[[Vector], Vector], low: Vector, high: Vector) -> Vector:
     """Where each entry of ``function`` turns from negative to positive, or the nearer end."""
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        below = function(middle) < 0
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    shares, width = sections(low.size), high - low
+    for _ in range(math.ceil(BISECTIONS / math.log2(shares.size))):
+        below = function(low + width * shares[:-1, None]) < 0
+        width = width / shares.size
+        low = low + width * np.add.reduce(below)
+    high = low + width
     old, new, old_value = low, high, function(low)
     for _ in range(SECANTS):
         value = function(new)

@@ -32,7 +32,7 @@ class Bounds:
     def scatter(self, values: Vector, out: Vector) -> None:
         out += np.bincount(self.indices, self.signs * values, out.size)
 
-    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
+    def longest_step(self, values: Vector, step: Vector, dual: bool, most: float) -> float:
         return step_from_rate((step / values).min(initial=0.0))
 
     def scaling(self, slack: Vector, dual: Vector) -> "_BoundsScaling":

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..linalg.curvature import Curvature
 from ..linalg.matrices import Indices, Vector
-from .base import Cone, DualCone
+from .base import Cone, DualCone, sections
 
 # A pair this near the central path is its own shadow, and takes the barrier's Hessian instead.
 CENTRED = 1e-6
-# The longest step is sought up to this length, to so many halvings.
-FAR_ENOUGH, HALVINGS = 2.0, 9
+# The longest step is sought between these lengths, to this share of itself.
+SHORTEST, FAR_ENOUGH, PRECISION = 1e-12, 2.0, 2e-3
 COMPLEX_STEP = 1e-30
 
 
@@ -27,8 +27,8 @@ class SmoothCone(Cone):
         """The point e with −∇f(e) = e."""
         raise NotImplementedError
 
-    def is_inside(self, points: Vector, dual: bool) -> Vector:
-        """Whether each point is in the interior of the cone, or of its dual."""
+    def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Vector:
+        """Whether points are inside some of the cones, or their duals. The last axis lists those."""
         raise NotImplementedError
 
     def derivatives(self, points: Vector) -> tuple[Vector, Vector]:
@@ -59,21 +59,22 @@ class SmoothBarrier:
     def scatter(self, values: Vector, out: Vector) -> None:
         out[self.indices] += values
 
-    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
-        def holds(length: float) -> bool:
-            with np.errstate(all="ignore"):
-                return bool(
-                    self._cone.is_inside(values + length * step, dual != self._flipped).all()
-                )
-
-        low = FAR_ENOUGH
-        while not holds(low) and low > 1e-12:
-            low /= 2
-        width = 0.0 if low == FAR_ENOUGH else low
-        for _ in range(HALVINGS if width else 0):
-            width /= 2
-            low += width * holds(low + width)
-        return low
+    def longest_step(self, values: Vector, step: Vector, dual: bool, most: float) -> float:
+        """Each round tries several lengths at once, on only the cones that may still decide."""
+        low, high, dual = 0.0, min(most, FAR_ENOUGH), dual != self._flipped
+        with np.errstate(all="ignore"):
+            kept = np.flatnonzero(
+                ~self._cone.is_inside((values + high * step).T, dual, slice(None))
+            )
+            while kept.size and high - low > PRECISION * low and high > SHORTEST:
+                lengths = low + (high - low) * sections(kept.size)[:-1, None]
+                trials = values[kept].T[:, None] + lengths * step[kept].T[:, None]
+                inside = self._cone.is_inside(trials, dual, kept)
+                if first := np.count_nonzero(inside.all(axis=1)):
+                    low = float(lengths[first - 1, 0])
+                if first < lengths.size:
+                    high, kept = float(lengths[first, 0]), kept[~inside[first]]
+        return low if kept.size else high
 
     def scaling(self, slack: Vector, dual: Vector) -> "_Scaling":
         p, d = (dual, slack) if self._flipped else (slack, dual)

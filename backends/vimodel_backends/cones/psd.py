@@ -37,7 +37,7 @@ class PSD(SymmetricCone):
     def identity(self) -> Vector:
         return np.tile(pack(np.eye(side_of(self.indices.shape[1]))), (len(self.indices), 1))
 
-    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
+    def longest_step(self, values: Vector, step: Vector, dual: bool, most: float) -> float:
         inverse = np.linalg.inv(np.linalg.cholesky(unpack(values)))
         return step_from_rate(np.linalg.eigvalsh(inverse @ unpack(step) @ inverse.mT).min())
 

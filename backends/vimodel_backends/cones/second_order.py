@@ -33,7 +33,7 @@ class SecondOrder(SymmetricCone):
     def identity(self) -> Vector:
         return np.tile(np.eye(1, self.indices.shape[1]), (len(self.indices), 1))
 
-    def longest_step(self, values: Vector, step: Vector, dual: bool = False) -> float:
+    def longest_step(self, values: Vector, step: Vector, dual: bool, most: float) -> float:
         head, radius, axis = _polar(values)
         high, low = 1 / (head + radius), 1 / (head - radius)
         relative = _Frame(axis, high, low, np.sqrt(high * low)).apply(step)

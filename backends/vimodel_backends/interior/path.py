@@ -1,8 +1,8 @@
 """Points near the central path, and Mehrotra's predictor-corrector step between them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import itemgetter
 
 import numpy as np
 
@@ -157,11 +157,13 @@ class CentralPath:
             pulls = [dual + scaling.apply(slack) for scaling, slack, dual in parts]
             pulls[0] += np.maximum(wanted, -target * SPREAD) / at.slacks[0]
             change = direction(pulls).moved(step, -1.0)
-            trials = (step.moved(change, weight) for weight in WEIGHTS)
-            longer, best = max(((self._longest_step(at, t), t) for t in trials), key=itemgetter(0))
-            if longer < USEFUL_GAIN * length:
+            best, needed = step, USEFUL_GAIN * length
+            for trial in (step.moved(change, weight) for weight in WEIGHTS):
+                if (longer := self._longest_step(at, trial, needed)) > needed:
+                    best, length, needed = trial, longer, longer
+            if best is step:
                 break
-            step, length = best, longer
+            step = best
         return step, length
 
     def _scatter(self, parts: list[Vector]) -> Vector:
@@ -170,9 +172,12 @@ class CentralPath:
             barrier.scatter(part, total)
         return total
 
-    def _longest_step(self, at: PathPoint, step: PathPoint) -> float:
-        return min(
-            barrier.longest_step(values, change, dual)
-            for dual, sides in ((False, (at.slacks, step.slacks)), (True, (at.duals, step.duals)))
-            for barrier, values, change in zip(self.barriers, *sides, strict=True)
-        )
+    def _longest_step(self, at: PathPoint, step: PathPoint, needed: float = 0.0) -> float:
+        """The search ends as soon as the step is known to be shorter than ``needed``."""
+        length, sides = math.inf, ((False, at.slacks, step.slacks), (True, at.duals, step.duals))
+        for k, barrier in enumerate(self.barriers):
+            for dual, values, changes in sides:
+                length = min(barrier.longest_step(values[k], changes[k], dual, length), length)
+                if length < needed:
+                    return length
+        return length

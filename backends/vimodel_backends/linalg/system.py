@@ -162,7 +162,7 @@ class NewtonSystem:
     def _factor(self) -> None:
         self._work.seconds_left()
         self._work.factorisations += 1
-        self._proven_error = np.inf
+        self._proven_error = np.full(2, np.inf)
         self._inverse = None  # frees the old factors before the new ones are built
         curvature = self._curvature
         if self._care == SHIFTED:
@@ -214,7 +214,8 @@ class NewtonSystem:
         """A solution and its residual norm, which counts as 0 if it cannot or need not be less."""
         assert self._inverse is not None
         solution = self._inverse(rhs)
-        if self._proven_error * norm(rhs) <= TRUSTED * enough:
+        sizes = np.array([norm(rhs), norm(solution)])  # the error can grow with either
+        if (self._proven_error * sizes <= TRUSTED * enough).all():
             return solution, 0.0
         noise = ROUNDINGS * EPS * np.abs(rhs)
 
@@ -224,7 +225,10 @@ class NewtonSystem:
             return residual
 
         error = norm(residual := left_by(solution))
-        self._proven_error, slow = max(error / (norm(rhs) or np.nan), EPS), False
+        self._proven_error, slow = (
+            max(error, EPS * sizes[0]) / np.where(sizes, sizes, np.nan),
+            False,
+        )
         for _ in range(REFINEMENT_STEPS):
             if not enough < error < np.inf:
                 break
