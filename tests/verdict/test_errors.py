@@ -224,3 +224,23 @@ def test_a_depot_on_a_map_beside_a_huge_budget(seed):
         pulls = weights / (np.linalg.norm(towns - depot, axis=1) + 1e-15)
         depot = pulls @ towns / pulls.sum()
     assert np.abs(x.value - origin - depot).max() <= 1e-6
+
+
+@pytest.mark.parametrize("spacing", [1, 3, 10])
+def test_a_line_fitted_to_timestamps_is_not_said_to_have_no_answer(spacing):
+    times = 1.6e9 + spacing * np.arange(30.0)
+    seen = np.where(np.arange(30) == 4, 5e3, 2.0)
+    line = cp.Variable(2)
+    misses = line[0] + line[1] * times - seen
+    with warnings.catch_warnings(action="ignore"):
+        result = vi.Game([vi.Player(line, cp.sum_squares(misses))]).solve()
+    assert result.status == "stalled"
+
+
+@pytest.mark.parametrize("dearest", [3e8, 1e9])
+def test_a_huge_cost_in_a_cone_hides_no_choice_among_the_cheap_ones(dearest):
+    axes = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+    costs, X = axes * [1, 2, dearest] @ axes.T, cp.Variable((3, 3), PSD=True)
+    with warnings.catch_warnings(action="ignore"):
+        result = vi.Problem({X: (costs + costs.T) / 2}, [cp.trace(X) == 1]).solve(max_iter=30)
+    assert not result.success or np.allclose(result.x, np.outer(axes[:, 0], axes[:, 0]), atol=1e-3)

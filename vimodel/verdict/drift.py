@@ -6,7 +6,7 @@ from vimodel_backends.linalg.graphs import links
 from vimodel_backends.linalg.matrices import EPS, Vector
 
 from .correction import BLUR, Correction
-from .terms import FEWEST_DIGITS, ROUNDINGS
+from .terms import FEWEST_DIGITS, ROUGHLY_CANCELLED, ROUNDINGS
 
 
 def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vector:
@@ -46,8 +46,9 @@ def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vecto
     budget = np.bincount(parts, weights * steady)
     # Without any constant, zero is an answer, and so is all that it can drift to.
     adrift = ((budget > 0) & (bill > budget))[parts] & (weights > 0)
-    # Cones bend those directions, so only their linear neighbours show a contradiction.
-    proved = (force > noise) & ~terms.lifted.region.in_cones & (not face.is_dear)
+    # Cones bend those directions, so a force in one proves less, and with a gap nothing.
+    bent = np.inf if pair.gap else ROUGHLY_CANCELLED * terms.entries
+    proved = (force > noise + np.where(terms.lifted.region.in_cones, bent, 0)) & (not face.is_dear)
     if terms.lifted.region.cones:
         proved &= force > misfit / 2
     return force * proved + (force + terms.noise) * adrift

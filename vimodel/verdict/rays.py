@@ -13,10 +13,8 @@ from vimodel_backends.region import Region
 
 from ..reduction.scaled import ScaledProblem
 from .correction import BLUR
-from .terms import CANCELLED, Terms
+from .terms import CANCELLED, ROUGHLY_CANCELLED, ROUNDINGS, Terms
 
-# Projections on cones, and the gradients of curved constraints, are known to this share.
-ROUGHLY_CANCELLED = 1e-10
 # A contradiction below this share of its terms could be rounding in the data.
 SMALLEST_MARGIN = 100 * CANCELLED
 # A ray of a nonlinear operator is followed to these lengths. The square of the last is finite.
@@ -52,7 +50,9 @@ def is_ray(
     corner = np.where(np.isinf(corner) | (np.abs(slope) <= blur), region.clip(0 * slope), corner)
     size = np.abs(ray) @ np.abs(offset) + terms @ np.abs(corner)
     margin = 10 * ROUGHLY_CANCELLED if region.cones or np.any(curved) else SMALLEST_MARGIN
-    return bool(ray @ offset + slope @ corner < -margin * size)
+    # In least squares, a curvature that rounding has lost goes with a push of its square root.
+    squares = (ROUNDINGS * EPS) ** 0.5 * np.abs(ray * offset) @ (matrix.diagonal() > 0)
+    return bool(ray @ offset + slope @ corner < -max(margin * size, squares))
 
 
 def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:

@@ -27,6 +27,8 @@ DIGITS, FEWEST_DIGITS = 1e-8, 1e-3
 ROUNDINGS = 100.0
 # A sum below this share of its terms is zero, as far as data can tell.
 CANCELLED = 1e-13
+# Projections on cones, and the gradients of curved constraints, are known to this share.
+ROUGHLY_CANCELLED = 1e-10
 # Neighbours are of a kind if their sizes differ by less than this factor.
 GRADUAL = 1e4
 

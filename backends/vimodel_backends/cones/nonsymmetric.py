@@ -28,7 +28,7 @@ class SmoothCone(Cone):
         raise NotImplementedError
 
     def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Vector:
-        """Whether points are inside some of the cones, or their duals. The last axis lists those."""
+        """Whether points are inside some of the cones, or their duals, along the last axis."""
         raise NotImplementedError
 
     def derivatives(self, points: Vector) -> tuple[Vector, Vector]:
