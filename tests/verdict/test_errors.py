@@ -244,3 +244,17 @@ def test_a_huge_cost_in_a_cone_hides_no_choice_among_the_cheap_ones(dearest):
     with warnings.catch_warnings(action="ignore"):
         result = vi.Problem({X: (costs + costs.T) / 2}, [cp.trace(X) == 1]).solve(max_iter=30)
     assert not result.success or np.allclose(result.x, np.outer(axes[:, 0], axes[:, 0]), atol=1e-3)
+
+
+@pytest.mark.parametrize("cheap, dear", [(1.0, 1e9), (1e-4, 1e6), (1e-3, 1e12)])
+@pytest.mark.parametrize("neighbour", ["ball", "overrun", "floor"])
+def test_a_huge_cost_beside_a_ball_does_not_hide_its_answer(cheap, dear, neighbour):
+    x, other = cp.Variable(2), cp.Variable(2)
+    constraints = {
+        "ball": [cp.norm(x) <= 1, cp.norm(other) <= 1, x[0] + other[0] <= 4],
+        "overrun": [cp.norm(x) <= 1 + other[0], other >= 0],
+        "floor": [cp.norm(cp.hstack([x, other])) <= 1, other >= 0],
+    }[neighbour]
+    costs = {x: cheap * np.array([-5.0, 12.0]), other: dear * np.array([1.0, 2.0])}
+    assert vi.Problem(costs, constraints).solve().success
+    np.testing.assert_allclose(x.value, [5 / 13, -12 / 13], atol=1e-7)

@@ -12,6 +12,7 @@ from vimodel_backends.linalg.matrices import EPS, largest, norm, probe, times
 
 from ..iterate import Iterate
 from ..reduction.faces import Faces
+from ..reduction.units import face_units, units_at
 from ..verdict.certificate import AMPLE, Certificate, by_tolerance
 from ..verdict.terms import FEWEST_DIGITS, ROUNDINGS
 from .refinement import Refinement
@@ -71,7 +72,8 @@ class Answers:
             return
         for pair in stage.snapped(at):
             if largest(pair.force * stage.scaling.weights) <= near:
-                self._refine(stage, stage.faces(pair, local=last_chance), pair, last_chance)
+                faces = stage.faces(pair, face_units if last_chance else None)
+                self._refine(stage, faces, pair, last_chance)
                 break
 
     def _in_cones(self, stage: Stage, pair: Iterate, last_chance: bool) -> None:
@@ -79,11 +81,12 @@ class Answers:
 
         The exact pair near it depends on the units, and a run's may be those of a larger part.
         """
-        faces, held = stage.faces(pair, local=True), self.held
-        self._refine(stage, faces, pair, False)
-        due = last_chance or (self.held and (not held or self.is_final))
-        if due and (exact := stage.evaluator.pair(*faces.exact(pair.point, pair.normal))):
-            self._refine(stage, faces, exact, True)
+        held = self.held
+        self._refine(stage, stage.faces(pair, units_at), pair, False)
+        if last_chance or (self.held and (not held or self.is_final)):
+            faces = stage.faces(pair, face_units)
+            if exact := stage.evaluator.pair(*faces.exact(pair.point, pair.normal)):
+                self._refine(stage, faces, exact, True)
 
     def _refine(self, stage: Stage, faces: Faces, pair: Iterate, patient: bool) -> None:
         with contextlib.suppress(SubproblemError):  # a face that cannot be solved proves nothing

@@ -14,7 +14,7 @@ from ..options import Options
 from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
 from ..reduction.scaling import Scaling
-from ..reduction.units import units_at
+from ..reduction.units import face_units, units_at
 from ..result import Status
 from ..verdict.diagnosis import Verdict, contradiction, limit, solved
 from ..verdict.membership import FALSE_PROJECTION
@@ -164,7 +164,9 @@ class Run:
         fruitless = np.count_nonzero(ends[1:] > np.minimum.accumulate(ends)[:-1] / 2)
         if ends.size > RESCALINGS or fruitless >= FRUITLESS_STAGES:
             return False
-        scaling = units_at(self.evaluator, best, local)
+        scaling = (
+            face_units(self.evaluator, best) if local else units_at(self.evaluator, best, False)
+        )
         if differs := scaling.differs_from(stage.scaling):
             self._stage_ends.append(best)
             self._enter(scaling, best)

@@ -21,7 +21,7 @@ from ..reduction.faces import Faces
 from ..reduction.jacobian_sums import corner_sum
 from ..reduction.scaled import ScaledProblem
 from ..reduction.scaling import Scaling
-from ..reduction.units import units_at
+from ..reduction.units import Units, face_units
 from ..verdict.terms import DIGITS
 
 # A backend may have been named to avoid factorising. Checks of a larger problem then avoid it too.
@@ -71,12 +71,12 @@ class Stage(ScaledProblem):
         affordable = self._solver._newton_system is not None or self.region.size <= SMALL
         self.may_factorise = affordable and not krylov and max(oracles, default=0) <= RESTART
 
-    def faces(self, pair: Iterate, local: bool) -> Faces:
-        """Solves near a pair: with the backend's factors, or in units that are ``local`` to it."""
+    def faces(self, pair: Iterate, local: Units | None) -> Faces:
+        """Solves near a pair: with the backend's factors, or in ``local`` units of its own."""
         system, helper = self._solver._newton_system, self._solver._krylov_preconditioner
         scaling = self.scaling
         if not self.is_scaled or (local and not helper):
-            scaling, system, helper = units_at(self.evaluator, pair, local=True), None, None
+            scaling, system, helper = (local or face_units)(self.evaluator, pair), None, None
         if self.may_factorise and not system:
             system = NewtonSystem(self.work, scaling.units, bool(self.region.cones))
         system = system if self.may_factorise else None

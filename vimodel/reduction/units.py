@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from vimodel_backends.linalg.graphs import links
 from vimodel_backends.linalg.matrices import (
     SMALL_ORDER,
     Matrix,
@@ -16,6 +17,8 @@ from vimodel_backends.linalg.matrices import (
     norm,
     probe,
     row_maxima,
+    scaled,
+    times,
     transposed,
 )
 
@@ -27,6 +30,7 @@ from .lifting import Lifted
 from .scaling import Scaling
 
 Elsewhere = Callable[[], Matrix]
+Units = Callable[[Evaluator, Iterate], Scaling]
 
 RUIZ_PASSES = 12
 # Factors of a nonlinear operator that spread wider than this need a second opinion.
@@ -40,11 +44,13 @@ WORTH_A_FIT = 1.0
 SCATTER = 1.5
 # Data this far below its neighbours is taken for rounding noise, not for a scale.
 NOISE = 1e-12
+# A bound holds an unknown if it bears this share of the terms of its row.
+PRESSED = 1e-3
 # A start should err on the large side: this many times the even repair of a violated row.
 SHARED_REPAIR = 2.0
 
 
-def units_at(evaluator: Evaluator, at: Iterate, local: bool) -> Scaling:
+def units_at(evaluator: Evaluator, at: Iterate, local: bool = True) -> Scaling:
     """Units for the problem around a point, or with ``local`` for that very point."""
     lifted, region, point = evaluator.lifted, evaluator.lifted.region, at.point
     spare = evaluator.fresh(lifted)  # leaves the Jacobian that the run needs cached
@@ -54,6 +60,40 @@ def units_at(evaluator: Evaluator, at: Iterate, local: bool) -> Scaling:
 
     jacobian = evaluator.jacobian(point)
     return _equilibrate(lifted, point, at.value, jacobian, None if local else near_origin)
+
+
+def face_units(evaluator: Evaluator, at: Iterate) -> Scaling:
+    """Local units in which each cone is about as large as its force, as Newton's method needs.
+
+    What the bounds hold has no say. Each part that the rest falls into has its own balance.
+    """
+    lifted, jacobian = evaluator.lifted, evaluator.jacobian(at.point)
+    if not lifted.region.cones or is_matrix_free(jacobian):
+        return units_at(evaluator, at, local=True)
+    region, in_x, sizes = lifted.region, lifted.in_x, magnitudes(jacobian)
+    terms = times(sizes, np.abs(at.point)) + np.abs(at.value)
+    held = (np.abs(at.normal) > PRESSED * terms) & ~region.in_cones
+    free = 1.0 * ~held
+    found = _equilibrate(lifted, at.point, at.value * free, scaled(jacobian, free, free), None)
+    units, parts = found.units, region.parts(*links(jacobian, ~held))
+
+    def most(values: Vector) -> Vector:
+        highest = np.zeros(parts.max() + 1)
+        np.maximum.at(highest, parts, np.abs(values) * free)
+        return highest[parts]
+
+    place, push = at.point / units, at.value * found.weights
+    extent = most(np.where(in_x, place, push))
+    # The multipliers of rows that repeat each other can drift to any size, so they do not count.
+    own = push - lifted.constraint_value(at.point) * found.weights
+    force = most(np.where(in_x, own, 0) + np.where(in_x, push, place) * region.in_cones)
+    slope = most(in_x * found.weights * row_maxima(sizes, units * in_x * free))
+    ratio = np.divide(force, extent, out=np.ones_like(force), where=extent * force > 0)
+    units = units * _power_of_two(np.sqrt(np.maximum(ratio, slope))) ** np.where(in_x, -1, 1)
+    pulls = [row_maxima(side, units * free) for side in (sizes, transposed(sizes))]
+    pull = np.maximum.reduce([*pulls, np.abs(at.normal)])
+    units[held] = _power_of_two(1 / (found.gain * pull[held]))
+    return Scaling(units, found.gain)
 
 
 def with_even_rows(evaluator: Evaluator, at: Iterate) -> Scaling:
