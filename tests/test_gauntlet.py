@@ -39,3 +39,7 @@ def test_huge_multipliers_of_repeated_rows_hide_no_force():
 @pytest.mark.parametrize("seed", [3586, 12604, 13738, 22234, 26788])
 def test_a_small_ball_far_from_the_origin_gets_no_rough_answer(seed):
     assert not gauntlet.trial(seed).false
+
+
+def test_a_very_slack_row_does_not_set_the_scale_of_the_start():
+    assert gauntlet.trial(940).status == "solved"

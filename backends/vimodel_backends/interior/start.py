@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..contract import Subproblem
-from ..linalg.matrices import Vector, largest
+from ..linalg.matrices import Mask, Vector, largest
 from ..region import Region
 from .path import SPREAD, CentralPath, PathPoint
 
@@ -13,6 +13,8 @@ FREE_WEIGHT = 1e-6
 SMALLEST_MARGIN = 0.1
 # Cones need more, and matrices most: from a start smaller than the answer, every step is short.
 CONE_ROOM, MATRIX_ROOM = 3.0, 100.0
+# A force this large would set the scale of the whole start, which then takes long to come back.
+IDLE = 1e4
 # In equilibrated units, a start touches a bound or a constraint that is this near, or that is
 # within the second share of the force towards it.
 TOUCHING, PRESSING = 1e-2, 0.05
@@ -43,9 +45,11 @@ def least_squares_start(path: CentralPath, subproblem: Subproblem) -> PathPoint:
     curvature.diagonal[path.bounds.indices] += 1.0
     for cone in path.cones:
         curvature.diagonal[cone.indices] += 1.0
+    value = subproblem.operator(subproblem.point)
+    idle = _idle(path.region, subproblem.point, value)
+    curvature.diagonal[idle], value = np.inf, value * ~idle
     shift = max(1 / subproblem.step_size, FREE_WEIGHT)
     path.system.factor(subproblem.jacobian, shift, curvature)
-    value = subproblem.operator(subproblem.point)
     step = -path.system.solve(value, 1e-4 * largest(value), 0.1 * largest(value))
     point = subproblem.point + step
     value = subproblem.operator(point)
@@ -62,12 +66,13 @@ def pushed_inside(
 ) -> PathPoint:
     """The point moved ``margin`` inside the region, with duals ``force`` above ``value``."""
     region = path.region
-    room = np.minimum(margin, (region.upper - region.lower) / 2)
+    room, product = np.minimum(margin, (region.upper - region.lower) / 2), margin * force
+    idle = _idle(region, point, value)
+    room[idle] = np.minimum(room[idle], product / np.abs(value[idle]))
     inside = np.minimum(np.maximum(point, region.lower + room), region.upper - room)
     slack = np.maximum(path.bounds.slack(inside), room[path.bounds.indices])
     dual = np.maximum(path.bounds.gather(value), 0.0) + force
     # A distant bound would otherwise dominate the gap, and a tight box would vanish from it.
-    product = margin * force
     slacks, duals = [slack], [np.clip(slack * dual, product / SPREAD, product * SPREAD) / slack]
     for cone in path.cones:
         slacks.append(cone.project(cone.gather(point)) + margin * cone.identity())
@@ -75,3 +80,8 @@ def pushed_inside(
         duals.append(pushed + cone.project(-pushed) + force * cone.identity())
         inside[cone.indices] = slacks[-1]
     return PathPoint(inside, slacks, duals)
+
+
+def _idle(region: Region, point: Vector, value: Vector) -> Mask:
+    """The unknowns that a huge force holds at a bound, such as the price of a very slack budget."""
+    return np.abs(region.best_normal(point, value, 0 * value)) > IDLE
