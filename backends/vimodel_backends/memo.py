@@ -1,6 +1,7 @@
 """A cache of one result."""
 
 from collections.abc import Callable
+from operator import is_
 from typing import Any
 
 
@@ -14,7 +15,7 @@ class Memo:
     def holds(self, *keys: Any) -> bool:
         """Whether the remembered result is that of these arguments."""
         old = self._keys
-        return old is not None and all(a is b for a, b in zip(old, keys, strict=True))
+        return old is not None and len(old) == len(keys) and all(map(is_, old, keys))
 
     def get(self, compute: Callable[[], Any], *keys: Any) -> Any:
         """The remembered result, or a new one from ``compute``."""

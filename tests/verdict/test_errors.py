@@ -255,6 +255,9 @@ def test_a_huge_cost_beside_a_ball_does_not_hide_its_answer(cheap, dear, neighbo
         "overrun": [cp.norm(x) <= 1 + other[0], other >= 0],
         "floor": [cp.norm(cp.hstack([x, other])) <= 1, other >= 0],
     }[neighbour]
-    costs = {x: cheap * np.array([-5.0, 12.0]), other: dear * np.array([1.0, 2.0])}
-    assert vi.Problem(costs, constraints).solve().success
-    np.testing.assert_allclose(x.value, [5 / 13, -12 / 13], atol=1e-7)
+    gain, way = cp.Parameter(2, value=[5.0, -12.0]), np.array([5, -12]) / 13
+    problem = vi.Problem({x: -cheap * gain, other: dear * np.array([1.0, 2.0])}, constraints)
+    assert problem.solve().success
+    np.testing.assert_allclose(x.value, way, atol=1e-7)
+    turning = (np.eye(2) - np.outer(way, way)) / 13
+    np.testing.assert_allclose(problem.sensitivity(x, gain), turning, atol=1e-7)

@@ -25,7 +25,7 @@ class Inquest:
 
     def existence(self, stage: Stage) -> Verdict | None:
         """A proof that there is no answer: diverging multipliers, or else one search for a ray."""
-        if (search := self._search) is None or stage.lifted.model.irregular:
+        if (search := self._search) is None:
             return None
         ray = None
         for at in list(self._monitor.recent)[-2:]:
@@ -75,11 +75,7 @@ class Inquest:
                 stage.lifted, evidence[0] / stage.scaling.units, evidence[1]
             )
         last = self._monitor.recent[-1]
-        if (
-            not self._search
-            or stage.lifted.model.irregular
-            or (ray := self._search.curved_ray(stage, last)) is None
-        ):
+        if not self._search or (ray := self._search.curved_ray(stage, last)) is None:
             return None
         return diagnosis.unbounded(stage.lifted, ray, ", provided that F is monotone")
 

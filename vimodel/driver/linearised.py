@@ -27,7 +27,7 @@ from ..reduction.evaluation import Evaluator
 from ..reduction.model import Model, PlainField, Rows
 from ..reduction.scaled import ScaledProblem
 from ..reduction.tangents import Tangents
-from ..reduction.units import units_at
+from ..reduction.units import face_units
 from ..result import Stats, Status
 from ..verdict.diagnosis import NAMED
 from ..verdict.terms import ROUNDINGS
@@ -52,7 +52,7 @@ class Linearised:
             why = evaluator.trouble or "it is matrix-free. Give a sparse jac or jac_sparsity"
             raise ModelError(f"Derivatives need the Jacobian as a finite matrix, but {why}.")
         if scaling is None or not lifted.affine or lifted.region.cones:  # the run's were far off
-            scaling = units_at(evaluator, pair, local=True)
+            scaling = face_units(evaluator, pair)
         problem = ScaledProblem(evaluator, scaling, pair.point)
         self._units, self._weights = scaling.units, scaling.weights
         self._region, self._at = region, at = problem.region, problem.scaled(pair)

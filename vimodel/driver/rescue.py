@@ -42,10 +42,10 @@ class Rescue:
         self._evaluator, self._monitor, self._stage_at = evaluator, monitor, stage_at
         self._limit: Status | None = None
 
-    def open(self, first: Stage, warm: bool) -> Status | None:
+    def open(self, first: Stage) -> Status | None:
         """Take the steps that go before the method's own. Return any limit that they reached."""
         with self._monitor.aside():
-            stage = self._stage_at(first.scaling, first.unscaled(first.start), warm)
+            stage = self._stage_at(first.scaling, first.unscaled(first.start), first.warm)
             seeks_minima = stage.lifted.model.choosers
             steps = descent(stage) if seeks_minima else itertools.islice(face_newton(stage), LEG)
             self._follow(stage, steps)

@@ -52,7 +52,8 @@ class Run:
         self.backend = dispatch.choose(Structure(evaluator.lifted.region), options.backend)
         self._options, self._work, self._monitor = options, work, monitor
         self._auxiliary = auxiliary
-        self._inquest = Inquest(options, monitor, auxiliary)
+        convex = not evaluator.lifted.model.irregular  # or else a ray proves nothing
+        self._inquest = Inquest(options, monitor, auxiliary if convex else None)
         self._stage_ends: list[Iterate] = []
         self._reach: Vector | float = 0.0
 
@@ -122,7 +123,7 @@ class Run:
         status = monitor.begin(self.stage)
         unsettled = not (status or monitor.answers.held)
         if first and unsettled and (first.lifted.model.choosers or opening.applies(first)):
-            status = Rescue(self.evaluator, monitor, self._stage_at).open(first, first.warm)
+            status = Rescue(self.evaluator, monitor, self._stage_at).open(first)
             status = status or (Status.SOLVED if monitor.answers.held else None)
         while status is None:
             stage = self.stage

@@ -9,7 +9,7 @@ from vimodel_backends.cvxpy_internals import EntrywisePower
 
 from .. import inputs, labels
 from ..errors import ModelError
-from .expressions.walking import current_value, leaves, vet
+from .expressions.walking import current_value, leaves, stacked, vet
 
 
 def power(base: Any, exponent: Any) -> Any:
@@ -42,8 +42,7 @@ def power(base: Any, exponent: Any) -> Any:
 
 
 def _operand(given: Any, name: str) -> Any:
-    if isinstance(given, list | tuple) and any(isinstance(item, cp.Expression) for item in given):
-        return cp.hstack(given)
+    given = stacked(given)
     if not isinstance(given, cp.Expression):
         return inputs.finite_array(given, name)
     vet([(given, name.lower())])

@@ -8,7 +8,7 @@ from vimodel_backends import cvxpy_internals as internals
 
 from ..errors import ModelError
 from .expressions.naming import readable
-from .expressions.walking import Given, leaves, quoted, vet, walk
+from .expressions.walking import Given, leaves, quoted, stacked, vet, walk
 
 
 def given(expression: Any) -> Any:
@@ -24,10 +24,7 @@ def given(expression: Any) -> Any:
     """
     if isinstance(expression, cp.Constraint):
         raise ModelError(f"given takes an expression, not the constraint {quoted(expression)}.")
-    if isinstance(expression, list | tuple) and any(
-        isinstance(e, cp.Expression) for e in expression
-    ):
-        expression = cp.hstack(expression)
+    expression = stacked(expression)
     if not isinstance(expression, cp.Expression) or isinstance(expression, Given):
         return expression
     vet([(expression, "given")])

@@ -9,7 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Products, Vector, is_matrix_free, times
+from vimodel_backends.linalg.matrices import (
+    EPS,
+    Matrix,
+    Products,
+    Vector,
+    congruent,
+    is_matrix_free,
+    times,
+)
 
 from .. import inputs, labels
 from ..errors import ModelError
@@ -220,16 +228,3 @@ def _pattern(given: Any) -> Matrix:
 
 def _jacobian_shapes(size: int) -> list[tuple[int, ...]]:
     return [(size, size)] if size > 1 else [(), (1,), (1, 1)]
-
-
-def congruent(matrix: Matrix, basis: Matrix) -> Matrix:
-    """``basisᵀ · matrix · basis`` for a sparse basis, in the form of ``matrix``."""
-    if is_matrix_free(matrix):
-        return LinearOperator(
-            (basis.shape[1],) * 2,
-            matvec=lambda vector: basis.T @ matrix.matvec(basis @ vector),
-            rmatvec=lambda vector: basis.T @ matrix.rmatvec(basis @ vector),
-            dtype=float,
-        )
-    product = basis.T @ matrix @ basis
-    return sp.csr_array(product) if sp.issparse(product) else np.ascontiguousarray(product)

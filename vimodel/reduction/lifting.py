@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -237,8 +238,8 @@ class Lifted:
 
     @cached_property
     def _smooth_places(self) -> list[slice]:
-        ends = np.cumsum([self._linear] + [part.count for part in self.model.smooth]).tolist()
-        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+        ends = accumulate((part.count for part in self.model.smooth), initial=self._linear)
+        return [slice(*pair) for pair in pairwise(ends)]
 
     def _declared(self) -> tuple[Vector, Vector]:
         """The bounds that no row states: those of the variables, and the multipliers' signs."""

@@ -2,13 +2,12 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
 
 from vimodel_backends.linalg.matrices import (
-    LowRank,
     Mask,
     Matrix,
     Vector,
+    congruent,
     diagonal,
     is_matrix_free,
     sparse_part,
@@ -147,19 +146,8 @@ class _Substituted:
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         inside = Differencing(*self._bounds, differencing.spend, differencing.careful)
         whole = self._field.jacobian(self._whole(x), inside)
-        return self._jacobians.get(lambda: self._congruent(whole), whole)
+        return self._jacobians.get(lambda: congruent(whole, self._spread), whole)
 
     def _whole(self, z: Vector) -> Vector:
         x = self._shift + self._spread @ z
         return x if self.affine else np.clip(x, *self._bounds)
-
-    def _congruent(self, matrix: Matrix) -> Matrix:
-        gather, spread = self._gather, self._spread
-        if is_matrix_free(matrix):
-            return aslinearoperator(gather) @ matrix @ aslinearoperator(spread)
-        if isinstance(matrix, LowRank):
-            return LowRank(
-                self._congruent(matrix.base), gather @ matrix.left, matrix.right @ spread
-            )
-        product = gather @ matrix @ spread
-        return product.sorted_indices() if sp.issparse(product) else np.ascontiguousarray(product)

@@ -103,11 +103,10 @@ class _ConvexSolver(Solver):
             if step is not None:
                 answers.append(self._finished(subproblem, subproblem.point + unit * step))
                 if answers[-1].accurate:
-                    break
+                    return answers[-1]
         if not answers:
             raise SubproblemError(f"{self._solver} gave no point ({outcome})")
-        errors = [subproblem.error(answer.point, answer.normal) for answer in answers]
-        return answers[-1 if answers[-1].accurate else int(np.argmin(errors))]
+        return min(answers, key=lambda answer: subproblem.error(answer.point, answer.normal))
 
     def _finished(self, subproblem: Subproblem, point: Vector) -> Answer:
         """The finish from the solver's answer or, once that is the less accurate, from its last.

@@ -209,6 +209,21 @@ def scaled(matrix: Matrix, rows: Vector, columns: Vector) -> Matrix:
     )
 
 
+def congruent(matrix: Matrix, basis: Matrix) -> Matrix:
+    """``basisᵀ · matrix · basis`` for a CSR basis, in the form of ``matrix``."""
+    gather = transposed(basis)
+    if is_matrix_free(matrix):
+        return Products(
+            (basis.shape[1], basis.shape[1]),
+            lambda vector: gather @ (matrix @ (basis @ vector)),
+            lambda vector: gather @ matrix.rmatvec(basis @ vector),
+        )
+    if isinstance(matrix, LowRank):
+        return LowRank(congruent(matrix.base, basis), gather @ matrix.left, matrix.right @ basis)
+    product = gather @ matrix @ basis
+    return product.sorted_indices() if sp.issparse(product) else np.ascontiguousarray(product)
+
+
 def magnitudes(matrix: Matrix) -> Matrix:
     """An explicit matrix with every stored number replaced by its absolute value."""
     if isinstance(matrix, LowRank):

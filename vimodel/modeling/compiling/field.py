@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Vector
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, congruent
 from vimodel_backends.memo import Memo
 
 from ...autodiff.forms import Form, stack
 from ...autodiff.graph import Graph
 from ...autodiff.program import Program
 from ...autodiff.tape import Tape
-from ...operators.functions import FunctionField, Operator, congruent
+from ...operators.functions import FunctionField, Operator
 from ...reduction.domain_errors import DomainErrors
 from ...reduction.jacobian_sums import corner_sum
 from ...reduction.model import Differencing

@@ -104,6 +104,13 @@ def leaves(roots: Iterable[Any], kind: Any) -> list[Any]:
     return [node for node in found if not isinstance(node, Given)]
 
 
+def stacked(given: Any) -> Any:
+    """A list that holds expressions as one vector, and anything else as it is."""
+    if isinstance(given, list | tuple) and any(isinstance(item, cp.Expression) for item in given):
+        return cp.hstack(given)
+    return given
+
+
 def current_value(expression: Any) -> Any:
     """``expression.value``, at any depth, and with each shared part evaluated once."""
     if not expression.args:
