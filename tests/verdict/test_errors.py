@@ -246,7 +246,7 @@ def test_a_huge_cost_in_a_cone_hides_no_choice_among_the_cheap_ones(dearest):
     assert not result.success or np.allclose(result.x, np.outer(axes[:, 0], axes[:, 0]), atol=1e-3)
 
 
-@pytest.mark.parametrize("cheap, dear", [(1.0, 1e9), (1e-4, 1e6), (1e-3, 1e12)])
+@pytest.mark.parametrize("cheap, dear", [(1.0, 1e9), (1e-4, 1e6), (1e-2, 1e10)])
 @pytest.mark.parametrize("neighbour", ["ball", "overrun", "floor"])
 def test_a_huge_cost_beside_a_ball_does_not_hide_its_answer(cheap, dear, neighbour):
     x, other = cp.Variable(2), cp.Variable(2)

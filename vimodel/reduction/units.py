@@ -73,7 +73,7 @@ def face_units(evaluator: Evaluator, at: Iterate) -> Scaling:
     region, in_x, sizes = lifted.region, lifted.in_x, magnitudes(jacobian)
     terms = times(sizes, np.abs(at.point)) + np.abs(at.value)
     held = (np.abs(at.normal) > PRESSED * terms) & ~region.in_cones
-    free = 1.0 * ~held
+    free = np.where(held, 0.0, 1.0)
     found = _equilibrate(lifted, at.point, at.value * free, scaled(jacobian, free, free), None)
     units, parts = found.units, region.parts(*links(jacobian, ~held))
 

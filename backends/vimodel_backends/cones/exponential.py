@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.matrices import Indices, Vector
+from ..linalg.matrices import Indices, Mask, Vector
 from .base import increasing_root
 from .nonsymmetric import SmoothCone
 
@@ -62,7 +62,7 @@ class Exponential(SmoothCone):
     def centre(self) -> Vector:
         return np.tile(CENTRE, (len(self.indices), 1))
 
-    def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Vector:
+    def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Mask:
         x, y, z = columns
         x, y, z = (-y, -x, np.e * z) if dual else (x, y, z)
         return (y > 0) & (y * np.log(z / y) > x)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.curvature import Curvature
-from ..linalg.matrices import Indices, Vector
+from ..linalg.matrices import Indices, Mask, Vector
 from .base import Cone, DualCone, sections
 
 # A pair this near the central path is its own shadow, and takes the barrier's Hessian instead.
@@ -27,7 +27,7 @@ class SmoothCone(Cone):
         """The point e with −∇f(e) = e."""
         raise NotImplementedError
 
-    def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Vector:
+    def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Mask:
         """Whether points are inside some of the cones, or their duals, along the last axis."""
         raise NotImplementedError
 

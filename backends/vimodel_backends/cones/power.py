@@ -50,7 +50,7 @@ class Power(SmoothCone):
             np.stack([1 + self.exponents, 2 - self.exponents, 0 * self.exponents], axis=1)
         )
 
-    def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Vector:
+    def is_inside(self, columns: Vector, dual: bool, among: Indices | slice) -> Mask:
         (x, y, z), alpha = columns, self.exponents[among]
         x, y = (x / alpha, y / (1 - alpha)) if dual else (x, y)
         return (x > 0) & (y > 0) & (x**alpha * y ** (1 - alpha) > np.abs(z))
