@@ -66,24 +66,23 @@ class Answers:
             return
         self._last, self._waited, self._patience = distance, 0, self._patience * (2 - nearer)
         if at.gap and stage.region.cones:
-            if at is not self._judged or last_chance:
-                self._judged = at
-                self._in_cones(stage, stage.unscaled(at), last_chance)
-            return
+            return self._in_cones(stage, at, last_chance)
         for pair in stage.snapped(at):
             if largest(pair.force * stage.scaling.weights) <= near:
                 faces = stage.faces(pair, face_units if last_chance else None)
                 self._refine(stage, faces, pair, last_chance)
                 break
 
-    def _in_cones(self, stage: Stage, pair: Iterate, last_chance: bool) -> None:
-        """In degenerate cones, no exact pair is as good as one with a gap, so that goes first.
+    def _in_cones(self, stage: Stage, at: Iterate, last_chance: bool) -> None:
+        """In degenerate cones no exact pair is as good as one with a gap, so that goes first.
 
-        The exact pair near it depends on the units, and a run's may be those of a larger part.
+        The exact pair is tried beside the first answer and the last, in units that suit each cone.
         """
-        held = self.held
-        self._refine(stage, stage.faces(pair, units_at), pair, False)
-        if last_chance or (self.held and (not held or self.is_final)):
+        pair, held = stage.unscaled(at), self.held
+        if at is not self._judged:
+            self._judged = at
+            self._refine(stage, stage.faces(pair, units_at), pair, False)
+        if last_chance or self.is_final or (self.held and not held):
             faces = stage.faces(pair, face_units)
             if exact := stage.evaluator.pair(*faces.exact(pair.point, pair.normal)):
                 self._refine(stage, faces, exact, True)
