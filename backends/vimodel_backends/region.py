@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .cones import Cone, Oracle
+from .cones.base import stiffness
 from .linalg import graphs
 from .linalg.curvature import Curvature
 from .linalg.matrices import EPS, Indices, Mask, Vector, probe
@@ -70,8 +71,10 @@ class Region:
     def pair(self, point: Vector, normal: Vector) -> tuple[Vector, Vector]:
         """The exact pair (z, ν), with ν normal at z, that has the same sum as the given one."""
         outside = point + normal
-        projected = self.project(outside)
+        projected = self.clip(outside)
         normal = outside - projected
+        for cone in self.cones:
+            projected[cone.indices], normal[cone.indices] = cone.split(outside[cone.indices])
         for cone, part in itertools.product(self.cones, (projected, normal)):
             own, whole = (np.abs(side[cone.indices]).max(axis=1) for side in (part, outside))
             part[cone.indices[own <= 4 * EPS * whole]] = 0.0  # the rounding of the projection
@@ -101,7 +104,7 @@ class Region:
         held = (outside < self.lower) | (outside > self.upper) | (self.lower == self.upper)
         curvature = Curvature(np.where(held, np.inf, 0.0))
         for cone in self.cones:
-            cone.add_projection_curvature(outside[cone.indices], curvature)
+            cone.add_slopes(outside[cone.indices], stiffness, curvature)
         return curvature
 
     def escaping(self, slope: Vector) -> Vector:

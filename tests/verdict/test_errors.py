@@ -261,3 +261,20 @@ def test_a_huge_cost_beside_a_ball_does_not_hide_its_answer(cheap, dear, neighbo
     np.testing.assert_allclose(x.value, way, atol=1e-7)
     turning = (np.eye(2) - np.outer(way, way)) / 13
     np.testing.assert_allclose(problem.sensitivity(x, gain), turning, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "fading",
+    [lambda x: np.tanh(x) - 1, lambda x: x / (x + 5) - 1, lambda x: np.arctan(x) - np.pi / 2],
+)
+def test_a_function_that_only_rounds_to_zero_has_no_answer(fading):
+    with pytest.warns(vi.ConvergenceWarning, match="only by rounding"):
+        assert vi.solve(fading, [1.0]).status == "stalled"
+
+
+@pytest.mark.parametrize("sales", [lambda p: 40 / p, lambda p: 40 * vi.power(p, -1.0)])
+def test_a_monopolist_with_unit_elastic_demand_has_no_best_price(sales):
+    price = cp.Variable(nonneg=True, value=3.0)
+    game = vi.Game([vi.Player(price, cp.Maximize((price - 2) * sales(price)))])
+    with pytest.warns(vi.ConvergenceWarning):
+        assert game.solve().status == "stalled"

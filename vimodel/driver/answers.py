@@ -66,7 +66,8 @@ class Answers:
             return
         self._last, self._waited, self._patience = distance, 0, self._patience * (2 - nearer)
         if at.gap and stage.region.cones:
-            return self._in_cones(stage, at, last_chance)
+            self._in_cones(stage, at, last_chance)
+            return
         for pair in stage.snapped(at):
             if largest(pair.force * stage.scaling.weights) <= near:
                 faces = stage.faces(pair, face_units if last_chance else None)

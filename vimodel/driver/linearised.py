@@ -19,6 +19,7 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.linalg.splitting import Splitting
 from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.region import Region
+from vimodel_backends.rigid import Rigid
 from vimodel_backends.work import Work
 
 from ..errors import ModelError
@@ -30,11 +31,12 @@ from ..reduction.tangents import Tangents
 from ..reduction.units import face_units
 from ..result import Stats, Status
 from ..verdict.diagnosis import NAMED
-from ..verdict.terms import ROUNDINGS
+from ..verdict.terms import FEWEST_DIGITS, ROUNDINGS
 from .session import Outcome, Session
 
 # A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
 NEGLIGIBLE = 1e-6
+ROUGH = "This derivative cannot be trusted: a cone is degenerate, or its entries differ vastly."
 ONE_SIDED_ADVICE = " Use derivative() for a direction."
 
 
@@ -69,6 +71,8 @@ class Linearised:
         upper = np.where(below != above, above, at.normal > 0)
         self._side, outside = 2.0 * upper - 1, at.point + at.normal * ~(below | above)
         self._curvature = face.exact_curvature(region, outside, self._held)
+        self._rigid = Rigid(region, outside, self._curvature) if region.cones else None
+        self._is_rough = False
         self._flattest = largest(self._zero) / (largest(outside) or 1.0) * bool(pair.gap)
         self._solvers: dict[tuple[bool, bool], Splitting] = {}
         carrying, self._pressed = lifted.carrying(self._side * (below | above))
@@ -92,15 +96,20 @@ class Linearised:
     def forward(self, change: Vector, many: bool = False) -> tuple[Vector, bool]:
         """The response to a change, and whether there is one. With ``many``, more will follow."""
         push, shift = self._maps.lift(change)
-        step, left = self._solver(False, many).solve_fully(times(self._jacobian, shift) - push)
+        step, left = self._solution(times(self._jacobian, shift) - push, False, many)
         return self._response(step - shift, push), not left.any()
 
     def reverse(self, weights: Vector, many: bool = False) -> tuple[Vector, Vector]:
         """The weights on a change that give a weighted response, and what is not unique in that."""
         on_normal = self._maps.normals.T @ weights / self._weights
         on_step = self._maps.steps.T @ weights * self._units - self._mirrored @ on_normal
-        adjoint, left = self._solver(True, many).solve_fully(on_step)
+        adjoint, left = self._solution(on_step, True, many)
         return self._maps.unlift(-adjoint - on_normal, self._mirrored @ adjoint - on_step), left
+
+    def doubts(self) -> list[str]:
+        """A warning, if cones have left a response since the last call with under three digits."""
+        rough, self._is_rough = self._is_rough, False
+        return [ROUGH] * rough
 
     def arbitrary(self, many: bool = False) -> Mask:
         """Which entries of a response are not unique."""
@@ -184,6 +193,18 @@ class Linearised:
 
     def _response(self, step: Vector, push: Vector) -> Vector:
         return self._maps.response(step, -(times(self._jacobian, step) + push))
+
+    def _solution(self, rhs: Vector, mirrored: bool, many: bool) -> tuple[Vector, Vector]:
+        solver = self._solver(mirrored, many)
+        solution, left = solver.solve_fully(rhs)
+        if self._rigid and left.any():
+            self._is_rough = True
+        elif self._rigid:
+            jacobian = self._mirrored if mirrored else self._jacobian
+            solution, rest = self._rigid.corrected(jacobian, solver, rhs, solution, NEGLIGIBLE**2)
+            off = largest(solver.solve(rest, NEGLIGIBLE * largest(rest))[0])
+            self._is_rough |= not off <= FEWEST_DIGITS * largest(solution)
+        return solution, left
 
     def _solver(self, mirrored: bool, many: bool) -> Splitting:
         if (mirrored, many) not in self._solvers:

@@ -77,6 +77,7 @@ class FunctionBatches(Batched):
     def _pull(self, arrays: Arrays) -> Arrays:
         posed, linearised = self._linearised(arrays[:-1])
         adjoint, arbitrary = linearised.reverse(posed.padded(arrays[-1]))
+        self._doubts += linearised.doubts()
         if arbitrary.any():
             self._doubts.append("The answer is not unique, and so neither is its gradient.")
         return [posed.shaped(adjoint[: posed.model.start.size])]
@@ -85,6 +86,7 @@ class FunctionBatches(Batched):
         posed, linearised = self._linearised(arrays[:-1])
         response, exists = linearised.forward(posed.padded(arrays[-1]))
         self._doubts += ["The answer jumps, or is lost, in this direction."] * (not exists)
+        self._doubts += linearised.doubts()
         return [posed.shaped(response[: posed.model.start.size])]
 
     def _linearised(self, arrays: Arrays) -> tuple[Posed, Linearised]:

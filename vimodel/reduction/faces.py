@@ -18,6 +18,7 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.linalg.splitting import Splitting
 from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.region import Region
+from vimodel_backends.rigid import Rigid
 from vimodel_backends.work import Work
 
 from ..iterate import Iterate
@@ -25,6 +26,8 @@ from .scaling import Scaling
 
 # A solve leaves at most the first share of its right-hand side, or the second if it is dear.
 LOOSE, LOOSEST = 1e-2, 1e-1
+# The give of cones may leave this share of it.
+GIVE = 1e-6
 # A smaller part of a null vector than this is noise.
 FAINT = 1e-8
 # An entry leads a move along it if it has this share of the farthest entry's way to go.
@@ -43,6 +46,7 @@ class Face:
     solver: Splitting | scaled.Unfactorised
     scaling: Scaling
     iterates: bool = True
+    rigid: Rigid | None = None
 
     @property
     def is_dear(self) -> bool:
@@ -57,6 +61,9 @@ class Face:
         if negligible is not None:
             enough = max(min(enough, norm(negligible * weights * ~self.held)), EPS * size)
         step, leftover = self.solver.solve(rhs * weights, enough)
+        if self.rigid and negligible is not None and isinstance(self.solver, Splitting):
+            jacobian = self.scaling.jacobian(self.jacobian)
+            step = self.rigid.corrected(jacobian, self.solver, rhs * weights, step, GIVE)[0]
         return step * units, leftover / weights
 
     def compliance(self, rhs: Vector, step: Vector, leftover: Vector) -> Vector:
@@ -125,4 +132,7 @@ class Faces:
         else:
             curvature = scaled.exact_curvature(region, outside, held)
         solver = scaled.factorised(matrix, curvature, self.system, flattest * bool(region.cones))
-        return Face(jacobian, curvature.diagonal == np.inf, solver, scaling, self.system.iterates)
+        regular = region.cones and not pair.gap and solver.drift is None
+        rigid = Rigid(region, outside, curvature) if regular else None
+        held = curvature.diagonal == np.inf
+        return Face(jacobian, held, solver, scaling, self.system.iterates, rigid)

@@ -82,7 +82,9 @@ def certify(correction: Correction) -> Certificate:
     elif not (settled or lifted.region.cones or correction.face.iterates):
         fault = _ill(terms, shares, "corrections of {} do not settle")
     else:
-        fault = underflowed(terms) or membership.fault(lifted, pair, sizes, terms.entries)
+        fault = underflowed(terms, correction.flat) or membership.fault(
+            lifted, pair, sizes, terms.entries
+        )
 
     # Rounding could lift an unknown off a bound that it does not press on.
     weak = (np.abs(pair.normal) <= noise) & (lifted.region.lower < lifted.region.upper)

@@ -89,12 +89,20 @@ def decreasing_pair(
         # Terms that cancel leave their rounding, and so does a semidefinite matrix.
         sizes = (np.abs(first.point) + np.abs(second.point)) * probe(step.size)
         terms = norm(first.value) + norm(times(problem.last_jacobian, sizes))
-        if fall > rounding * terms + CURVATURE_NOISE * SHORTEST_PAIR * norm(first.value):
+        noise = rounding * terms + CURVATURE_NOISE * SHORTEST_PAIR * norm(first.value)
+        if fall > noise and fall > rounding * max(_gross(problem, at) for at in (first, second)):
             return (
                 step * problem.scaling.units,
                 "two of its points x and y have <F(x) - F(y), x - y> < 0",
             )
     return None
+
+
+def _gross(problem: ScaledProblem, at: Iterate) -> float:
+    """The size of what F sums, if it was written as expressions. Its slopes may not show that."""
+    terms, own = problem.lifted.model.terms, slice(problem.lifted.primal)
+    gross = terms().value((at.point * problem.scaling.units)[own]) if terms else 0.0
+    return norm(np.nan_to_num(gross * problem.scaling.weights[own], posinf=0.0))
 
 
 def beyond_rounding(problem: ScaledProblem, way: Vector) -> bool:

@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import EPS, Indices, Vector, probe
+from vimodel_backends.linalg.matrices import Indices, Mask, Vector, probe
 
-from .terms import Terms
+from .terms import FEWEST_DIGITS, Terms
 
-# Values reach zero from below this only by underflow, in double and in single precision. A flat
-# part ends far above it.
-FAINT, FAINT_IN_SINGLE = 1e-200, 1e-35
 BISECTIONS = 64
 
 
-def underflowed(terms: Terms) -> str:
-    """The objection to an operator that has no terms left because they underflowed, if any."""
+def underflowed(terms: Terms, flat: Mask) -> str:
+    """The objection to an operator that is zero and ``flat`` only because it has faded, if any."""
     lifted, point = terms.lifted, terms.pair.point
-    flat = (terms.entries == 0) & (lifted.region.lower < lifted.region.upper)
+    flat = (terms.entries == 0) | (flat & (terms.pair.value == 0))
+    flat &= lifted.region.lower < lifted.region.upper
     entries = np.flatnonzero(flat[: lifted.primal] & lifted.model.operator.curved)
     if not entries.size:
         return ""
-    last = _last_values(terms, entries)
-    lost = (last > 0) & (last < (FAINT if terms.rounding == EPS else FAINT_IN_SINGLE))
+    # Beside a real flat part, F rises from its rounding at once. A tail that was cut off does not.
+    last, before = _last_values(terms, entries)
+    all_noise = FEWEST_DIGITS * np.abs(terms.evaluator.raw_value(terms.origin)[entries]) <= last
+    lost = (FEWEST_DIGITS * before < last) & ~all_noise
     events: list[str] = []
     with np.errstate(under="call", over="call", call=lambda kind, _: events.append(kind)):
         terms.evaluator.raw_value(point)
@@ -28,17 +28,14 @@ def underflowed(terms: Terms) -> str:
         lost |= (last == 0) & ((terms.jacobian @ (probe(point.size) * lifted.in_x))[entries] == 0)
     for entry in entries[lost][:1].tolist():
         return (
-            f"The operator of {lifted.name(entry)} is zero at {point[entry]:g} only by underflow. "
-            "Bound that unknown, or start nearer to a solution."
+            f"The operator of {lifted.name(entry)} is zero at {point[entry]:g} only by rounding "
+            "or underflow. The answer may lie at infinity. Bound that unknown, or start nearer."
         )
     return ""
 
 
-def _last_values(terms: Terms, entries: Indices) -> Vector:
-    """The entries where the first of them leaves zero, on the way to the origin.
-
-    Python's and SciPy's functions underflow in silence, but they pass through tiny values.
-    """
+def _last_values(terms: Terms, entries: Indices) -> tuple[Vector, Vector]:
+    """The entries where the first of them leaves zero on the way to the origin, and just beyond."""
     zero, other = terms.pair.point, terms.origin
     last = np.abs(terms.evaluator.raw_value(other)[entries])
     for _ in range(BISECTIONS if last.any() else 0):
@@ -47,4 +44,5 @@ def _last_values(terms: Terms, entries: Indices) -> Vector:
             other, last = middle, values
         else:
             zero = middle
-    return last
+    beyond = other + FEWEST_DIGITS * (terms.origin - other)
+    return last, np.abs(terms.evaluator.raw_value(beyond)[entries])

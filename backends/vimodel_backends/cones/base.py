@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol, Self
 import numpy as np
 
 from ..linalg.curvature import Curvature
-from ..linalg.matrices import Indices, Mask, Vector
+from ..linalg.matrices import Indices, Mask, Product, Vector
 
 # Where a projection is flat, its slope is raised to this. The curvature then stays below its
 # inverse, and adding it to a Jacobian leaves half of the Jacobian's digits.
@@ -36,6 +36,11 @@ class Cone:
     def project(self, points: Vector) -> Vector:
         """The projection of each row of ``points``."""
         raise NotImplementedError
+
+    def split(self, points: Vector) -> tuple[Vector, Vector]:
+        """The projection, and the normal that is left."""
+        projected = self.project(points)
+        return projected, points - projected
 
     def dual(self) -> "Cone":
         """The dual cone, on the same indices."""
@@ -91,8 +96,8 @@ class Cone:
 
         return product
 
-    def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
-        """Add Ω⁻¹ − I, where Ω is the derivative of the projection at ``points``.
+    def add_slopes(self, points: Vector, law: Product, curvature: Curvature) -> None:
+        """Add ``law(Ω)``, where Ω is the derivative of the projection at ``points``. law(1) is 0.
 
         This default is for three dimensions. Ω is 1 along the projection and 0 along the normal,
         so only the slope across both needs a difference, which then straddles no kink.
@@ -107,9 +112,9 @@ class Cone:
         ends = self.joined([self]).project(np.vstack([points + step, points - step]))
         change = ends[: len(points)] - ends[len(points) :]
         slope = (across * change).sum(axis=1, keepdims=True) / (2 * DIFFERENCE_STEP * size)
-        rigid = stiffness(np.zeros(1))
+        rigid = law(np.zeros(1))
         blocks = (rigid * normal)[:, :, None] * normal[:, None]
-        blocks += (stiffness(slope) * across)[:, :, None] * across[:, None]
+        blocks += (law(slope) * across)[:, :, None] * across[:, None]
         blocks[lengths[0, :, 0] <= ZERO_LENGTH] = rigid * np.eye(3)
         blocks[lengths[1, :, 0] <= ZERO_LENGTH] = 0.0
         curvature.blocks.append((self.indices, blocks))
@@ -130,7 +135,12 @@ class DualCone(Cone):
         return self.primal.sharing
 
     def project(self, points: Vector) -> Vector:
-        return points + self.primal.project(-points)
+        return self.split(points)[0]
+
+    def split(self, points: Vector) -> tuple[Vector, Vector]:
+        """The normal is a constraint's slack, whose small entries a difference would blur."""
+        normal = -self.primal.project(-points)
+        return points - normal, normal
 
     def unit_rule(self) -> tuple[Indices, Indices, Vector | float] | None:
         return self.primal.unit_rule()

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from ..linalg.curvature import Curvature
-from ..linalg.matrices import Vector, largest, norm, probe
-from .base import Cone, stiffness
+from ..linalg.matrices import Product, Vector, largest, norm, probe
+from .base import Cone
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +24,11 @@ class Oracle(Cone):
     def project(self, points: Vector) -> Vector:
         return self.function(self.unit * points[0])[None] / self.unit
 
-    def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
+    def add_slopes(self, points: Vector, law: Product, curvature: Curvature) -> None:
         product = self.slopes(points)
         columns = np.vstack([product(axis[None]) for axis in np.eye(points.size)])
         slopes, frame = np.linalg.eigh(np.nan_to_num(columns + columns.T) / 2)
-        curvature.blocks.append((self.indices, (frame * stiffness(slopes) @ frame.T)[None]))
+        curvature.blocks.append((self.indices, (frame * law(slopes) @ frame.T)[None]))
 
     def holds_near(self, point: Vector, normal: Vector) -> bool:
         """Whether the function behaves as a projection around a point with this normal.

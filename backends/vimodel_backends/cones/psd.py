@@ -6,8 +6,8 @@ import numpy as np
 
 from ..linalg.congruence import Congruence, pack, side_of, triangle, unpack
 from ..linalg.curvature import Curvature
-from ..linalg.matrices import Indices, Vector
-from .base import SymmetricCone, step_from_rate, stiffness
+from ..linalg.matrices import Indices, Product, Vector
+from .base import SymmetricCone, step_from_rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +27,12 @@ class PSD(SymmetricCone):
         diagonal = np.flatnonzero(rows == columns)
         return diagonal[rows], diagonal[columns], 0.5
 
-    def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
+    def add_slopes(self, points: Vector, law: Product, curvature: Curvature) -> None:
         values, frames = np.linalg.eigh(unpack(points))
         rows, columns, _ = triangle(values.shape[1])
         low, high = values[:, rows], values[:, columns]
         slopes = np.divide(high, high - low, out=1.0 * (high > 0), where=(low < 0) & (high > 0))
-        curvature.congruences.append(Congruence(self.indices, frames, stiffness(slopes)))
+        curvature.congruences.append(Congruence(self.indices, frames, law(slopes)))
 
     def identity(self) -> Vector:
         return np.tile(pack(np.eye(side_of(self.indices.shape[1]))), (len(self.indices), 1))

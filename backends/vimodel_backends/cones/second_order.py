@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.curvature import Curvature, as_block
-from ..linalg.matrices import Indices, Vector
-from .base import SymmetricCone, step_from_rate, stiffness
+from ..linalg.matrices import Indices, Product, Vector
+from .base import SymmetricCone, step_from_rate
 
 # Above this dimension a cone enters the matrix as two rank-one terms instead of a dense block.
 LARGEST_BLOCK = 16
@@ -24,11 +24,11 @@ class SecondOrder(SymmetricCone):
         projected = np.hstack([(high + low) / 2, (high - low) / 2 * axis])
         return np.where(head >= radius, points, projected)
 
-    def add_projection_curvature(self, points: Vector, curvature: Curvature) -> None:
+    def add_slopes(self, points: Vector, law: Product, curvature: Curvature) -> None:
         head, radius, axis = _polar(points)
         around = np.divide(head + radius, 2 * radius, out=1.0 * (head > 0), where=radius > 0)
         slopes = np.array([head + radius > 0, head > radius, around], float)
-        _Frame(axis, *map(stiffness, slopes)).add_to(self.indices, curvature)
+        _Frame(axis, *map(law, slopes)).add_to(self.indices, curvature)
 
     def identity(self) -> Vector:
         return np.tile(np.eye(1, self.indices.shape[1]), (len(self.indices), 1))

@@ -134,6 +134,7 @@ class Derivatives:
         exists = False
         if not linearised.kinks(change[compiled.variables.size :] != 0):
             response, exists = linearised.forward(change)
+            self.doubts += linearised.doubts() * exists
         if not exists:
             response, exists = linearised.one_sided(change)
         if not exists:
@@ -221,7 +222,7 @@ class Derivatives:
 
     def _doubt_kinks(self, parameters: list[Any], many: bool) -> None:
         change = self._changes.generic(parameters)
-        self.doubts += self._changes.doubts(parameters, kinks=True)
+        self.doubts += self._changes.doubts(parameters, kinks=True) + self._linearised.doubts()
         if kinks := self._linearised.kinks(change[self._compiled.variables.size :] != 0):
             self.doubts.append(
                 f"There is a kink at {listed(kinks)}: it is active with a zero multiplier, so this "

@@ -1,0 +1,43 @@
+"""Cones whose entries differ by many orders keep their digits, their errors and their slopes."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+import vimodel as vi
+
+
+@pytest.mark.parametrize("trips", [1e3, 1e5, 1e6])
+def test_a_logit_split_in_exponential_cones(trips):
+    times, total = np.array([0.5, 2.0, 3.0, 6.5]), cp.Parameter(value=trips)
+    flow, entropy = cp.Variable(4), cp.Variable(4)
+    constraints = [cp.ExpCone(entropy, flow, np.ones(4)), cp.sum(flow) == total]
+    problem, shares = vi.Problem({entropy: -1, flow: times}, constraints), softmax(-times)
+    result = problem.solve()
+    assert result.success
+    assert (np.abs(flow.value - trips * shares) <= 100 * result.error(flow)).all()
+    np.testing.assert_allclose(problem.sensitivity(flow, total), shares, atol=1e-6)
+
+
+@pytest.mark.parametrize("megawatts", [10.0, 1e3, 3e3])
+def test_squares_in_rotated_cones(megawatts):
+    costs, demand = np.array([3.0, 1.0, 2.0]), cp.Parameter(value=megawatts)
+    output, square = cp.Variable(3), cp.Variable(3)
+    cones = cp.SOC(square + 1, cp.vstack([2 * output, square - 1]), axis=0)
+    problem = vi.Problem({square: costs, output: 0}, [cp.sum(output) == demand, cones])
+    assert problem.solve().success
+    shares = 1 / costs / np.sum(1 / costs)
+    np.testing.assert_allclose(problem.sensitivity(output, demand), shares, rtol=1e-6)
+    output.gradient, square.gradient = np.eye(3)[0], np.zeros(3)
+    problem.backward()
+    assert demand.gradient == pytest.approx(shares[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("radius", [2.5, 10.0])
+def test_a_ball_that_is_not_reached_bends_no_slope(radius):
+    x, target = cp.Variable(3), cp.Parameter(3, value=[1.0, -2.0, 0.5])
+    t = cp.Variable()
+    problem = vi.Problem({x: 3 * (x - target), t: 2 * (t - radius)}, [cp.SOC(t, x)])
+    assert problem.solve().success
+    np.testing.assert_allclose(problem.sensitivity(x, target), np.eye(3), atol=1e-12)
