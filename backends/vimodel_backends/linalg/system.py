@@ -225,10 +225,8 @@ class NewtonSystem:
             return residual
 
         error = norm(residual := left_by(solution))
-        self._proven_error, slow = (
-            max(error, EPS * sizes[0]) / np.where(sizes, sizes, np.nan),
-            False,
-        )
+        self._proven_error = max(error, EPS * sizes[0]) / np.where(sizes, sizes, np.nan)
+        slow = False
         for _ in range(REFINEMENT_STEPS):
             if not enough < error < np.inf:
                 break
