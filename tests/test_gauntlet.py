@@ -27,7 +27,7 @@ def test_it_catches_a_solver_that_lies(seed, monkeypatch):
     assert found.false or not found.resolvable and found.ratio > 10
 
 
-@pytest.mark.parametrize("seed", [12928, 13853, 14327, 14620])
+@pytest.mark.parametrize("seed", [12928, 13853, 14327, 14620, 60371, 62080, 62530])
 def test_a_far_origin_hides_no_constant_of_a_row_or_a_cone(seed):
     assert not gauntlet.trial(seed).false
 

@@ -74,7 +74,9 @@ def certify(correction: Correction) -> Certificate:
         (quiet & (still | correction.flat & (error <= DIGITS * sizes))).all()
     )
     shares = np.divide(error, sizes, out=0 * error, where=error > 0) * (lifted.in_x | (not settled))
-    slight = noise + (terms.share / GRADUAL if pair.gap else CANCELLED) * entries
+    # A row that is met to the digits of its own terms borrows none to excuse what is left.
+    lent = np.where(misfit > terms.share * terms.entries, entries, terms.entries)
+    slight = noise + (terms.share / GRADUAL * entries if pair.gap else CANCELLED * lent)
     if (stuck := stuck_forces(correction, slight, unseen) + swamped(correction)).any():
         fault = _ill(terms, stuck, "no step removes the residual of {}")
     elif not largest(shares) <= FEWEST_DIGITS:
@@ -154,7 +156,8 @@ def _is_small(terms: Terms, noise: Vector, sizes: Vector, entries: Vector) -> Ma
     small = misfit <= terms.share * entries + noise
     if region.cones:  # a cone shares its terms, but must not lose sight of a radius among them
         is_constant = (np.abs(pair.value) == terms.constants) & (pair.value != 0)
-        small &= ~is_constant | (misfit <= VISIBLE * terms.constants + noise)
+        radii = np.where(is_constant, terms.constants, region.level(np.abs(pair.value)))
+        small &= (region.level(1.0 * is_constant) == 0) | (misfit <= VISIBLE * radii + noise)
     if not pair.gap:
         return small
     gaps, surplus = region.gaps(pair.point, pair.normal), 0.0
