@@ -214,8 +214,9 @@ class NewtonSystem:
         """A solution and its residual norm, which counts as 0 if it cannot or need not be less."""
         assert self._inverse is not None
         solution = self._inverse(rhs)
-        sizes = np.array([norm(rhs), norm(solution)])  # the error can grow with either
-        if (self._proven_error * sizes <= TRUSTED * enough).all():
+        # The error grows with the solution too, and must not dwarf the right-hand side.
+        sizes = np.array([norm(rhs), norm(solution)])
+        if (self._proven_error * sizes <= [TRUSTED * enough, sizes[0] / TRUSTED]).all():
             return solution, 0.0
         noise = ROUNDINGS * EPS * np.abs(rhs)
 
