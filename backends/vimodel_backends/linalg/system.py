@@ -39,6 +39,8 @@ SLOW_REFINEMENT = 0.1
 GMRES_STEPS = 12
 # Factors whose last solve was this much more accurate than needed go unchecked.
 TRUSTED = 1e-2
+# But a huge solution is checked if its error could be this many times the right-hand side.
+WILD = 1e4
 # Residuals within this many roundings of the product cannot be improved.
 ROUNDINGS = 8.0
 # Up to this order, pivoting is spent even on errors that the largest rows would hide.
@@ -214,9 +216,8 @@ class NewtonSystem:
         """A solution and its residual norm, which counts as 0 if it cannot or need not be less."""
         assert self._inverse is not None
         solution = self._inverse(rhs)
-        # The error grows with the solution too, and must not dwarf the right-hand side.
         sizes = np.array([norm(rhs), norm(solution)])
-        if (self._proven_error * sizes <= [TRUSTED * enough, sizes[0] / TRUSTED]).all():
+        if (self._proven_error * sizes <= [TRUSTED * enough, WILD * sizes[0]]).all():
             return solution, 0.0
         noise = ROUNDINGS * EPS * np.abs(rhs)
 
