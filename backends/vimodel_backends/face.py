@@ -74,15 +74,9 @@ def factorised(
     ``system`` serves the first shift, and may hold its factors already.
     """
     free = curvature.diagonal < np.inf
-    diagonal = np.where(free, curvature.diagonal, 0.0)
-
-    def bending(vector: Vector) -> Vector:
-        product = diagonal * vector
-        curvature.add_coupling(vector, product)
-        return product
 
     def apply(vector: Vector) -> Vector:
-        return (times(jacobian, vector) + bending(vector)) * free
+        return (times(jacobian, vector) + curvature.times(vector)) * free
 
     rows = times(magnitudes(jacobian), free.astype(float))
     rows[rows == 0] = 1.0
@@ -99,7 +93,7 @@ def factorised(
             own.factor(jacobian, 0.0, replace(curvature, diagonal=uneven))
             yield partial(_solve, own)
 
-    bent = np.maximum(*(np.abs(bending(probe(free.size, seed))) for seed in (1, 2)))
+    bent = np.maximum(*(np.abs(curvature.times(probe(free.size, seed))) for seed in (1, 2)))
     return Splitting(apply, inverses(), free, rows + bent)
 
 

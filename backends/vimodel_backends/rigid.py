@@ -33,13 +33,13 @@ class Rigid:
         """The face's ``solution``, improved to leave this share of ``rhs``, and what it leaves."""
 
         def moved(change: Vector) -> Vector:
-            return change - self._times(self._stopped, change)
+            return change - self._stopped.times(change) * self._free
 
         def apply(change: Vector) -> Vector:
             return (times(jacobian, step := moved(change)) + change - step) * self._free
 
         def outside(step: Vector) -> Vector:
-            return step + self._times(self._stiff, step)
+            return step + self._stiff.times(step) * self._free
 
         def inverse(force: Vector) -> Vector:
             return outside(solver.solve(force, share * norm(force))[0])
@@ -49,8 +49,3 @@ class Rigid:
             change = change + gmres(apply, left, lambda _: enough, STEPS, inverse)
             left = rhs - apply(change)
         return moved(change), left
-
-    def _times(self, curvature: Curvature, vector: Vector) -> Vector:
-        product = np.where(self._free, curvature.diagonal, 0.0) * vector
-        curvature.add_coupling(vector, product)
-        return product * self._free

@@ -37,7 +37,6 @@ from .session import Outcome, Session
 # A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
 NEGLIGIBLE = 1e-6
 ROUGH = "This derivative cannot be trusted: a cone is degenerate, or its entries differ vastly."
-ONE_SIDED_ADVICE = " Use derivative() for a direction."
 
 
 class Linearised:

@@ -19,14 +19,13 @@ from ..verdict.operator_faults import decreasing_pair
 from .answers import Answers
 from .stage import Stage
 
-# So many solves without halving the residual are a setback, and so many more a stall.
+# So many solves without halving the residual are a setback, and so many more a stall. Where F is
+# not monotone a residual may fall for ever, so twice the first are then a setback in any case.
 SETBACK_SOLVES, STALL_SOLVES = 20, 200
-# Where F is not monotone, a residual may fall for ever. So many solves are then a setback too.
-NOT_MONOTONE_SOLVES = 40.0
 # The iterates of problems up to this size are kept, for plots.
 PATH_SIZE = 2
-# Left to go beyond these, a run towards a solution at infinity would end where F rounds to zero.
-UNDERFLOW, FARTHEST = 1e-200, 1e100
+# A run towards a solution at infinity ends here, while the squares of its numbers are still finite.
+FARTHEST = 1e100
 
 
 class Monitor:
@@ -44,7 +43,7 @@ class Monitor:
         self.solves = 0
         self.interrupted = self.gave_up = self._is_branch = False
         self.decrease: tuple[Vector, str] | None = None
-        self._patient_until = NOT_MONOTONE_SOLVES
+        self._patient_until = 2.0 * SETBACK_SOLVES
 
     def begin(self, stage: Stage) -> Status | None:
         """Look at the first point of a stage."""
@@ -124,9 +123,8 @@ class Monitor:
         self.answers.examine(stage, at)
         if self.answers.is_final:
             return Status.SOLVED
-        own = stage.unscaled(at)
-        astray = 0 < own.residual < UNDERFLOW or norm(own.point[: stage.lifted.primal]) > FARTHEST
-        astray = astray or self.answers.is_adrift
+        x = (at.point * stage.scaling.units)[: stage.lifted.primal]
+        astray = norm(x) > FARTHEST or self.answers.is_adrift
         return Status.STALLED if astray or self.answers.fault == FALSE_PROJECTION else None
 
     def _limit(self) -> Status | None:

@@ -13,8 +13,8 @@ from ..methods.sprint import NEWTON_STEP_SIZE
 from ..reduction.ratios import LONGEST, Relative, is_plainly_not_monotone
 from .stage import Stage
 
-# A step is halved at most so often, and so many steps in a row may make little progress.
-HALVINGS, PATIENCE = 3, 1
+# A step is halved at most so often.
+HALVINGS = 3
 
 
 def applies(stage: Stage) -> bool:
@@ -30,12 +30,13 @@ def face_newton(stage: Stage) -> Iterator[Pass]:
     """Steps gain while both they and the equations shrink. Towards infinity only the latter do.
 
     A step in logarithms that had to be capped gains too: there the equations are nearly flat.
-    Once a step has gained little, the face is in doubt, and the later steps keep all bounds.
+    Once a step has gained little, the face is in doubt, and the later steps keep all bounds. Two
+    such steps in a row are the last.
     """
     evaluator, units, current = stage.evaluator, stage.scaling.units, stage.start
     point, value = current.point * units, stage.unscaled(current).value
-    waited, bounded, length = 0, False, np.inf
-    while waited <= PATIENCE and (jacobian := evaluator.jacobian(point)) is not None:
+    slow, bounded, length = False, False, np.inf
+    while (jacobian := evaluator.jacobian(point)) is not None:
         relative = Relative(stage.lifted, point, value, jacobian, units)
         step = stage.solve_linear(relative.jacobian, relative.value, relative.region(bounded))
         anchor, before, longer = current.point, relative.merit(point, value), length
@@ -43,15 +44,16 @@ def face_newton(stage: Stage) -> Iterator[Pass]:
         length = np.inf if step is None else norm(step)
         far = found and relative.has_ratios and length > LONGEST * np.sqrt(point.size)
         gained = far or (found and found[0] < PROGRESS * before)
-        waited = 0 if far or (gained and length < PROGRESS * longer) else waited + 1
-        if not (found or (relative.has_ratios and not bounded)):  # the same step would come again
-            waited = PATIENCE + 1
+        was_slow, slow = slow, not (far or (gained and length < PROGRESS * longer))
+        repeats = not (found or (relative.has_ratios and not bounded))
         bounded = bounded or not gained
         if found:
             _, point, value = found
             normal = stage.lifted.region.best_normal(point, value, np.zeros(point.size))
             current = stage.scaled(Iterate(point, value, normal))
         yield Pass(current, anchor, NEWTON_STEP_SIZE, DAMPED)
+        if repeats or (slow and was_slow):
+            return
 
 
 def _search(

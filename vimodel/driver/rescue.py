@@ -22,8 +22,8 @@ from .stage import Stage
 
 Steps = Callable[[Oracle], Iterator[Pass]]
 
-# A rescue takes about so many solves at most, from so many starts, and one leg of it so many.
-SOLVES, STARTS, LEG = 800, 40, 20
+# A rescue takes about so many solves at most, and one leg of it so many.
+SOLVES, LEG = 800, 20
 # The user's start gets so many legs of perturbation, each in new units. Every other start gets one.
 FIRST_LEGS = 5
 # New starts lie around the user's, at these distances in turn, in the units of the first stage.
@@ -56,7 +56,7 @@ class Rescue:
         monitor = self._monitor
         most = monitor.solves + SOLVES
         with monitor.aside():
-            for number, point in enumerate(itertools.islice(_starts(first, last), STARTS)):
+            for number, point in enumerate(itertools.islice(_starts(first, last), SOLVES // LEG)):
                 if self._is_over() or monitor.solves >= most:
                     break
                 self._leg(rescue.damped_newton, point, retry=number > 0)

@@ -16,6 +16,7 @@ from ..reduction.lifting import Lifted
 from ..reduction.scaling import Scaling
 from ..reduction.units import face_units, units_at
 from ..result import Status
+from ..verdict.certificate import AMPLE
 from ..verdict.diagnosis import Verdict, contradiction, limit, solved
 from ..verdict.membership import FALSE_PROJECTION
 from . import dispatch, opening
@@ -27,12 +28,9 @@ from .ray_search import Solve
 from .rescue import Rescue
 from .stage import Stage
 
-# A run may change its units this often. Being finite, the changes do not affect convergence.
-RESCALINGS = 30
-# It gives that up after so many stages that have not halved the residual in the user's units.
+# A run keeps its units once so many stages have not halved the residual in the user's units. So
+# either the changes end, and the method's guarantees hold, or that residual goes to zero.
 FRUITLESS_STAGES = 3
-# A run whose residual has fallen this far is not suspected of having no solution until it stalls.
-HEALTHY = 1e-10
 
 
 class Run:
@@ -132,7 +130,7 @@ class Run:
                 monitor.answers.examine(stage, stage.best, last_chance=True)
             if status not in (None, Status.STALLED) or monitor.answers.held:
                 break
-            slow = stage.best.merit > HEALTHY * stage.start.merit or monitor.answers.is_adrift
+            slow = stage.best.merit > AMPLE * stage.start.merit or monitor.answers.is_adrift
             if (status or slow) and (verdict := self._inquest.existence(stage)):
                 return verdict
             if first and (monitor.decrease or (status and self._inquest.decrease(stage))):
@@ -163,7 +161,7 @@ class Run:
             return False
         ends = np.array([pair.residual for pair in (*self._stage_ends, best)])
         fruitless = np.count_nonzero(ends[1:] > np.minimum.accumulate(ends)[:-1] / 2)
-        if ends.size > RESCALINGS or fruitless >= FRUITLESS_STAGES:
+        if fruitless >= FRUITLESS_STAGES:
             return False
         scaling = (
             face_units(self.evaluator, best) if local else units_at(self.evaluator, best, False)

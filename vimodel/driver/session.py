@@ -94,11 +94,8 @@ class Session:
         x, error = shaped(pair.point[: lifted.primal]), np.full(lifted.size, np.nan)
         message = verdict.message + ("" if success else model.errors.quoted())
         result = Result(x, verdict.status, message, pair.residual, backend, monitor.solves, stats)
-        result.history, result.ergodic, result._path = (
-            monitor.history,
-            monitor.ergodic,
-            monitor.path,
-        )
+        result.history, result.ergodic = monitor.history, monitor.ergodic
+        result._path = monitor.path
         if success and held and held.error is not None:
             error, result._digits = held.error, digits(held.share)
             result._error = np.abs(shaped(error[: lifted.primal]))

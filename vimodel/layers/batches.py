@@ -15,9 +15,8 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
-from ..driver.linearised import ONE_SIDED_ADVICE
 from ..driver.session import Outcome
-from ..errors import ConvergenceWarning, ModelError
+from ..errors import ONE_SIDED_ADVICE, ConvergenceWarning, ModelError
 from ..iterate import Iterate
 from ..reduction.lifting import Lifted
 from ..reduction.scaling import Scaling

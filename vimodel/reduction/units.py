@@ -70,7 +70,7 @@ def face_units(evaluator: Evaluator, at: Iterate) -> Scaling:
     lifted, jacobian = evaluator.lifted, evaluator.jacobian(at.point)
     if not lifted.region.cones or is_matrix_free(jacobian):
         return units_at(evaluator, at, local=True)
-    region, in_x, sizes = lifted.region, lifted.in_x, magnitudes(jacobian)
+    region, in_x, sizes = lifted.region, lifted.in_x, lifted.magnitudes(jacobian)
     terms = times(sizes, np.abs(at.point)) + np.abs(at.value)
     held = (np.abs(at.normal) > PRESSED * terms) & ~region.in_cones
     free = np.where(held, 0.0, 1.0)
@@ -90,7 +90,7 @@ def face_units(evaluator: Evaluator, at: Iterate) -> Scaling:
     slope = most(in_x * found.weights * row_maxima(sizes, units * in_x * free))
     ratio = np.divide(force, extent, out=np.ones_like(force), where=extent * force > 0)
     units = units * _power_of_two(np.sqrt(np.maximum(ratio, slope))) ** np.where(in_x, -1, 1)
-    pulls = [row_maxima(side, units * free) for side in (sizes, transposed(sizes))]
+    pulls = [row_maxima(side, units * free) for side in (sizes, lifted.magnitudes(jacobian, True))]
     pull = np.maximum.reduce([*pulls, np.abs(at.normal)])
     units[held] = _power_of_two(1 / (found.gain * pull[held]))
     return Scaling(units, found.gain)

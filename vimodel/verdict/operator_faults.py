@@ -5,22 +5,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import (
-    EPS,
-    Vector,
-    largest,
-    norm,
-    probe,
-    times,
-)
+from vimodel_backends.linalg.matrices import EPS, Vector, largest, norm, probe, times
 from vimodel_backends.linalg.negative import CURVATURE_NOISE, negative_curvature
 
 from ..iterate import Iterate
 from ..reduction.scaled import ScaledProblem
 from .terms import ROUNDINGS
 
-# A Jacobian is wrong if it misses differences at two of these relative steps by this share.
-DIFFERENCE_STEPS, MISMATCH = (1e-4, 1e-5, 1e-6), 1e-2
+# A Jacobian is wrong if it misses differences at two step sizes by this share.
+MISMATCH = 1e-2
 # Two points closer than this, relatively, may differ by noise in F alone.
 SHORTEST_PAIR = 1e-4
 
@@ -38,7 +31,7 @@ def wrong_jacobian_row(problem: ScaledProblem, at: Iterate) -> int | None:
     direction = (np.abs(at.point) + 0.1 * size) * probe(at.point.size)
     for sign in (1, -1):
         slopes = []
-        for step in DIFFERENCE_STEPS:
+        for step in (steps := SHORTEST_PAIR / 10.0 ** np.arange(3)):
             point = problem.region.project(at.point + sign * step * direction)
             if (value := problem.value(point)) is not None:
                 slopes.append(((value - at.value) / step, jacobian @ (point - at.point) / step))
@@ -47,7 +40,7 @@ def wrong_jacobian_row(problem: ScaledProblem, at: Iterate) -> int | None:
             miss = np.abs(measured - claimed)
             size = max(largest(measured), largest(claimed))
             if largest(miss) > max(MISMATCH * size, 100 * largest(measured - coarse)):
-                visible = largest(miss) * DIFFERENCE_STEPS[-1] > 1e3 * EPS * largest(at.value)
+                visible = largest(miss) * steps[-1] > 1e3 * EPS * largest(at.value)
                 return int(np.argmax(miss)) if visible else None
     return None
 

@@ -32,6 +32,12 @@ class Curvature:
         for part in self.congruences:
             out[part.indices] += part.unrotated(part.weights * part.rotated(vector[part.indices]))
 
+    def times(self, vector: Vector) -> Vector:
+        """The product with a vector, in which an infinite entry counts as zero."""
+        product = np.where(self.diagonal < np.inf, self.diagonal, 0.0) * vector
+        self.add_coupling(vector, product)
+        return product
+
     def shifted(self, shift: float) -> "Curvature":
         """This matrix plus a multiple of the identity."""
         return Curvature(self.diagonal + shift, self.blocks, self.spikes, self.congruences)

@@ -13,8 +13,7 @@ from vimodel_backends.linalg.matrices import LowRank, Matrix, Vector, probe, wit
 from ...autodiff.forms import Form, stack
 from ...autodiff.graph import Graph
 from ...autodiff.tape import Tape
-from ...driver.linearised import ONE_SIDED_ADVICE
-from ...errors import ModelError
+from ...errors import ONE_SIDED_ADVICE, ModelError
 from ...verdict.terms import DIGITS
 from ..compiling.compiled import Compiled, entries_of
 from ..expressions.naming import name_of

@@ -15,8 +15,8 @@ from vimodel_backends.linalg.matrices import Indices, Vector, largest
 from vimodel_backends.work import check_dense
 
 from ... import inputs
-from ...driver.linearised import NEGLIGIBLE, ONE_SIDED_ADVICE, Linearised
-from ...errors import ConvergenceWarning, ModelError
+from ...driver.linearised import NEGLIGIBLE, Linearised
+from ...errors import ONE_SIDED_ADVICE, ConvergenceWarning, ModelError
 from ...verdict.diagnosis import NAMED, listed
 from ..compiling.compiled import Compiled, entries_of
 from ..expressions.naming import name_of
