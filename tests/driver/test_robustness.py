@@ -3,9 +3,11 @@
 import json
 import warnings
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.special import ndtri
 
 import tntp
 import vimodel as vi
@@ -174,3 +176,12 @@ def test_a_root_just_off_its_bound(backend):
         backend=backend,
     )
     np.testing.assert_allclose(result.x, [1e-8, 1, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.1])
+def test_a_start_in_the_flat_tail_of_a_distribution(spread):
+    mean, price, cost = np.array([[210.0, 100, 271], [16, 98, 61], [4, 33, 40]])
+    order = cp.Variable(3, nonneg=True)
+    unsold = cp.nlp.normcdf((order - mean) / (spread * mean))
+    assert vi.Problem({order: cost - cp.multiply(price, 1 - unsold)}).solve().success
+    np.testing.assert_allclose(order.value, mean * (1 + spread * ndtri(1 - cost / price)))

@@ -46,6 +46,8 @@ SCATTER = 1.5
 NOISE = 1e-12
 # A bound holds an unknown if it bears this share of the terms of its row.
 PRESSED = 1e-3
+# Second opinions are taken this share of the way from the origin, or of a unit from the point.
+NEARBY = 1e-3
 # A start should err on the large side: this many times the even repair of a violated row.
 SHARED_REPAIR = 2.0
 
@@ -56,10 +58,15 @@ def units_at(evaluator: Evaluator, at: Iterate, local: bool = True) -> Scaling:
     spare = evaluator.fresh(lifted)  # leaves the Jacobian that the run needs cached
 
     def near_origin() -> Matrix:
-        return spare.jacobian(region.project(1e-3 * point))
+        return spare.jacobian(region.project(NEARBY * point))
 
     jacobian = evaluator.jacobian(point)
-    return _equilibrate(lifted, point, at.value, jacobian, None if local else near_origin)
+    found = _equilibrate(lifted, point, at.value, jacobian, None if local else near_origin)
+    if local or lifted.affine or is_matrix_free(jacobian):
+        return found
+    if (telling := _telling_slopes(evaluator, at, jacobian, found.units)).all():
+        return found
+    return _equilibrate(lifted, point, at.value, scaled(jacobian, telling, telling), None)
 
 
 def face_units(evaluator: Evaluator, at: Iterate) -> Scaling:
@@ -104,6 +111,16 @@ def with_even_rows(evaluator: Evaluator, at: Iterate) -> Scaling:
     sizes = scaling.weights * (row_maxima(magnitudes(jacobian), scaling.units) + np.abs(at.value))
     sizes = evaluator.lifted.region.level(sizes)
     return Scaling(scaling.units, scaling.gain, _power_of_two(1 / np.where(sizes > 0, sizes, 1.0)))
+
+
+def _telling_slopes(evaluator: Evaluator, at: Iterate, jacobian: Matrix, units: Vector) -> Vector:
+    """Zero for each unknown whose tiny slope F soon belies, as in the tail of a distribution."""
+    lifted = evaluator.lifted
+    moved = lifted.region.clip(at.point - NEARBY * units * np.sign(at.value) * lifted.in_x)
+    change = np.abs(evaluator.raw_value(moved) - at.value)
+    terms = np.abs(at.value) + times(lifted.magnitudes(jacobian), np.abs(at.point))
+    due = NEARBY * terms + times(lifted.magnitudes(jacobian), np.abs(moved - at.point))
+    return 1.0 * ~((change * NEARBY**0.5 > due) & (moved != at.point))
 
 
 def _equilibrate(
