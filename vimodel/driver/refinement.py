@@ -14,8 +14,10 @@ from vimodel_backends.linalg.matrices import EPS, Mask, largest, times
 from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
 from ..reduction.faces import Faces
+from ..reduction.units import face_units
 from ..verdict.certificate import Certificate, certify
 from ..verdict.correction import BLUR, Correction
+from ..verdict.flats import is_misread
 from ..verdict.terms import DIGITS, GRADUAL, ROUNDINGS, Terms
 
 # A point is corrected at most so often.
@@ -51,6 +53,7 @@ class Refinement:
         self.faces, self._scaling, self._jacobian = faces, faces.scaling, evaluator.last_jacobian
         self.correction, self._face = earlier, earlier.face if earlier else None
         self._stopped, self._built_at = np.zeros(pair.point.size, bool), 0.0
+        self._is_local = False
         self._held = earlier.face.held if earlier else self._stopped
         self._near = pair.point * (not patient)  # the best iterate need not be near the last
         patient &= not faces.region.cones  # in which Newton's method seldom recovers
@@ -62,6 +65,9 @@ class Refinement:
         current = affine = self._lifted.affine
         for left in range(STEPS, -1, -1):
             self.correction = correction = self._correct(self.correction)
+            if not self._is_local and is_misread(correction):
+                self._take_local_units()
+                self.correction = correction = self._correct(None)
             working = self._state(correction) is State.WORKING
             if left and ((working and self._step(correction)) or self._draw_back(correction)):
                 # A cone's curvature is worth taking again only at a point that is much better.
@@ -166,6 +172,13 @@ class Refinement:
             return False
         self._pair, self._stopped = pair, stopped
         return True
+
+    def _take_local_units(self) -> None:
+        residual = self._residual(self._pair)
+        self.faces = self.faces.in_units(face_units(self._evaluator, self._pair))
+        self._scaling, self._face, self._is_local = self.faces.scaling, None, True
+        self._ceiling *= self._residual(self._pair) / residual if residual else 1.0
+        self._records = np.full(2, math.inf)
 
     def _linearise_again(self, carefully: bool) -> bool:
         if carefully:

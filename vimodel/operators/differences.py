@@ -140,13 +140,19 @@ def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: in
     """Richardson's extrapolation of two longer steps or, if they disagree, a much shorter one.
 
     ``taken`` gives forward differences, whose relative step is the root of its argument. Far from
-    the origin, as with timestamps, a function may bend well within the usual step.
+    the origin, as with timestamps, a function may bend well within the usual step. The short
+    one must be confirmed too, or it may be all noise.
     """
+
+    def doubt(first: Matrix, second: Matrix) -> float:
+        image = first @ probe(size)
+        return largest(image - second @ probe(size)) / (largest(image) or np.nan)
+
     near, far = (taken(factor * rounding ** (2 / 3)) for factor in (1, 4))
-    images = near @ probe(size), far @ probe(size)
-    if type(near) is type(far) and largest(images[0] - images[1]) <= AGREED * largest(images[0]):
+    if type(near) is type(far) and doubt(near, far) <= AGREED:
         return 2 * near - far
-    return taken((LONGER * rounding) ** 2)
+    short, other = (taken(factor * (LONGER * rounding) ** 2) for factor in (1, 10))
+    return short if doubt(short, other) <= AGREED else taken(rounding)
 
 
 def central_jacobian(function: Function, x: Vector) -> Vector:

@@ -80,6 +80,19 @@ class Face:
         drift = np.zeros(self.held.size) if self.solver.drift is None else np.abs(self.solver.drift)
         return drift * (drift > FAINT * drift.max()) * self.scaling.units
 
+    def way(self, point: Vector, among: Mask) -> Vector:
+        """A move in that direction, which is as long as the point is in some of the entries."""
+        if self.solver.drift is None or self.iterates:
+            return 0 * point
+        return self.stretched(
+            self.solver.drift * self.scaling.units, point, among & (self.drift() > 0)
+        )
+
+    def stretched(self, move: Vector, point: Vector, among: Mask) -> Vector:
+        """A move, made as long as the point is in those of these entries that it changes."""
+        own = (among & (move != 0)) / self.scaling.units
+        return move * (largest(point * own) / (largest(move * own) or np.inf))
+
     def pinned(self, point: Vector) -> Vector:
         """A point without its part in those directions."""
         force = times(self.jacobian, point * ~self.held) * ~self.held
@@ -108,6 +121,11 @@ class Faces:
     system: NewtonSystem | None
     preconditioner: Product | None
     work: Work
+
+    def in_units(self, scaling: Scaling) -> "Faces":
+        """Those with factors of their own, in other units."""
+        system = self.system and NewtonSystem(self.work, scaling.units, bool(self.region.cones))
+        return Faces(self.region, scaling, system, None, self.work)
 
     def exact(self, point: Vector, normal: Vector) -> tuple[Vector, Vector]:
         """The exact pair that is nearest in these units."""

@@ -13,10 +13,10 @@ from vimodel_backends.linalg.matrices import EPS, Mask, Vector, largest
 from ..iterate import Iterate
 from ..reduction.evaluation import VANISHED, Evaluator
 from . import membership
-from .correction import Correction
-from .drift import stuck_forces, swamped
+from .correction import BLUR, Correction
+from .drift import is_graded, stuck_forces, swamped
+from .flats import hidden_error, underflowed
 from .terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
-from .underflow import underflowed
 
 # With an error of the first share, even a point that has a gap is not worth another solve. What an
 # entry takes over from others may hide at most the second share of its own constant.
@@ -60,7 +60,8 @@ def certify(correction: Correction) -> Certificate:
     own = ROUNDINGS * terms.noise + CANCELLED * (terms.entries + unseen)
     noise = own + ROUNDINGS * (blur - terms.noise)
     if (misfit > own).any():  # the noise of its neighbours never hides an entry's own constant
-        noise = np.fmin(noise, own + np.where(terms.constants, terms.constants, np.nan) * VISIBLE)
+        constants = np.where(terms.constants, np.minimum(terms.constants, terms.entries), np.nan)
+        noise = np.fmin(noise, own + VISIBLE * constants)
     sizes, entries = _scales(correction, error, noise)
     if not _is_small(terms, noise, sizes, entries).all():
         return Certificate(pair, False)
@@ -73,10 +74,13 @@ def certify(correction: Correction) -> Certificate:
     settled = not pair.gap and bool(
         (quiet & (still | correction.flat & (error <= DIGITS * sizes))).all()
     )
+    error = error + hidden_error(correction)
     shares = np.divide(error, sizes, out=0 * error, where=error > 0) * (lifted.in_x | (not settled))
     # A row that is met to the digits of its own terms borrows none to excuse what is left.
     lent = np.where(misfit > terms.share * terms.entries, entries, terms.entries)
     slight = noise + (terms.share / GRADUAL * entries if pair.gap else CANCELLED * lent)
+    if is_graded(correction, shares):
+        slight = BLUR * blur
     if (stuck := stuck_forces(correction, slight, unseen) + swamped(correction)).any():
         fault = _ill(terms, stuck, "no step removes the residual of {}")
     elif not largest(shares) <= FEWEST_DIGITS:

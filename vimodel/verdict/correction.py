@@ -5,7 +5,7 @@ import numpy as np
 from vimodel_backends.linalg.matrices import EPS, Vector, largest, probe, times
 
 from ..reduction.faces import Face
-from .terms import DIGITS, Terms
+from .terms import DIGITS, ROUNDINGS, Terms
 
 # The effect of rounding is the root mean square of the responses to so many samples of it.
 SAMPLES = 3
@@ -18,13 +18,13 @@ REACHES = (1e3, 1e6, 1e9)
 class Correction:
     """``step`` leads to an answer, but for the force ``leftover``, which no step removes.
 
-    Rounding alone would cause a step of about ``spread``, and leave about ``stray``. ``flat``
-    marks the entries in which F does not bear out the face that the verdict was handed.
+    Rounding alone would cause a step of about ``spread``, and leave about ``stray``. One such
+    step is ``softest``. ``flat`` marks the entries in which F does not bear out the face.
     """
 
     spread: Vector
     stray: Vector
-    _way: Vector
+    softest: Vector
     _steepness: Vector | float = 0.0
 
     def __init__(self, terms: Terms, face: Face, earlier: "Correction | None" = None) -> None:
@@ -36,7 +36,7 @@ class Correction:
         self._compliance = face.compliance(force, self.step, self.leftover)
         self.flat = np.zeros_like(face.held)
         if earlier and earlier.face is face and earlier.terms.are_like(terms):
-            self.spread, self.stray, self._way = earlier.spread, earlier.stray, earlier._way
+            self.spread, self.stray, self.softest = earlier.spread, earlier.stray, earlier.softest
         else:
             self._sample()
 
@@ -68,7 +68,7 @@ class Correction:
         terms, step = self.terms, np.abs(self.step)
         for reach in () if terms.lifted.affine else REACHES:
             sizes = REACHES[0] * step + reach * self.spread
-            move = self._inside(np.copysign(sizes, self._way + self.step))
+            move = self._inside(np.copysign(sizes, self.softest + self.step))
             if reach > REACHES[0] and (np.abs(move) < sizes / 2).any():  # there is no room
                 break
             changes = np.array([self._change((1 + k * BLUR / REACHES[0]) * move) for k in range(4)])
@@ -108,9 +108,11 @@ class Correction:
     def _sample(self) -> None:
         noise, face = self.terms.noise * ~self.face.held, self.face
         if face.is_dear:
-            self.spread = self._way = self._compliance * noise
+            self.spread = self.softest = self._compliance * noise
             self.stray = noise
             return
         found = np.array([face.solve(noise * probe(noise.size, k)) for k in range(SAMPLES)])
         self.spread, stray = np.hypot.reduce(found, axis=0) / SAMPLES**0.5
-        self._way, self.stray = found[0, 0], stray * (face.drift() > 0)
+        # On a regular face only the solves leave any, and a row must still have its own digits.
+        most = np.where(face.drift() > 0, np.inf, DIGITS / ROUNDINGS * self.terms.entries)
+        self.softest, self.stray = found[0, 0], np.minimum(stray, most)

@@ -6,7 +6,7 @@ from vimodel_backends.linalg.graphs import links
 from vimodel_backends.linalg.matrices import EPS, Vector
 
 from .correction import BLUR, Correction
-from .terms import FEWEST_DIGITS, ROUGHLY_CANCELLED, ROUNDINGS
+from .terms import DIGITS, FEWEST_DIGITS, ROUGHLY_CANCELLED, ROUNDINGS
 
 
 def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vector:
@@ -52,6 +52,16 @@ def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vecto
     if terms.lifted.region.cones:
         proved &= force > misfit / 2
     return force * proved + (force + terms.noise) * adrift
+
+
+def is_graded(correction: Correction, shares: Vector) -> bool:
+    """Whether a matrix is singular only as the last of ever smaller slopes, as in a fit of powers.
+
+    A small force that is left over is then no slip in the data, but the pull of a far answer.
+    """
+    lifted, face = correction.terms.lifted, correction.face
+    exact = lifted.affine and not (lifted.region.cones or face.iterates)
+    return exact and bool((shares[lifted.in_x & (face.drift() > 0)] > DIGITS).any())
 
 
 def swamped(correction: Correction) -> Vector:

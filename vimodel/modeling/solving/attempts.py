@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vimodel_backends.convex import Cvxpy
-from vimodel_backends.linalg.matrices import Vector, largest, norm
+from vimodel_backends.linalg.matrices import EPS, Vector, largest, norm, probe
 from vimodel_backends.work import Work
 
 from ...driver.session import Outcome, Session
@@ -21,6 +21,7 @@ from ...reduction.scaled import ScaledProblem
 from ...reduction.units import units_at
 from ...result import Result, Stats, Status, join_runs
 from ...verdict.diagnosis import limit
+from ...verdict.terms import FEWEST_DIGITS, ROUNDINGS
 from ..compiling.compiled import Compiled, compile_declaration
 
 # Statuses that a missing derivative can cause.
@@ -84,7 +85,7 @@ def _in_either_form(
     """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
     if not (compiled.has_edge and options.method.adapts):
         return _attempt(compiled, session, options, start)
-    best = _attempt(compiled, session, options.after(0, 0.0, BRIEF), start)
+    best = first = _attempt(compiled, session, options.after(0, 0.0, BRIEF), start)
     cut_short = best.result.status is Status.ITERATION_LIMIT
     if best.result.status not in UNDECIDED or best.result.subproblem_solves >= options.max_iter:
         return best
@@ -97,14 +98,31 @@ def _in_either_form(
     if best.result.success:  # a cone can hide the error of its smallest entry, and an atom cannot
         start = compiled.start_at(best.outcome.pair.point)
         last = _attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
-        return _joined(best, last, last.result.status in SETTLED)
-    if best.compiled is not compiled or not cut_short:
-        return best
-    resumed = None if rescuing else best.outcome.pair.point  # a rescue relies on the user's start
-    last = _attempt(compiled, Session(), _after(best.result, options), resumed)
-    if last.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
-        last.result.message = limit(last.result.status, options).message
-    return _joined(best, last, True)
+        counts = last.result.status in SETTLED or _is_smooth_at(first, best.outcome)
+        best = _joined(best, last, counts)
+        cut_short = last.result.status is Status.ITERATION_LIMIT
+    if best.compiled is compiled and cut_short:
+        resumed = None if rescuing else best.outcome.pair.point  # a rescue needs the user's start
+        best = _joined(
+            best, _attempt(compiled, Session(), _after(best.result, options), resumed), True
+        )
+    if best.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        best.result.message = limit(best.result.status, options).message
+    return best
+
+
+def _is_smooth_at(direct: Attempt, conic: Outcome) -> bool:
+    """Whether the atoms keep their slopes all around an answer, and so could have confirmed it."""
+    lifted, slopes = direct.outcome.lifted, []
+    zeros = EPS * largest(conic.pair.point) * (conic.pair.point == 0)
+    blur = ROUNDINGS * (conic.error + zeros) * probe(zeros.size)
+    if not np.isfinite(blur).all():
+        return False
+    with np.errstate(all="ignore"):
+        for point in (conic.pair.point + blur, conic.pair.point - 2 * blur):
+            z = np.append(direct.compiled.start_at(point), np.zeros(lifted.size - lifted.primal))
+            slopes.append(lifted.jacobian(z, lambda: None) @ probe(z.size))
+        return bool((np.abs(slopes[0] - slopes[1]) <= FEWEST_DIGITS * np.abs(slopes[0])).all())
 
 
 def _attempt(
