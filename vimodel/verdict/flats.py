@@ -15,14 +15,20 @@ from .terms import DIGITS, FEWEST_DIGITS, ROUNDINGS, Terms
 
 
 def is_misread(correction: Correction) -> bool:
-    """Whether a face is singular only in its units, as when F has fallen by many orders."""
+    """Whether a face's units may hide a row, as when F has fallen by many orders since the start.
+
+    The row is then lost in the noise of others, or has a slope where the face shows none.
+    """
     terms, face, lifted = correction.terms, correction.face, correction.terms.lifted
-    way = face.way(terms.pair.point, lifted.in_x & (not lifted.affine))
-    if terms.pair.gap or not way.any():
+    if lifted.affine or terms.pair.gap or face.iterates:
         return False
-    rows = (face.drift() > 0) & (terms.entries > 0) & ~lifted.region.in_cones
-    change = np.abs(times(face.jacobian, way))
-    return bool((change > FEWEST_DIGITS * (terms.entries + terms.of(way)))[rows].any())
+    misfit, rows = np.abs(terms.pair.force), (terms.entries > 0) & ~lifted.region.in_cones
+    lost = (terms.share * terms.entries < misfit) & (misfit <= ROUNDINGS * correction.blur())
+    lost &= lifted.in_x
+    if (way := face.way(terms.pair.point, lifted.in_x)).any():
+        change = np.abs(times(face.jacobian, way)) * (face.drift() > 0)
+        lost |= change > FEWEST_DIGITS * (terms.entries + terms.of(way))
+    return bool((lost & rows).any())
 
 
 def hidden_error(correction: Correction) -> Vector:
