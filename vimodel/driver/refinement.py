@@ -157,11 +157,12 @@ class Refinement:
         lost = face.drift() @ (ROUNDINGS * terms.noise - DIGITS * terms.constants) > 0
         start = self._lifted.start()
         for goal, side in [(start, ~in_x), (start, in_x), (terms.origin, in_x)][: 2 + bool(lost)]:
-            nearer = terms.of(point := face.nearest_to(goal, pair, region, side)) + terms.constants
+            nearer = terms.of(face.nearest_to(goal, pair, region, side)) + terms.constants
             if ((BLUR * nearer < terms.entries) & (terms.constants > 0) & ~face.held).any():
                 break
         else:
             return False
+        point = face.nearest_to(goal, pair, region, side, exactly=True)
         noise = ROUNDINGS * largest((EPS * terms.entries + DIGITS * nearer) * weights)
         self._records, self._ceiling = np.full(2, math.inf), self._ceiling + noise
         ceiling = math.inf if self._lifted.affine else 2 * self._residual(pair) + noise

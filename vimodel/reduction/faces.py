@@ -26,7 +26,7 @@ from .scaling import Scaling
 
 # A solve leaves at most the first share of its right-hand side, or the second if it is dear.
 LOOSE, LOOSEST = 1e-2, 1e-1
-# The give of cones may leave this share of it.
+# The give of cones may leave this share of it, and so may a solve that only finds sizes.
 GIVE = 1e-6
 # A smaller part of a null vector than this is noise.
 FAINT = 1e-8
@@ -93,17 +93,19 @@ class Face:
         own = (among & (move != 0)) / self.scaling.units
         return move * (largest(point * own) / (largest(move * own) or np.inf))
 
-    def pinned(self, point: Vector) -> Vector:
-        """A point without its part in those directions."""
+    def pinned(self, point: Vector, exactly: bool = False) -> Vector:
+        """A point without its part in those directions. A few digits of it are far cheaper."""
         force = times(self.jacobian, point * ~self.held) * ~self.held
-        return self.solve(force, 0 * force)[0] + point * self.held
+        return self.solve(force, GIVE * force * (not exactly))[0] + point * self.held
 
-    def nearest_to(self, target: Vector, pair: Iterate, region: Region, among: Mask) -> Vector:
+    def nearest_to(
+        self, target: Vector, pair: Iterate, region: Region, among: Mask, exactly: bool = False
+    ) -> Vector:
         """The pair's point, with some entries moved in those directions towards a target."""
         # Only the farthest entries lead, so that other directions and their bounds are left alone.
         offset = (pair.point - target) * (loose := among & (self.drift() > 0))
         offset *= (far := np.abs(offset) / self.scaling.units) > LEADING * far.max()
-        way = (self.pinned(offset) - offset) * loose
+        way = (self.pinned(offset, exactly) - offset) * loose
         # It ends where an unknown reaches its bound, or the force on a held one changes sign.
         point, held = pair.point, self.held
         room = np.where(held, pair.normal, np.where(way > 0, region.upper, region.lower) - point)
