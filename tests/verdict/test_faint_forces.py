@@ -139,3 +139,38 @@ def test_a_faint_lasso_penalty_beside_columns_of_any_size(seed):
     game = vi.Game([vi.Player(b, cp.sum_squares(Z * scales @ b - y) / 2 + weight * cp.norm1(b))])
     assert game.solve().success
     np.testing.assert_allclose(b.value * scales, true * scales, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_choice_that_a_coupon_always_wins_has_no_fit(seed):
+    rng, b = np.random.default_rng(seed), cp.Variable(2)
+    price, chosen = rng.uniform(5, 30, (15, 3)).round(), np.eye(3)[rng.integers(0, 3, 15)]
+    worth = b[0] * (chosen * (np.arange(15) < 4)[:, None]) + b[1] * price
+    loss = cp.sum(cp.log_sum_exp(worth, axis=1)) - cp.sum(cp.multiply(chosen, worth))
+    assert not quietly(vi.Game([vi.Player(b, loss)]).solve, max_iter=90).success
+
+
+def test_a_weibull_fit_whose_one_failure_comes_last_has_no_shape():
+    logs, shape = np.log([900.0, 200, 450, 700]), cp.Variable(nonneg=True)
+    loss = cp.log_sum_exp(shape * logs) - shape * logs[0] - cp.log(shape)
+    assert not quietly(vi.Game([vi.Player(shape, loss)]).solve, max_iter=300).success
+
+
+def test_there_is_no_best_order_of_a_free_item():
+    rng = np.random.default_rng(3)
+    mean, price = 10 ** rng.uniform(2, 4, 3), rng.uniform(5, 100, 3)
+    order, cost = cp.Variable(3, nonneg=True), cp.Parameter(3)
+    unsold = cp.nlp.normcdf((order - mean) / (0.2 * mean))
+    problem = vi.Problem({order: cost - price + cp.multiply(price, unsold)})
+    for share in (0.5, 1e-3, 0.0):
+        cost.value = price * [share, 0.4, 0.6]
+        assert quietly(problem.solve, max_iter=200).success == (share > 0)
+
+
+@pytest.mark.parametrize("ridge", [1e-1, 1e-3, 1e-6])
+def test_the_error_shows_the_rounding_of_terms_that_cancel_without_a_slope(ridge):
+    b, dollars = cp.Variable(), 1e3
+    loss = 20 * (cp.logistic(dollars * b) - dollars * b) + ridge / 2 * b**2
+    result = vi.Game([vi.Player(b, loss)]).solve()
+    true = brentq(lambda b: ridge * b - 20 * dollars * expit(-dollars * b), 0, 1, xtol=1e-18)
+    assert abs(b.value - true) <= 10 * result.error()

@@ -105,6 +105,13 @@ class Lifted:
         own = self._magnitudes[0].get(lambda: magnitudes(jacobian), jacobian)
         return self._magnitudes[1].get(lambda: transposed(own), own) if mirrored else own
 
+    def summed(self, point: Vector) -> Vector:
+        """The size of what each entry of F sums, where it was written as expressions, or zero."""
+        sums = np.zeros(self.size)
+        if self.model.terms:
+            sums[: self.primal] = self.model.terms().value(point[: self.primal])
+        return np.nan_to_num(sums, posinf=0.0)
+
     def constraint_value(self, point: Vector) -> Vector:
         """F̃ for F = 0."""
         value, x = np.zeros(self.size), point[: self.primal]

@@ -66,7 +66,11 @@ class Correction:
         its visible terms. A jump or a pole at the point itself does not pass for noise.
         """
         terms, step = self.terms, np.abs(self.step)
-        for reach in () if terms.lifted.affine else REACHES:
+        if terms.lifted.affine:
+            return
+        if terms.hears_sums(terms.faded):
+            self._sample()
+        for reach in REACHES:
             sizes = REACHES[0] * step + reach * self.spread
             move = self._inside(np.copysign(sizes, self.softest + self.step))
             if reach > REACHES[0] and (np.abs(move) < sizes / 2).any():  # there is no room
@@ -94,6 +98,8 @@ class Correction:
         seen = np.fmax(*(np.abs(self._change(move)) for move in moves))
         share = np.fmin(BLUR * seen / self.terms.of(sizes), 1.0)
         self.terms.shrink(np.where(self.flat, share, 1.0))
+        if self.terms.hears_sums(self.flat):
+            self._sample()
         self._steepness = rise * self.flat / REACHES[1]
 
     def _inside(self, move: Vector) -> Vector:

@@ -10,8 +10,9 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Mask, Vector, probe, times
 
-from .correction import Correction
-from .terms import DIGITS, FEWEST_DIGITS, ROUNDINGS, Terms
+from ..reduction.evaluation import VANISHED
+from .correction import BLUR, SAMPLES, Correction
+from .terms import DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
 
 
 def is_misread(correction: Correction) -> bool:
@@ -43,48 +44,56 @@ def hidden_error(correction: Correction) -> Vector:
     for way in (way for way in (null, -null, soft, -soft) if way.any()):
         room = np.where(way > 0, region.upper, region.lower) - point
         way = way * np.min(room / way / 2, initial=1.0, where=way != 0)  # a bound may be a pole
-        error = np.maximum(error, _hidden_share(terms, way, noise) * np.abs(way))
+        error = np.fmax(error, _hidden_share(terms, way, noise) * np.abs(way))
     return error
 
 
 def _hidden_share(terms: Terms, way: Vector, noise: Vector) -> float:
+    """It is infinite in a tail, whose force fades by many orders along the way."""
     blur, inexact = np.abs(way) @ noise, DIGITS * np.abs(way) @ terms.of(way)
 
-    def works(share: float) -> Vector:
-        change = terms.evaluator.raw_value(terms.pair.point + share * way) - terms.pair.value
-        return np.nan_to_num(way * change, posinf=0.0, neginf=0.0)
+    def works(left: float) -> Vector:
+        value = terms.evaluator.raw_value(terms.pair.point + way - left * way)
+        return np.nan_to_num(way * (value - terms.pair.value), posinf=0.0, neginf=0.0)
 
-    def force(share: float) -> Vector:
-        work = np.abs(works(share).sum(keepdims=True))
-        return work * (work > blur + share * inexact)
+    def force(left: float) -> Vector:
+        work = np.abs(works(left).sum(keepdims=True))
+        return work * (work > blur + (1 - left) * inexact)
 
-    share, first, beyond = _edge(force)
-    # It neither jumps out of the noise, nor doubles within the third digit.
-    slow = first[0] < 2 * (blur + share * inexact) and beyond[0] < 2 * first[0]
+    left, (first,), (beyond,) = _edge(force)
+    # It must neither jump out of the noise, nor double within the third digit.
+    slow = beyond < 2 * first < 4 * (blur + (1 - left) * inexact)
     # Where the answers lie on a curve, most of the change is that of having left it, and cancels.
-    return share if slow and first[0] > FEWEST_DIGITS * np.abs(works(share)).sum() else 0.0
+    if not (slow and first > FEWEST_DIGITS * np.abs(works(left)).sum()):
+        return 0.0
+    return np.inf if force(0.0)[0] > GRADUAL * first else 1 - left
 
 
 def underflowed(terms: Terms, flat: Mask) -> str:
     """The objection to an operator that is zero and ``flat`` only because it has faded, if any."""
-    lifted, point = terms.lifted, terms.pair.point
-    flat = (terms.entries == 0) | (flat & (terms.pair.value == 0))
-    flat &= lifted.region.lower < lifted.region.upper
-    entries = np.flatnonzero(flat[: lifted.primal] & lifted.model.operator.curved)
-    if not entries.size:
+    lifted, point, origin = terms.lifted, terms.pair.point, terms.origin
+    void = (terms.entries == 0) | flat
+    left = terms.curved & (terms.pair.value == 0) & (lifted.region.lower < lifted.region.upper)
+    if not (left := left & (void | terms.faded)).any():
         return ""
-
-    def force(share: float) -> Vector:
-        return np.abs(terms.evaluator.raw_value(point + share * (terms.origin - point))[entries])
-
-    _, first, beyond = _edge(force)
-    lost = (FEWEST_DIGITS * beyond < first) & (first < FEWEST_DIGITS * terms.constants[entries])
     events: list[str] = []
     with np.errstate(under="call", over="call", call=lambda kind, _: events.append(kind)):
         terms.evaluator.raw_value(point)
-    if events and not first.all():
-        lost |= (first == 0) & ((terms.jacobian @ (probe(point.size) * lifted.in_x))[entries] == 0)
-    for entry in entries[lost][:1].tolist():
+    lost = left & (terms.constants == 0) & bool(events)
+    lost &= terms.jacobian @ (probe(point.size) * lifted.in_x) == 0
+
+    def force(share: float) -> Vector:
+        return np.abs(
+            np.where(left, terms.evaluator.raw_value(origin + share * (point - origin)), 0)
+        )
+
+    for _ in range(SAMPLES):  # each search finds the entries that leave zero first
+        _, first, beyond = _edge(force)
+        slow = beyond < np.where(void, 1 / FEWEST_DIGITS, BLUR) * first
+        lost |= slow & (first < FEWEST_DIGITS * terms.constants)
+        if lost.any() or not beyond.any() or not (left := left & (beyond == 0)).any():
+            break
+    for entry in np.flatnonzero(lost)[:1].tolist():
         return (
             f"The operator of {lifted.name(entry)} is zero at {point[entry]:g} only by rounding "
             "or underflow. The answer may lie at infinity. Bound that unknown, or start nearer."
@@ -93,13 +102,16 @@ def underflowed(terms: Terms, flat: Mask) -> str:
 
 
 def _edge(force: Callable[[float], Vector]) -> tuple[float, Vector, Vector]:
-    """The share of a way at which a force first shows, that force, and the force just beyond."""
-    quiet, loud, first = 0.0, 1.0, force(1.0)
+    """The share of a way that is left where a force first shows; that force; the one just beyond.
+
+    The search halves the logarithm, since a point may lie any number of orders beyond the edge.
+    """
+    quiet, loud, first = 1.0, VANISHED, force(0.0)
     if not first.any():
         return loud, first, first
-    for _ in range(np.finfo(float).nmant):
-        if (found := force(middle := (quiet + loud) / 2)).any():
+    while loud < (middle := loud**0.5 * quiet**0.5) < quiet:
+        if (found := force(middle)).any():
             loud, first = middle, found
         else:
             quiet = middle
-    return loud, first, force(loud + FEWEST_DIGITS * (1 - loud))
+    return loud, first, force(loud * (1 - FEWEST_DIGITS))

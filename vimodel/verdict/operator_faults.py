@@ -93,9 +93,7 @@ def decreasing_pair(
 
 def _gross(problem: ScaledProblem, at: Iterate) -> float:
     """The size of what F sums, if it was written as expressions. Its slopes may not show that."""
-    terms, own = problem.lifted.model.terms, slice(problem.lifted.primal)
-    gross = terms().value((at.point * problem.scaling.units)[own]) if terms else 0.0
-    return norm(np.nan_to_num(gross * problem.scaling.weights[own], posinf=0.0))
+    return norm(problem.lifted.summed(at.point * problem.scaling.units) * problem.scaling.weights)
 
 
 def beyond_rounding(problem: ScaledProblem, way: Vector) -> bool:

@@ -67,9 +67,26 @@ class Terms:
 
     def hears(self, noise: Vector) -> bool:
         """Take in a sample of F's noise, and say whether that is more than was known."""
-        self.is_noisy = bool((noise > 2 * self.noise).any())
-        self.noise = np.maximum(self.noise, noise)
-        return self.is_noisy
+        louder = bool((noise > 2 * self.noise).any())
+        self.noise, self.is_noisy = np.maximum(self.noise, noise), self.is_noisy or louder
+        return louder
+
+    @cached_property
+    def curved(self) -> Mask:
+        """The rows of F that are not affine."""
+        curved = np.zeros_like(self.lifted.in_x)
+        curved[: self.lifted.primal] = self.lifted.model.operator.curved
+        return curved
+
+    @cached_property
+    def faded(self) -> Mask:
+        """The curved rows whose terms are far below the force that they have at the origin."""
+        return self.curved & (self.curved.any() and GRADUAL * self.entries < self.constants)
+
+    def hears_sums(self, rows: Mask) -> bool:
+        """Take in the rounding of what some rows sum, if known: 1 − tanh(x) has that of 1."""
+        sums = self.lifted.summed(self.pair.point) if rows.any() else 0 * self.noise
+        return self.hears(np.where(rows, self.rounding / 2 * sums, 0.0))
 
     def shrink(self, share: Vector) -> None:
         """Keep this share of the terms, which is what F itself shows of them."""
