@@ -23,6 +23,8 @@ from .showing import ITEMS
 from .storing import Stored
 
 COLUMNS = "value", "marginal", "error"
+# A result keeps the iterates of a problem up to this size, for plots.
+PATH_SIZE = 2
 
 
 class Status(StrEnum):

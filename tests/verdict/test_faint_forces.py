@@ -174,3 +174,10 @@ def test_the_error_shows_the_rounding_of_terms_that_cancel_without_a_slope(ridge
     result = vi.Game([vi.Player(b, loss)]).solve()
     true = brentq(lambda b: ridge * b - 20 * dollars * expit(-dollars * b), 0, 1, xtol=1e-18)
     assert abs(b.value - true) <= 10 * result.error()
+
+
+@pytest.mark.parametrize(("height", "weight"), [(1, 1), (0.01, 100), (8, 20)])
+def test_a_rope_that_can_be_pulled_for_ever_has_no_rest(height, weight):
+    y = cp.Variable()
+    game = vi.Game([vi.Player(y, weight * cp.norm(cp.hstack([height, y])) - weight * y)])
+    assert not quietly(game.solve).success

@@ -100,6 +100,8 @@ class Answers:
             self.is_adrift = size > ADRIFT * self._stuck_at
             self._stuck_at = min(self._stuck_at, size)
         self.fault = found.fault or self.fault
+        if found.recedes and self.held and self.held.pair.gap:  # a gap hides the way to infinity
+            self.held = None
         if found.passes and (held := self.held) and not found.final:
             # A rough answer is final once its error stops shrinking.
             best = min(found, held, key=lambda answer: answer.share)

@@ -36,7 +36,6 @@ from .session import Outcome, Session
 
 # A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
 NEGLIGIBLE = 1e-6
-ROUGH = "This derivative cannot be trusted: a cone is degenerate, or its entries differ vastly."
 
 
 class Linearised:
@@ -108,7 +107,8 @@ class Linearised:
     def doubts(self) -> list[str]:
         """A warning, if cones have left a response since the last call with under three digits."""
         rough, self._is_rough = self._is_rough, False
-        return [ROUGH] * rough
+        cause = "a cone is degenerate, or its entries differ vastly"
+        return [f"This derivative cannot be trusted: {cause}."] * rough
 
     def arbitrary(self, many: bool = False) -> Mask:
         """Which entries of a response are not unique."""

@@ -13,7 +13,7 @@ from ..methods.base import Pass
 from ..methods.ergodic import Ergodic, averaged
 from ..options import Options, asks_to_stop
 from ..printing import print_iteration
-from ..result import Iteration, Progress, Status
+from ..result import PATH_SIZE, Iteration, Progress, Status
 from ..verdict.membership import FALSE_PROJECTION
 from ..verdict.operator_faults import decreasing_pair
 from .answers import Answers
@@ -22,8 +22,6 @@ from .stage import Stage
 # So many solves without halving the residual are a setback, and so many more a stall. Where F is
 # not monotone a residual may fall for ever, so twice the first are then a setback in any case.
 SETBACK_SOLVES, STALL_SOLVES = 20, 200
-# The iterates of problems up to this size are kept, for plots.
-PATH_SIZE = 2
 # A run towards a solution at infinity ends here, while the squares of its numbers are still finite.
 FARTHEST = 1e100
 

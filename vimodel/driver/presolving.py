@@ -13,8 +13,8 @@ from ..options import Options
 from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
 from ..reduction.presolve import Presolved, presolved
-from ..result import Status
-from .monitor import PATH_SIZE, Monitor
+from ..result import PATH_SIZE, Status
+from .monitor import Monitor
 from .run import Run
 
 USEFUL = Status.SOLVED, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED

@@ -128,6 +128,7 @@ class Run:
             status = monitor.follow(stage, passes)
             if status in (Status.STALLED, Status.SOLVED) and not monitor.answers.is_final:
                 monitor.answers.examine(stage, stage.best, last_chance=True)
+                status = status if monitor.answers.held else Status.STALLED
             if status not in (None, Status.STALLED) or monitor.answers.held:
                 break
             slow = stage.best.merit > AMPLE * stage.start.merit or monitor.answers.is_adrift

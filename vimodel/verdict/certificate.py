@@ -29,7 +29,8 @@ class Certificate:
 
     ``fault`` is an objection that more steps will hardly remove, and a ``final`` answer is one
     that they will hardly improve. ``share`` is the largest error of an unknown over its size.
-    A pair ``is_stuck`` if no step removes some of its residual.
+    A pair ``is_stuck`` if no step removes some of its residual. The answer ``recedes`` from one
+    whose residual is tiny, if a sound correction would still take it much further out.
     """
 
     pair: Iterate
@@ -39,6 +40,7 @@ class Certificate:
     error: Vector | None = None
     share: float = math.nan
     is_stuck: bool = False
+    recedes: bool = False
 
 
 def by_tolerance(evaluator: Evaluator, pair: Iterate, tol: float) -> Certificate:
@@ -97,7 +99,10 @@ def certify(correction: Correction) -> Certificate:
     error = np.maximum(error, EPS * terms.sizes * weak)
     final = (settled and bool(still.all())) or largest(shares) <= _enough(correction, noise)
     share = largest(shares * lifted.in_x)
-    return Certificate(pair, not fault, fault, final, error, share, bool(stuck.any()))
+    outwards = BLUR * correction.step * np.sign(pair.point) > np.abs(pair.point) + rounding
+    outwards &= (shares > FEWEST_DIGITS) & lifted.in_x
+    recedes = correction.face.solver.drift is None and not pair.gap and bool(outwards.any())
+    return Certificate(pair, not fault, fault, final, error, share, bool(stuck.any()), recedes)
 
 
 def plainly_right(terms: Terms, held: Mask, step: Vector, spread: Vector) -> Certificate | None:
