@@ -61,7 +61,7 @@ class Face:
         if negligible is not None:
             enough = max(min(enough, norm(negligible * weights * ~self.held)), EPS * size)
         step, leftover = self.solver.solve(rhs * weights, enough)
-        if self.rigid and negligible is not None and isinstance(self.solver, Splitting):
+        if self.rigid and isinstance(self.solver, Splitting):
             jacobian = self.scaling.jacobian(self.jacobian)
             step = self.rigid.corrected(jacobian, self.solver, rhs * weights, step, GIVE)[0]
         return step * units, leftover / weights

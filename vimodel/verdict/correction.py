@@ -47,6 +47,11 @@ class Correction:
         if pair.gap:  # it can hide an error of about its root, which the step may not show
             widest = largest(self.terms.lifted.region.gaps(pair.point, pair.normal))
             unseen += (widest * scaling.gain) ** 0.5 * scaling.units * ~self.face.held
+            # In any units, that is about the root of its share in the work of F.
+            own = pair.value - self.terms.lifted.constraint_value(pair.point)
+            works = np.abs(own * pair.point)
+            shares = np.sqrt(pair.gap * works / (works @ works or np.inf))
+            unseen = np.maximum(unseen, shares * np.abs(pair.point) / BLUR)
         return 2 * np.abs(self.step) + unseen + self.spread + EPS * np.abs(pair.point)
 
     def noise_of_zeros(self) -> Vector | float:

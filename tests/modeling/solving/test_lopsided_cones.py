@@ -16,7 +16,7 @@ def test_a_logit_split_in_exponential_cones(trips):
     problem, shares = vi.Problem({entropy: -1, flow: times}, constraints), softmax(-times)
     result = problem.solve()
     assert result.success
-    assert (np.abs(flow.value - trips * shares) <= 100 * result.error(flow)).all()
+    assert (np.abs(flow.value - trips * shares) <= 10 * result.error(flow)).all()
     np.testing.assert_allclose(problem.sensitivity(flow, total), shares, atol=1e-6)
 
 
@@ -41,3 +41,18 @@ def test_a_ball_that_is_not_reached_bends_no_slope(radius):
     problem = vi.Problem({x: 3 * (x - target), t: 2 * (t - radius)}, [cp.SOC(t, x)])
     assert problem.solve().success
     np.testing.assert_allclose(problem.sensitivity(x, target), np.eye(3), atol=1e-12)
+
+
+def order_quantity(setup):
+    """Minimise holding · x + setup / x, with the product of x and t at least 1 as a cone."""
+    x, t, holding = cp.Variable(), cp.Variable(), cp.Parameter(value=1.0)
+    cone = cp.norm(cp.hstack([x - t, 2])) <= x + t
+    return vi.Problem({x: holding, t: setup}, [cone]), x, holding
+
+
+@pytest.mark.parametrize("setup", 10 ** np.array([9.75, 10, 11, 11.5, 12]))
+def test_the_error_of_a_product_in_a_cone_is_not_understated(setup):
+    problem, x, _ = order_quantity(setup)
+    result = problem.solve()
+    assert result.success
+    assert abs(x.value - setup**0.5) <= min(10 * result.error(x), 1e-3 * setup**0.5)
