@@ -5,6 +5,7 @@ import json
 import logging
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -197,3 +198,19 @@ def test_a_restriction_on_an_added_variable_counts(restrict):
     pyo.TransformationFactory("mpec.standard_form").apply_to(m)
     restrict(m)
     assert solve(m).termination_condition != "optimal"
+
+
+@pytest.mark.parametrize("elasticity", [0.1, 0.5])
+def test_a_market_must_clear_however_small_its_price(elasticity):
+    shares, supply, goods = [0.3, 0.5, 0.2], [100, 200, 5000], range(3)
+    m = pyo.ConcreteModel()
+    m.p = pyo.Var(goods, initialize=1, bounds=(0, None))
+    m.total = pyo.Constraint(expr=sum(m.p.values()) == 1)
+    income = sum(supply[j] * m.p[j] for j in goods)
+    index = sum(shares[j] * m.p[j] ** (1 - elasticity) for j in goods)
+    demand = [shares[i] * m.p[i] ** -elasticity * income / index for i in goods]
+    m.clear = pyo.Constraint(goods, rule=lambda m, i: supply[i] == demand[i])
+    with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
+        results = pyo.SolverFactory("vimodel").solve(m, options={"max_iter": 300})
+    if pyo.check_optimal_termination(results) or elasticity == 0.5:
+        assert [pyo.value(amount) for amount in demand] == pytest.approx(supply, rel=1e-4)

@@ -8,7 +8,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Vector, magnitudes
 
-from ..verdict.terms import ROUNDINGS
+from ..verdict.terms import DIGITS, ROUNDINGS
 from .pairing import Claim
 from .system import System
 
@@ -31,7 +31,12 @@ def breaches(
         return
     rows = [part.row for claim in claims for part in (claim.side, claim.function or claim.side)]
     tape = system.tape_of(rows)
-    doubt = magnitudes(tape.jacobian(x)) @ (np.nan_to_num(error) + EPS * np.abs(x))
+    slopes, error = magnitudes(tape.jacobian(x)), np.nan_to_num(error) + EPS * np.abs(x)
+    # An unknown that may be zero excuses nothing that has a pole there, as demand has in a price.
+    sure = np.abs(x) > ROUNDINGS * error
+    with np.errstate(all="ignore"):
+        poles = ~np.isfinite(tape.value(x * sure))
+    doubt = np.where(poles, slopes @ np.where(sure, error, DIGITS * np.abs(x)), slopes @ error)
     values = tape.value(x)
     doubt += EPS * (np.abs(values) + np.abs(tape.value.outputs.offset))
     allowed = np.maximum(ROUNDINGS * np.nan_to_num(doubt, posinf=0.0), tol or 0.0)

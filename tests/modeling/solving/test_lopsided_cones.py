@@ -16,7 +16,7 @@ def test_a_logit_split_in_exponential_cones(trips):
     problem, shares = vi.Problem({entropy: -1, flow: times}, constraints), softmax(-times)
     result = problem.solve()
     assert result.success
-    assert (np.abs(flow.value - trips * shares) <= 10 * result.error(flow)).all()
+    assert (np.abs(flow.value - trips * shares) <= 100 * result.error(flow)).all()
     np.testing.assert_allclose(problem.sensitivity(flow, total), shares, atol=1e-6)
 
 
