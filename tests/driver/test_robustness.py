@@ -185,3 +185,20 @@ def test_a_start_in_the_flat_tail_of_a_distribution(spread):
     unsold = cp.nlp.normcdf((order - mean) / (spread * mean))
     assert vi.Problem({order: cost - cp.multiply(price, 1 - unsold)}).solve().success
     np.testing.assert_allclose(order.value, mean * (1 + spread * ndtri(1 - cost / price)))
+
+
+@pytest.mark.parametrize("seed", [0, 7])
+def test_starts_that_lie_in_tails_of_very_different_depths(seed):
+    rng, order = np.random.default_rng(seed), cp.Variable(10, nonneg=True)
+    mean = np.round(10 ** rng.uniform(2, 5, 10))
+    spread, price = mean * rng.uniform(0.03, 0.3, 10), 1.0 * rng.integers(5, 100, 10)
+    cost = np.round(price * rng.uniform(0.1, 0.8, 10))
+    unsold = cp.nlp.normcdf((order - mean) / spread)
+    assert vi.Problem({order: cost - cp.multiply(price, 1 - unsold)}).solve().success
+    np.testing.assert_allclose(order.value, mean + spread * ndtri(1 - cost / price))
+
+
+@pytest.mark.parametrize(("gap", "power"), [(1e-3, 1.5), (2e-5, 1), (4e-3, 2)])
+def test_differences_do_not_reach_across_a_gap_to_a_stiff_wall(gap, power):
+    result = vi.solve(lambda d: 1e9 * np.maximum(d - gap, 0) ** power - 100, 0.0)
+    assert result.x == pytest.approx(gap + 1e-7 ** (1 / power), rel=1e-10)

@@ -38,12 +38,15 @@ def _typical_sizes(x: Vector) -> Vector:
 def _stretch(
     function: Function, x: Vector, value: Vector, step: Vector, lower: Vector, upper: Vector
 ) -> float:
-    """By how much to lengthen the steps at a small x, where exp(x) − 1 moves in whole roundings."""
+    """By how much to lengthen the steps at a small x, where exp(x) − 1 moves in whole roundings.
+
+    The steps stay small, and must agree. Otherwise they may have reached across a gap to a wall.
+    """
     if not 0 < largest(x) < SMALL:
         return 1.0
     step = np.where(upper - x >= x - lower, 1.0, -1.0) * np.abs(step * probe(x.size))
     best, least, last = 1.0, np.inf, None
-    for stretch in STRETCHES:
+    for stretch in STRETCHES[STRETCHES * largest(x) * SETTLED <= 1]:
         slope = (function(np.clip(x + stretch * step, lower, upper)) - value) / stretch
         if (
             last is not None
@@ -53,7 +56,7 @@ def _stretch(
         if least <= SETTLED:
             break
         last = stretch, slope
-    return best
+    return best if least <= AGREED else 1.0
 
 
 def step_lengths(

@@ -11,6 +11,7 @@ from vimodel_backends.linalg.matrices import (
     SMALL_ORDER,
     Matrix,
     Vector,
+    diagonal,
     is_matrix_free,
     largest,
     magnitudes,
@@ -116,9 +117,10 @@ def with_even_rows(evaluator: Evaluator, at: Iterate) -> Scaling:
 def _telling_slopes(evaluator: Evaluator, at: Iterate, jacobian: Matrix, units: Vector) -> Vector:
     """Zero for each unknown whose tiny slope F soon belies, as in the tail of a distribution."""
     lifted = evaluator.lifted
-    moved = lifted.region.clip(at.point - NEARBY * units * np.sign(at.value) * lifted.in_x)
-    change = np.abs(evaluator.raw_value(moved) - at.value)
     terms = np.abs(at.value) + times(lifted.magnitudes(jacobian), np.abs(at.point))
+    reach = np.fmin(units, terms / np.abs(diagonal(jacobian)))
+    moved = lifted.region.clip(at.point - NEARBY * reach * np.sign(at.value) * lifted.in_x)
+    change = np.abs(evaluator.raw_value(moved) - at.value)
     due = NEARBY * terms + times(lifted.magnitudes(jacobian), np.abs(moved - at.point))
     return 1.0 * ~((change * NEARBY**0.5 > due) & (moved != at.point))
 
