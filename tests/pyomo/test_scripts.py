@@ -209,7 +209,7 @@ def test_a_market_must_clear_however_small_its_price(elasticity):
     income = sum(supply[j] * m.p[j] for j in goods)
     index = sum(shares[j] * m.p[j] ** (1 - elasticity) for j in goods)
     demand = [shares[i] * m.p[i] ** -elasticity * income / index for i in goods]
-    m.clear = pyo.Constraint(goods, rule=lambda m, i: supply[i] == demand[i])
+    m.market = pyo.Constraint(goods, rule=lambda m, i: supply[i] == demand[i])
     with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
         results = pyo.SolverFactory("vimodel").solve(m, options={"max_iter": 300})
     if pyo.check_optimal_termination(results) or elasticity == 0.5:

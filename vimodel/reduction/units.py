@@ -119,7 +119,7 @@ def _telling_slopes(evaluator: Evaluator, at: Iterate, jacobian: Matrix, units: 
     lifted = evaluator.lifted
     terms = np.abs(at.value) + times(lifted.magnitudes(jacobian), np.abs(at.point))
     reach = np.fmin(units, terms / np.abs(diagonal(jacobian)))
-    moved = lifted.region.clip(at.point - NEARBY * reach * np.sign(at.value) * lifted.in_x)
+    moved = lifted.region.project(at.point - NEARBY * reach * np.sign(at.value) * lifted.in_x)
     change = np.abs(evaluator.raw_value(moved) - at.value)
     due = NEARBY * terms + times(lifted.magnitudes(jacobian), np.abs(moved - at.point))
     return 1.0 * ~((change * NEARBY**0.5 > due) & (moved != at.point))

@@ -60,6 +60,8 @@ def _hidden_share(terms: Terms, way: Vector, noise: Vector) -> float:
         work = np.abs(works(left).sum(keepdims=True))
         return work * (work > blur + (1 - left) * inexact)
 
+    if force(1 - FEWEST_DIGITS).any():
+        return 0.0
     left, (first,), (beyond,) = _edge(force)
     # It must neither jump out of the noise, nor double within the third digit.
     slow = beyond < 2 * first < 4 * (blur + (1 - left) * inexact)
