@@ -85,6 +85,8 @@ def certify(correction: Correction) -> Certificate:
         slight = BLUR * blur
     if (stuck := stuck_forces(correction, slight, unseen) + swamped(correction)).any():
         fault = _ill(terms, stuck, "no step removes the residual of {}")
+    elif (steep := correction.unexcused()).any():
+        fault = _ill(terms, steep, "the operator of {} has a residual at a jump or a pole")
     elif not largest(shares) <= FEWEST_DIGITS:
         fault = _ill(terms, shares, "{} has fewer than three right digits")
     elif not (settled or lifted.region.cones or correction.face.iterates):

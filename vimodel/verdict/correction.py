@@ -5,7 +5,7 @@ import numpy as np
 from vimodel_backends.linalg.matrices import EPS, Vector, largest, probe, times
 
 from ..reduction.faces import Face
-from .terms import DIGITS, ROUNDINGS, Terms
+from .terms import DIGITS, FEWEST_DIGITS, ROUNDINGS, Terms
 
 # The effect of rounding is the root mean square of the responses to so many samples of it.
 SAMPLES = 3
@@ -96,6 +96,17 @@ class Correction:
                 first = sizes, np.abs(np.nan_to_num(changes[0], posinf=0.0, neginf=0.0))
         if self.flat.any():
             self._trust_only_f(*first)
+
+    def unexcused(self) -> Vector:
+        """Residuals that seem small only beside a slope that F does not keep, as at an apex."""
+        misfit, terms = np.abs(self.pair.force), self.terms
+        move = terms.share * self.pair.point * probe(misfit.size) * terms.lifted.in_x
+        ways = (move, np.abs(move), -move) if misfit.any() and not terms.lifted.affine else ()
+        for way in map(self._inside, ways):
+            if np.isfinite(change := np.abs(self._change(way))).all():
+                belied = change < FEWEST_DIGITS * np.abs(times(self.face.jacobian, way))
+                return 1.0 * (belied & (change > 0) & (misfit > FEWEST_DIGITS * change))
+        return 0 * misfit
 
     def _trust_only_f(self, sizes: Vector, rise: Vector) -> None:
         """Measure the terms, and allow a residual that F soon dwarfs, as at a multiple root."""
