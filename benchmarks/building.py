@@ -26,7 +26,7 @@ def pyomo_chain(size: int) -> tuple[float, float]:
     model.x = pyo.Var(range(size))
     model.pairs = Complementarity(range(size), rule=rule)
     built = time.perf_counter()
-    translate(model, np.inf).model()
+    translate(model, np.inf, np.inf).model()
     return built - started, time.perf_counter() - built
 
 
