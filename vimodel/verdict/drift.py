@@ -39,11 +39,14 @@ def stuck_forces(correction: Correction, noise: Vector, unseen: Vector) -> Vecto
     # F at the origin may dwarf all of its terms here, and is then no constant of them.
     constants = np.minimum(terms.constants, terms.entries + correction.blur() / EPS)
     steady = constants + terms.of(pair.point * face.held) + unseen
-    if (bill > np.bincount(parts, weights * steady)).any() and not in_x.all():
-        for side in (in_x, ~in_x):
-            pinned = face.pinned(pair.point * side) * side * (face.held | ~correction.flat)
-            steady += terms.of(pinned) * ~side
-    budget = np.bincount(parts, weights * steady)
+    budget, sure = np.bincount(parts, weights * steady), face.held | ~correction.flat
+    for exactly in (False, True):
+        if (bill > budget).any() and not in_x.all():
+            between = sum(
+                terms.of(face.pinned(pair.point * side, exactly) * side * sure) * ~side
+                for side in (in_x, ~in_x)
+            )
+            budget = np.bincount(parts, weights * (steady + between))
     # Without any constant, zero is an answer, and so is all that it can drift to.
     adrift = ((budget > 0) & (bill > budget))[parts] & (weights > 0)
     # Cones bend those directions, so a force in one proves less, and with a gap nothing.
