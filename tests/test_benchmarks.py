@@ -1,3 +1,4 @@
+import building
 import harness
 import paper
 
@@ -24,3 +25,7 @@ def test_the_papers_table_has_five_methods_and_a_figure(monkeypatch, capsys, tmp
     assert len(rows) == 5
     assert all(float(row[3]) <= 1e-6 for row in rows)
     assert (tmp_path / "paper-20.png").exists()
+
+
+def test_the_pyomo_benchmark_times_both_of_its_parts():
+    assert min(building.pyomo_chain(10)) > 0

@@ -105,7 +105,7 @@ class Correction:
         for way in map(self._inside, ways):
             if np.isfinite(change := np.abs(self._change(way))).all():
                 belied = change < FEWEST_DIGITS * np.abs(times(self.face.jacobian, way))
-                return 1.0 * (belied & (change > 0) & (misfit > FEWEST_DIGITS * change))
+                return misfit * (belied & (change > 0) & (misfit > FEWEST_DIGITS * change))
         return 0 * misfit
 
     def _trust_only_f(self, sizes: Vector, rise: Vector) -> None:
