@@ -181,3 +181,11 @@ def test_a_rope_that_can_be_pulled_for_ever_has_no_rest(height, weight):
     y = cp.Variable()
     game = vi.Game([vi.Player(y, weight * cp.norm(cp.hstack([height, y])) - weight * y)])
     assert not quietly(game.solve).success
+
+
+def test_a_root_of_high_order_has_no_more_digits_than_it_is_said_to():
+    x = cp.Variable(2)
+    total, difference = x[0] + x[1] - 4, (x[0] - x[1] - 2) ** 7
+    problem = vi.Problem({x: cp.hstack([total + difference, total - difference])})
+    result = quietly(problem.solve, max_iter=300)
+    assert np.abs(result.x - [3, 1]).max() <= (3 * result.error().max() if result.success else 0.02)

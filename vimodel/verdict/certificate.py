@@ -76,7 +76,7 @@ def certify(correction: Correction) -> Certificate:
     settled = not pair.gap and bool(
         (quiet & (still | correction.flat & (error <= DIGITS * sizes))).all()
     )
-    error = error + hidden_error(correction)
+    error = error + hidden_error(correction, error)
     shares = np.divide(error, sizes, out=0 * error, where=error > 0) * (lifted.in_x | (not settled))
     # A row that is met to the digits of its own terms borrows none to excuse what is left.
     lent = np.where(misfit > terms.share * terms.entries, entries, terms.entries)

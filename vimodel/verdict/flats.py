@@ -32,43 +32,62 @@ def is_misread(correction: Correction) -> bool:
     return bool((lost & rows).any())
 
 
-def hidden_error(correction: Correction) -> Vector:
+def hidden_error(correction: Correction, known: Vector) -> Vector:
     """How far noise hides a force, along a direction in which the Jacobian or F shows no slope."""
     terms, face, point = correction.terms, correction.face, correction.pair.point
     region, in_x, error = terms.lifted.region, terms.lifted.in_x, 0 * point
     if terms.lifted.affine or region.cones:
         return error
-    noise = np.maximum(ROUNDINGS * terms.noise, np.abs(correction.pair.force))
     null = face.way(point, in_x) * (face.drift() > 0)
     soft = face.stretched(correction.softest * correction.flat, point, in_x)
-    for way in (way for way in (null, -null, soft, -soft) if way.any()):
-        room = np.where(way > 0, region.upper, region.lower) - point
-        way = way * np.min(room / way / 2, initial=1.0, where=way != 0)  # a bound may be a pole
-        error = np.fmax(error, _hidden_share(terms, way, noise) * np.abs(way))
+    for way in filter(np.any, (null, soft)):
+        ahead, behind = (_Side(terms, sign * way, known) for sign in (1, -1))
+        error = np.fmax(error, np.fmax(ahead.hidden(), behind.hidden()))
+        if (ends := (ahead.bank(), behind.bank()))[0].any() and ends[1].any():
+            error = np.fmax(error, np.abs(sum(ends)) / 2)  # a multiple root lies midway
     return error
 
 
-def _hidden_share(terms: Terms, way: Vector, noise: Vector) -> float:
-    """It is infinite in a tail, whose force fades by many orders along the way."""
-    blur, inexact = np.abs(way) @ noise, DIGITS * np.abs(way) @ terms.of(way)
+class _Side:
+    """The work of F's change along a way, and the share of the way at which that first shows."""
 
-    def works(left: float) -> Vector:
-        value = terms.evaluator.raw_value(terms.pair.point + way - left * way)
-        return np.nan_to_num(way * (value - terms.pair.value), posinf=0.0, neginf=0.0)
+    def __init__(self, terms: Terms, way: Vector, known: Vector) -> None:
+        pair, region = terms.pair, terms.lifted.region
+        room = np.where(way > 0, region.upper, region.lower) - pair.point
+        # It goes at most halfway to a bound, where F may have a pole.
+        self._way = way = way * np.min(room / way / 2, initial=1.0, where=way != 0)
+        self._blur = np.abs(way) @ np.maximum(ROUNDINGS * terms.noise, np.abs(pair.force))
+        self._terms, self._inexact = terms, DIGITS * np.abs(way) @ terms.of(way)
+        self._share = self._first = self._beyond = 0.0
+        # A simple root shows its force within so many times the error that is known.
+        near = BLUR * ROUNDINGS * np.max(known / np.abs(way), initial=0, where=way != 0)
+        if not self._force(min(near, FEWEST_DIGITS / ROUNDINGS)).any():
+            left, (first,), (beyond,) = _edge(lambda left: self._force(1 - left))
+            # It must not jump out of the noise, nor cancel, as when it leaves a curve of answers.
+            real = FEWEST_DIGITS * np.abs(self._works(1 - left)).sum()
+            if real < first < 2 * (self._blur + (1 - left) * self._inexact):
+                self._share, self._first, self._beyond = 1 - left, first, beyond
 
-    def force(left: float) -> Vector:
-        work = np.abs(works(left).sum(keepdims=True))
-        return work * (work > blur + (1 - left) * inexact)
+    def hidden(self) -> Vector:
+        """The way to a force that does not double within the third digit. A tail has no end."""
+        if not self._beyond < 2 * self._first:
+            return 0 * self._way
+        tail = self._force(1.0)[0] > GRADUAL * self._first
+        return (np.inf if tail else self._share) * np.abs(self._way)
 
-    if force(1 - FEWEST_DIGITS).any():
-        return 0.0
-    left, (first,), (beyond,) = _edge(force)
-    # It must neither jump out of the noise, nor double within the third digit.
-    slow = beyond < 2 * first < 4 * (blur + (1 - left) * inexact)
-    # Where the answers lie on a curve, most of the change is that of having left it, and cancels.
-    if not (slow and first > FEWEST_DIGITS * np.abs(works(left)).sum()):
-        return 0.0
-    return np.inf if force(0.0)[0] > GRADUAL * first else 1 - left
+    def bank(self) -> Vector:
+        """The way to a force that then grows only as a power does, or zero."""
+        gentle = self._first and self._force(min(1.5 * self._share, 1.0))[0] < GRADUAL * self._first
+        return self._share * bool(gentle) * self._way
+
+    def _works(self, share: float) -> Vector:
+        pair = self._terms.pair
+        change = self._terms.evaluator.raw_value(pair.point + share * self._way) - pair.value
+        return np.nan_to_num(self._way * change, posinf=0.0, neginf=0.0)
+
+    def _force(self, share: float) -> Vector:
+        work = np.abs(self._works(share).sum(keepdims=True))
+        return work * (work > self._blur + share * self._inexact)
 
 
 def underflowed(terms: Terms, flat: Mask) -> str:
