@@ -202,3 +202,12 @@ def test_starts_that_lie_in_tails_of_very_different_depths(seed):
 def test_differences_do_not_reach_across_a_gap_to_a_stiff_wall(gap, power):
     result = vi.solve(lambda d: 1e9 * np.maximum(d - gap, 0) ** power - 100, 0.0)
     assert result.x == pytest.approx(gap + 1e-7 ** (1 / power), rel=1e-10)
+
+
+@pytest.mark.parametrize("radius", [1e-5, 1.0, 1e4])
+@pytest.mark.parametrize("start", [(1e-3, 1e-3), (-6e-4, -8e-4), (1e-6, 0.0)])
+def test_the_curvature_of_a_slack_constraint_does_not_hold_back_a_start_deep_inside(radius, start):
+    x = cp.Variable(2, value=radius * np.array(start))
+    result = vi.Problem({x: np.array([3.0, 4.0])}, [cp.sum_squares(x) <= radius**2]).solve()
+    assert result.success
+    np.testing.assert_allclose(x.value, radius * np.array([-0.6, -0.8]), rtol=1e-9)

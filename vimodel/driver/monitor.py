@@ -116,7 +116,7 @@ class Monitor:
         if self.recent and not self.decrease:
             self.decrease = decreasing_pair(stage, [(self.recent[-1], at)])
         self.recent.append(at)
-        if at.merit < stage.best.merit:
+        if at.merit <= stage.best.merit:  # under a constant force, the later is further on
             stage.best = at
         self.answers.examine(stage, at)
         if self.answers.is_final:

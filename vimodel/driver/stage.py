@@ -133,9 +133,13 @@ class Stage(ScaledProblem):
         self.failure = None if answer.accurate else "its answer was not accurate enough"
         return answer
 
-    def visit(self, answer: Answer) -> Iterate | None:
-        value = self.value(answer.point)
-        return None if value is None else Iterate(answer.point, value, answer.normal, answer.gap)
+    def visit(self, answer: Answer, pull: Vector | None = None) -> Iterate | None:
+        if (value := self.value(answer.point)) is None:
+            return None
+        normal = answer.normal
+        if not (pull is None or answer.gap or self.affine):
+            normal = self.region.best_normal(answer.point, value + pull, normal)
+        return Iterate(answer.point, value, normal, answer.gap)
 
     def natural_residual(self, at: Iterate) -> float:
         return norm(at.value + self.region.pair(at.point, -at.value)[1])
@@ -143,7 +147,9 @@ class Stage(ScaledProblem):
     def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
         if self.affine:
             return np.zeros_like(at.point)
-        return other.value - at.value - times(self.jacobian(at.point), other.point - at.point)
+        error = other.value - at.value - times(self.jacobian(at.point), other.point - at.point)
+        borne = self.is_scaled and not other.gap and (other.normal != 0) & ~self.region.in_cones
+        return np.where(borne, 0.0, error)
 
     def lipschitz(self, given: float) -> float:
         return (

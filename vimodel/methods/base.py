@@ -57,8 +57,11 @@ class Oracle(Protocol):
     ) -> Answer | None:
         """The backend's answer to the subproblem linearised at ``at``, or None if it has none."""
 
-    def visit(self, answer: Answer) -> Iterate | None:
-        """The answer with its value of F, or None if that is not finite."""
+    def visit(self, answer: Answer, pull: Vector | None = None) -> Iterate | None:
+        """The answer with its value of F, or None if that is not finite.
+
+        Given the proximal term's ``pull``, bounds bear what they can of the linearisation's error.
+        """
 
     def nearest(self, point: Vector, normal: Vector) -> Iterate | None:
         """The exact pair nearest to a point and a normal, or None if F is not finite there."""
@@ -67,7 +70,7 @@ class Oracle(Protocol):
         """‖y − Π(y − F(y))‖, which unlike ‖F + ν‖ is continuous."""
 
     def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
-        """F(z) − F(y) − F′(y)(z − y)."""
+        """F(z) − F(y) − F′(y)(z − y). For a method that adapts, zero where a bound bears it."""
 
     def lipschitz(self, given: float) -> float:
         """A Lipschitz constant in the user's units, converted to the method's."""

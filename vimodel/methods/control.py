@@ -89,7 +89,7 @@ class Adaptive(Fixed):
     def newton_step(self, at: Iterate, anchor: Vector, step_size: float) -> tuple[Iterate, str]:
         oracle, accuracy = self._oracle, self._accuracy(at)
         answer = oracle.solve(at, anchor, step_size, self._parameters.sigma_hat, accuracy)
-        trial = oracle.visit(answer) if answer else None
+        trial = oracle.visit(answer, (answer.point - anchor) / step_size) if answer else None
         local = local_lipschitz(oracle, at, trial) if trial else math.inf
         better = trial if trial and trial.residual < at.residual else at
         if trial and norm(trial.point - anchor) / step_size > IN_THE_WAY * trial.residual:
