@@ -51,7 +51,7 @@ class Linearised:
         if (jacobian := evaluator.jacobian(pair.point)) is None or is_matrix_free(jacobian):
             why = evaluator.trouble or "it is matrix-free. Give a sparse jac or jac_sparsity"
             raise ModelError(f"Derivatives need the Jacobian as a finite matrix, but {why}.")
-        if scaling is None or not lifted.affine or lifted.region.cones:  # the run's were far off
+        if not scaling or lifted.region.cones or not (lifted.affine or scaling.suits(jacobian)):
             scaling = face_units(evaluator, pair)
         problem = ScaledProblem(evaluator, scaling, pair.point)
         self._units, self._weights = scaling.units, scaling.weights

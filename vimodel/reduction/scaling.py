@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Matrix, Vector, scaled
+from vimodel_backends.linalg.matrices import Matrix, Vector, largest, magnitudes, row_maxima, scaled
 from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
 
@@ -51,6 +51,11 @@ class Scaling:
     def region(self, region: Region) -> Region:
         """The region in these units."""
         return self._memos[1].get(lambda: region.scaled(self.units), region)
+
+    def suits(self, jacobian: Matrix) -> bool:
+        """Whether these units leave each row of a Jacobian a largest entry of about 1, or none."""
+        sizes = self.weights * row_maxima(magnitudes(jacobian), self.units)
+        return bool(largest(np.log(sizes[sizes > 0])) <= np.log(MATERIAL_CHANGE))
 
     def differs_from(self, other: "Scaling") -> bool:
         """Whether changing from one to the other is worth a fresh start."""
