@@ -43,3 +43,9 @@ def test_a_small_ball_far_from_the_origin_gets_no_rough_answer(seed):
 
 def test_a_very_slack_row_does_not_set_the_scale_of_the_start():
     assert gauntlet.trial(940).status == "solved"
+
+
+@pytest.mark.parametrize("seed", [110128, 236722])
+def test_a_warm_start_in_a_far_cone_is_refined_in_units_that_suit_the_cone(seed):
+    found = gauntlet.trial(seed)
+    assert found.status == "solved" and not found.false and found.ratio <= 10

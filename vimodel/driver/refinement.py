@@ -53,7 +53,7 @@ class Refinement:
         self.faces, self._scaling, self._jacobian = faces, faces.scaling, evaluator.last_jacobian
         self.correction, self._face = earlier, earlier.face if earlier else None
         self._stopped, self._built_at = np.zeros(pair.point.size, bool), 0.0
-        self._is_local = False
+        self._is_local = patient and bool(faces.region.cones)
         self._held = earlier.face.held if earlier else self._stopped
         self._near = pair.point * (not patient)  # the best iterate need not be near the last
         patient &= not faces.region.cones  # in which Newton's method seldom recovers
@@ -65,10 +65,15 @@ class Refinement:
         current = affine = self._lifted.affine
         for left in range(STEPS, -1, -1):
             self.correction = correction = self._correct(self.correction)
-            if not self._is_local and is_misread(correction):
+            state = self._state(correction)
+            # In units that do not suit a cone, its face is too soft or too stiff to converge on.
+            exact = self._lifted.region.cones and not (self._pair.gap or correction.face.iterates)
+            stagnant = exact and state is State.NO_PROGRESS
+            if not self._is_local and (stagnant or is_misread(correction)):
                 self._take_local_units()
                 self.correction = correction = self._correct(None)
-            working = self._state(correction) is State.WORKING
+                state = self._state(correction)
+            working = state is State.WORKING
             if left and ((working and self._step(correction)) or self._draw_back(correction)):
                 # A cone's curvature is worth taking again only at a point that is much better.
                 moved_on = ROUNDINGS * self._residual(self._pair) <= self._built_at

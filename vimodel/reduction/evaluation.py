@@ -81,6 +81,11 @@ class Evaluator:
         self.last_jacobian = self.last_jacobian if jacobian is None else jacobian
         return jacobian
 
+    def latest_jacobian(self, point: Vector) -> Matrix:
+        """That at the point or, if it has none, the last that was finite."""
+        self.jacobian(point)
+        return self.last_jacobian
+
     def pair(self, point: Vector, normal: Vector) -> Iterate | None:
         """A point of the region with its best normal, given that in the cones. None as above."""
         region, point = self.lifted.region, self.lifted.region.clip(point)

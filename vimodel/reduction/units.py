@@ -61,7 +61,7 @@ def units_at(evaluator: Evaluator, at: Iterate, local: bool = True) -> Scaling:
     def near_origin() -> Matrix:
         return spare.jacobian(region.project(NEARBY * point))
 
-    jacobian = evaluator.jacobian(point)
+    jacobian = evaluator.latest_jacobian(point)
     found = _equilibrate(lifted, point, at.value, jacobian, None if local else near_origin)
     if local or lifted.affine or is_matrix_free(jacobian):
         return found
@@ -75,7 +75,7 @@ def face_units(evaluator: Evaluator, at: Iterate) -> Scaling:
 
     What the bounds hold has no say. Each part that the rest falls into has its own balance.
     """
-    lifted, jacobian = evaluator.lifted, evaluator.jacobian(at.point)
+    lifted, jacobian = evaluator.lifted, evaluator.latest_jacobian(at.point)
     if not lifted.region.cones or is_matrix_free(jacobian):
         return units_at(evaluator, at, local=True)
     region, in_x, sizes = lifted.region, lifted.in_x, lifted.magnitudes(jacobian)

@@ -4,6 +4,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Vector, largest, probe, times
 
+from ..reduction.evaluation import VANISHED
 from ..reduction.faces import Face
 from .terms import DIGITS, FEWEST_DIGITS, ROUNDINGS, Terms
 
@@ -39,11 +40,15 @@ class Correction:
             self.spread, self.stray, self.softest = earlier.spread, earlier.stray, earlier.softest
         else:
             self._sample()
+        self._before = (earlier.pair.point, earlier.step) if earlier else (self.pair.point, 0.0)
 
     def error(self) -> Vector:
-        """The step counts twice, since at a double root it is half of the way."""
-        pair, scaling = self.pair, self.face.scaling
-        unseen = self._compliance * np.abs(self.leftover)
+        """The step counts twice, as at a double root, and more if the last one hardly shrank it."""
+        pair, scaling, (point, step) = self.pair, self.face.scaling, self._before
+        beyond = np.maximum(np.abs(self.step) - BLUR * (self.spread + EPS * np.abs(pair.point)), 0)
+        moved, gained = (largest(v / scaling.units) for v in (pair.point - point, step - self.step))
+        pace = min(moved, largest(step / scaling.units)) / max(gained, moved / ROUNDINGS, VANISHED)
+        unseen = self._compliance * np.abs(self.leftover) + max(pace - 2, 0) * beyond
         if pair.gap:  # it can hide an error of about its root, which the step may not show
             widest = largest(self.terms.lifted.region.gaps(pair.point, pair.normal))
             unseen += (widest * scaling.gain) ** 0.5 * scaling.units * ~self.face.held
