@@ -105,7 +105,7 @@ class Session:
         multipliers = lifted.multipliers(pair.point, pair.normal)
         scaling = self._last.scaling if self._last and options.method.adapts else None
         if scaling and not lifted.affine:  # only a refinement shows whether they still tell slopes
-            scaling = monitor.answers.refinement and monitor.answers.refinement.faces.scaling
+            scaling = refined.faces.scaling if (refined := monitor.answers.refinement) else None
         marginals = lifted.marginals(pair, success)
         return Outcome(result, pair, multipliers, marginals, lifted, scaling, work.cache, error)
 
