@@ -64,16 +64,8 @@ class Refinement:
         """Old factors serve while they work and the point stays near. None: F′ is not finite."""
         current = affine = self._lifted.affine
         for left in range(STEPS, -1, -1):
-            self.correction = correction = self._correct(self.correction)
-            state = self._state(correction)
-            # In units that do not suit a cone, its face is too soft or too stiff to converge on.
-            exact = self._lifted.region.cones and not (self._pair.gap or correction.face.iterates)
-            stagnant = exact and state is State.NO_PROGRESS
-            if not self._is_local and (stagnant or is_misread(correction)):
-                self._take_local_units()
-                self.correction = correction = self._correct(None)
-                state = self._state(correction)
-            working = state is State.WORKING
+            correction, state = self._in_good_units()
+            self.correction, working = correction, state is State.WORKING
             if left and ((working and self._step(correction)) or self._draw_back(correction)):
                 # A cone's curvature is worth taking again only at a point that is much better.
                 moved_on = ROUNDINGS * self._residual(self._pair) <= self._built_at
@@ -90,6 +82,18 @@ class Refinement:
                 break
             current, self._near = True, self._pair.point
         return None
+
+    def _in_good_units(self) -> tuple[Correction, State]:
+        """The units become local, once, if they hide a row or keep a cone from converging."""
+        pair, state = self._pair, self._state(correction := self._correct(self.correction))
+        exact = self._lifted.region.cones and not (pair.gap or correction.face.iterates)
+        if self._is_local or not ((exact and state is State.NO_PROGRESS) or is_misread(correction)):
+            return correction, state
+        residual, self._scaling = self._residual(pair), face_units(self._evaluator, pair)
+        self.faces = self.faces.in_units(self._scaling, self.faces.system is not None)
+        self._face, self._is_local, self._records = None, True, np.full(2, math.inf)
+        self._ceiling *= self._residual(pair) / residual if residual else 1.0
+        return (correction := self._correct(None)), self._state(correction)
 
     def _state(self, correction: Correction) -> State:
         """The correction is measured in norm and entry by entry, and either may show progress."""
@@ -178,13 +182,6 @@ class Refinement:
             return False
         self._pair, self._stopped = pair, stopped
         return True
-
-    def _take_local_units(self) -> None:
-        residual = self._residual(self._pair)
-        self.faces = self.faces.in_units(face_units(self._evaluator, self._pair))
-        self._scaling, self._face, self._is_local = self.faces.scaling, None, True
-        self._ceiling *= self._residual(self._pair) / residual if residual else 1.0
-        self._records = np.full(2, math.inf)
 
     def _linearise_again(self, carefully: bool) -> bool:
         if carefully:

@@ -10,7 +10,6 @@ from vimodel_backends.errors import SubproblemError
 from vimodel_backends.face import RESTART
 from vimodel_backends.interior.start import TOUCHING
 from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm, times
-from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.region import Region
 from vimodel_backends.work import Work
 
@@ -74,13 +73,11 @@ class Stage(ScaledProblem):
     def faces(self, pair: Iterate, local: Units | None) -> Faces:
         """Solves near a pair: with the backend's factors, or in ``local`` units of its own."""
         system, helper = self._solver._newton_system, self._solver._krylov_preconditioner
-        scaling = self.scaling
-        if not self.is_scaled or (local and not helper):
-            scaling, system, helper = (local or face_units)(self.evaluator, pair), None, None
-        if self.may_factorise and not system:
-            system = NewtonSystem(self.work, scaling.units, bool(self.region.cones))
         system = system if self.may_factorise else None
-        return Faces(self.lifted.region, scaling, system, helper, self.work)
+        faces = Faces(self.lifted.region, self.scaling, system, helper, self.work)
+        if not self.is_scaled or (local and not helper):
+            return faces.in_units((local or face_units)(self.evaluator, pair), self.may_factorise)
+        return faces.in_units(self.scaling, True) if self.may_factorise and not system else faces
 
     def best_pair(self) -> Iterate | None:
         """The best exact pair near the best iterate, in the user's units."""

@@ -124,9 +124,10 @@ class Faces:
     preconditioner: Product | None
     work: Work
 
-    def in_units(self, scaling: Scaling) -> "Faces":
-        """Those with factors of their own, in other units."""
-        system = self.system and NewtonSystem(self.work, scaling.units, bool(self.region.cones))
+    def in_units(self, scaling: Scaling, factorise: bool) -> "Faces":
+        """Those that borrow nothing from a backend, and so can be in any units."""
+        coned = bool(self.region.cones)
+        system = NewtonSystem(self.work, scaling.units, coned) if factorise else None
         return Faces(self.region, scaling, system, None, self.work)
 
     def exact(self, point: Vector, normal: Vector) -> tuple[Vector, Vector]:

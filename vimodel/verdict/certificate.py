@@ -57,13 +57,7 @@ def certify(correction: Correction) -> Certificate:
     """The default verdict: a small residual, no force that is left over, and a small error."""
     correction.confirm()
     terms, pair, lifted = correction.terms, correction.pair, correction.terms.lifted
-    misfit, error, blur = np.abs(pair.force), correction.error(), correction.blur()
-    unseen = terms.unseen() if (misfit > ROUNDINGS * blur)[lifted.primal :].any() else 0 * blur
-    own = ROUNDINGS * terms.noise + CANCELLED * (terms.entries + unseen)
-    noise = own + ROUNDINGS * (blur - terms.noise)
-    if (misfit > own).any():  # the noise of its neighbours never hides an entry's own constant
-        constants = np.where(terms.constants, np.minimum(terms.constants, terms.entries), np.nan)
-        noise = np.fmin(noise, own + VISIBLE * constants)
+    misfit, error, (noise, unseen) = np.abs(pair.force), correction.error(), _noise(correction)
     sizes, entries = _scales(correction, error, noise)
     if not _is_small(terms, noise, sizes, entries).all():
         return Certificate(pair, False)
@@ -82,7 +76,7 @@ def certify(correction: Correction) -> Certificate:
     lent = np.where(misfit > terms.share * terms.entries, entries, terms.entries)
     slight = noise + (terms.share / GRADUAL * entries if pair.gap else CANCELLED * lent)
     if is_graded(correction, shares):
-        slight = BLUR * blur
+        slight = BLUR * correction.blur()
     if (stuck := stuck_forces(correction, slight, unseen) + swamped(correction)).any():
         fault = _ill(terms, stuck, "no step removes the residual of {}")
     elif (steep := correction.unexcused()).any():
@@ -121,6 +115,18 @@ def plainly_right(terms: Terms, held: Mask, step: Vector, spread: Vector) -> Cer
         return None
     share = largest((error / np.where(size, size, 1.0))[: terms.lifted.primal])
     return Certificate(pair, True, final=True, error=error, share=share)
+
+
+def _noise(correction: Correction) -> tuple[Vector, Vector]:
+    """The residual that cannot be told from zero, and the ``unseen`` terms that count in it."""
+    terms, misfit, blur = correction.terms, np.abs(correction.pair.force), correction.blur()
+    unseen = terms.unseen() if (misfit > ROUNDINGS * blur)[~terms.lifted.in_x].any() else 0 * blur
+    own = ROUNDINGS * terms.noise + CANCELLED * (terms.entries + unseen)
+    noise = own + ROUNDINGS * (blur - terms.noise)
+    if (misfit > own).any():  # the noise of its neighbours never hides an entry's own constant
+        constants = np.where(terms.constants, np.minimum(terms.constants, terms.entries), np.nan)
+        noise = np.fmin(noise, own + VISIBLE * constants)
+    return noise, unseen
 
 
 def _enough(correction: Correction, noise: Vector) -> float:

@@ -85,7 +85,7 @@ class Correction:
             move = self._inside(np.copysign(sizes, self.softest + self.step))
             if reach > REACHES[0] and (np.abs(move) < sizes / 2).any():  # there is no room
                 break
-            changes = np.array([self._change((1 + k * BLUR / REACHES[0]) * move) for k in range(4)])
+            changes = np.array([terms.change((1 + k * BLUR / REACHES[0]) * move) for k in range(4)])
             miss = changes[0] - (due := times(self.face.jacobian, move))
             finite = np.isfinite(changes).all()
             self.flat = np.abs(self.face.solve(miss)[0]) > sizes / 2 if finite else sizes > 0
@@ -108,7 +108,7 @@ class Correction:
         move = terms.share * self.pair.point * probe(misfit.size) * terms.lifted.in_x
         ways = (move, np.abs(move), -move) if misfit.any() and not terms.lifted.affine else ()
         for way in map(self._inside, ways):
-            if np.isfinite(change := np.abs(self._change(way))).all():
+            if np.isfinite(change := np.abs(terms.change(way))).all():
                 belied = change < FEWEST_DIGITS * np.abs(times(self.face.jacobian, way))
                 return misfit * (belied & (change > 0) & (misfit > FEWEST_DIGITS * change))
         return 0 * misfit
@@ -116,7 +116,7 @@ class Correction:
     def _trust_only_f(self, sizes: Vector, rise: Vector) -> None:
         """Measure the terms, and allow a residual that F soon dwarfs, as at a multiple root."""
         moves = [self._inside(sizes * probe(sizes.size, seed)) for seed in range(2)]
-        seen = np.fmax(*(np.abs(self._change(move)) for move in moves))
+        seen = np.fmax(*(np.abs(self.terms.change(move)) for move in moves))
         share = np.fmin(BLUR * seen / self.terms.of(sizes), 1.0)
         self.terms.shrink(np.where(self.flat, share, 1.0))
         if self.terms.hears_sums(self.flat):
@@ -128,9 +128,6 @@ class Correction:
         point, clip = self.pair.point, self.terms.lifted.region.clip
         ahead = point + 2 * move
         return (clip(np.where(ahead == clip(ahead), ahead, point - 2 * move)) - point) / 2
-
-    def _change(self, move: Vector) -> Vector:
-        return self.terms.evaluator.raw_value(self.pair.point + move) - self.pair.value
 
     def _sample(self) -> None:
         noise, face = self.terms.noise * ~self.face.held, self.face

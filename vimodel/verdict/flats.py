@@ -81,8 +81,7 @@ class _Side:
         return self._share * bool(gentle) * self._way
 
     def _works(self, share: float) -> Vector:
-        pair = self._terms.pair
-        change = self._terms.evaluator.raw_value(pair.point + share * self._way) - pair.value
+        change = self._terms.change(share * self._way)
         return np.nan_to_num(self._way * change, posinf=0.0, neginf=0.0)
 
     def _force(self, share: float) -> Vector:

@@ -50,6 +50,10 @@ class Terms:
             return times(self.lifted.magnitudes(self.jacobian), sizes)
         return np.abs([self.jacobian @ (sizes * probe(sizes.size, k)) for k in range(2)]).sum(0)
 
+    def change(self, move: Vector) -> Vector:
+        """What a move does to F̃ itself. It need not be finite."""
+        return self.evaluator.raw_value(self.pair.point + move) - self.pair.value
+
     def is_stray(self, point: Vector, tiny: Mask) -> Mask:
         """Which tiny entries make up a whole row, which has no constant and so wants them zero."""
         if is_matrix_free(self.jacobian) or not point[tiny].any():
