@@ -69,7 +69,7 @@ class Answers:
             self._in_cones(stage, at, last_chance)
             return
         for pair in stage.snapped(at):
-            if largest(pair.force * stage.scaling.weights) <= near:
+            if _unmet(stage, stage.scaled(pair)) <= near:
                 faces = stage.faces(pair, face_units if last_chance else None)
                 self._refine(stage, faces, pair, last_chance)
                 break
@@ -109,6 +109,12 @@ class Answers:
         self.held = found if found.passes else self.held
 
 
+def _unmet(stage: Stage, at: Iterate) -> float:
+    """The largest residual, or the way left to the bound that it presses on if that is less."""
+    room = np.inf if stage.affine else stage.region.slack(at.point, -at.value)
+    return largest(np.minimum(np.abs(at.force), room))
+
+
 def _measured(stage: Stage, at: Iterate) -> tuple[Iterate, float, float]:
     """An iterate, its residual or gap, and the size of its terms, all in norm.
 
@@ -121,4 +127,4 @@ def _measured(stage: Stage, at: Iterate) -> tuple[Iterate, float, float]:
         at = zero if zero and zero.merit <= EPS * at.merit else at
     sizes = np.abs(at.point) + 0.1 * largest(at.point) + vanishing * NEAR * stage.reach
     terms = largest(times(stage.last_jacobian, sizes * probe(sizes.size))) + largest(at.value)
-    return at, max(largest(at.force), at.gap / (largest(sizes) or 1.0)), terms
+    return at, max(_unmet(stage, at), at.gap / (largest(sizes) or 1.0)), terms

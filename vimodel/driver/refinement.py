@@ -14,6 +14,7 @@ from vimodel_backends.linalg.matrices import EPS, Mask, largest, times
 from ..iterate import Iterate
 from ..reduction.evaluation import Evaluator
 from ..reduction.faces import Faces
+from ..reduction.poles import Poles
 from ..reduction.units import face_units
 from ..verdict.certificate import Certificate, certify
 from ..verdict.correction import BLUR, Correction
@@ -53,6 +54,7 @@ class Refinement:
         self.faces, self._scaling, self._jacobian = faces, faces.scaling, evaluator.last_jacobian
         self.correction, self._face = earlier, earlier.face if earlier else None
         self._stopped, self._built_at = np.zeros(pair.point.size, bool), 0.0
+        self._poles = Poles(evaluator)
         self._is_local = patient and bool(faces.region.cones)
         self._held = earlier.face.held if earlier else self._stopped
         self._near = pair.point * (not patient)  # the best iterate need not be near the last
@@ -151,7 +153,9 @@ class Refinement:
             pushed = -(pair.value + times(self._jacobian, step)) * region.in_cones
             point, normal = self.faces.exact(point, pushed)
         noise = ROUNDINGS * largest(correction.terms.noise * weights)
-        return self._move(self._evaluator.pair(point, normal), self._ceiling + noise, stopped)
+        moved, bent = self._poles.landing(pair.point, step, point, normal)
+        taken = self._move(moved, self._ceiling + noise, stopped & ~bent)
+        return taken and (not bent.any() or self._linearise_again(carefully=False))
 
     def _draw_back(self, correction: Correction) -> bool:
         """Return from far out along a direction in which F does not change.
@@ -188,8 +192,9 @@ class Refinement:
             self._evaluator = self._evaluator.fresh(self._lifted, careful=True)
         if not self._lifted.region.cones:  # what the old factors made of the point is no yardstick
             self._records = np.full(2, math.inf)
-        self._jacobian, self._face = self._evaluator.jacobian(self._pair.point), None
-        return self._jacobian is not None
+        if (jacobian := self._evaluator.jacobian(self._pair.point)) is not None:
+            self._jacobian, self._face = jacobian, None
+        return jacobian is not None
 
     def _residual(self, pair: Iterate) -> float:
         return largest(pair.force * self._scaling.weights)
