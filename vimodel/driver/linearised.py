@@ -51,6 +51,7 @@ class Linearised:
         if (jacobian := evaluator.jacobian(pair.point)) is None or is_matrix_free(jacobian):
             why = evaluator.trouble or "it is matrix-free. Give a sparse jac or jac_sparsity"
             raise ModelError(f"Derivatives need the Jacobian as a finite matrix, but {why}.")
+        scaling = scaling.following(jacobian) if scaling and not lifted.affine else scaling
         if not scaling or lifted.region.cones or not (lifted.affine or scaling.suits(jacobian)):
             scaling = face_units(evaluator, pair)
         problem = ScaledProblem(evaluator, scaling, pair.point)

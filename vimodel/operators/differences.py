@@ -62,9 +62,16 @@ def _stretch(
 def step_lengths(
     function: Function, x: Vector, value: Vector, lower: Vector, upper: Vector, rounding: float
 ) -> Vector:
-    """The length of each entry's forward difference."""
+    """The length of each entry's forward difference. Near a pole it is a share of the way there."""
     lengths = math.sqrt(rounding) * _typical_sizes(x)
-    return lengths * _stretch(function, x, value, lengths, lower, upper)
+    lengths = lengths * _stretch(function, x, value, lengths, lower, upper)
+    bound = np.where(x - lower < upper - x, lower, upper)
+    if (near := (x != bound) & (np.abs(x - bound) < LONGER * lengths)).any():
+        there = np.isfinite(function(np.where(near, bound, x)))
+        poles = near & ~(there if there.size == x.size else there.all())
+        shorter = np.maximum(math.sqrt(rounding) * np.abs(x - bound), np.spacing(np.abs(x)))
+        lengths = np.where(poles, shorter, lengths)
+    return lengths
 
 
 def is_resolved(change: Vector | float, size: Vector | float, rounding: float) -> Mask:

@@ -1,11 +1,19 @@
 """A change of units, in both directions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Matrix, Vector, largest, magnitudes, row_maxima, scaled
+from vimodel_backends.linalg.matrices import (
+    Matrix,
+    Vector,
+    diagonal,
+    largest,
+    magnitudes,
+    row_maxima,
+    scaled,
+)
 from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
 
@@ -51,6 +59,12 @@ class Scaling:
     def region(self, region: Region) -> Region:
         """The region in these units."""
         return self._memos[1].get(lambda: region.scaled(self.units), region)
+
+    def following(self, jacobian: Matrix) -> "Scaling":
+        """These units, but less for each unknown whose own slope has become far steeper."""
+        slopes = np.abs(diagonal(jacobian)) * self.weights * self.units
+        halvings = np.round(np.log2(np.where(slopes > MATERIAL_CHANGE, slopes, 1.0)) / 2)
+        return replace(self, units=self.units / np.exp2(halvings)) if halvings.any() else self
 
     def suits(self, jacobian: Matrix) -> bool:
         """Whether these units leave each row of a Jacobian a largest entry of about 1, or none."""

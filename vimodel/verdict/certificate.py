@@ -92,7 +92,7 @@ def certify(correction: Correction) -> Certificate:
 
     # Rounding could lift an unknown off a bound that it does not press on.
     weak = (np.abs(pair.normal) <= noise) & (lifted.region.lower < lifted.region.upper)
-    error = np.maximum(error, EPS * terms.sizes * weak)
+    error = np.maximum(error, EPS * terms.own_sizes * weak)
     final = (settled and bool(still.all())) or largest(shares) <= _enough(correction, noise)
     share = largest(shares * lifted.in_x)
     outwards = BLUR * correction.step * np.sign(pair.point) > np.abs(pair.point) + rounding

@@ -113,14 +113,16 @@ class Terms:
         return np.abs(value)
 
     @cached_property
+    def own_sizes(self) -> Vector:
+        """Each unknown's size or, if that is more, the least at which it would rival a row."""
+        own = self.lifted.region.shared(np.abs(self.pair.point))
+        return np.maximum(own, self.rivals(self.entries))
+
+    @cached_property
     def sizes(self) -> Vector:
-        """Each unknown's own size or, if that is more, the least at which it would rival a row."""
-        sizes = np.maximum(
-            self.lifted.region.shared(np.abs(self.pair.point)), self.rivals(self.entries)
-        )
-        if self.is_noisy:  # like exp(x) − 1, F shows no terms at zero, and the start stands in
-            sizes = np.maximum(sizes, self.share * np.maximum(np.abs(self.lifted.start()), 1.0))
-        return sizes
+        """A noisy F, like exp(x) − 1, may show no terms at zero, and then the start stands in."""
+        least = self.is_noisy and self.share * np.maximum(np.abs(self.lifted.start()), 1.0)
+        return np.maximum(self.own_sizes, least)
 
     def rivals(self, entries: Vector) -> Vector:
         """The least size at which each unknown would match a row that has these terms."""
