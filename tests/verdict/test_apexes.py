@@ -35,3 +35,11 @@ def test_a_firm_that_loses_money_does_rest_there():
     x, least = cp.Variable(2), np.array([3.0, 4])
     assert vi.Game([vi.Player(x, cp.Maximize(cp.geo_mean(x - least) - cp.sum(x)))]).solve().success
     np.testing.assert_allclose(x.value, least)
+
+
+@pytest.mark.parametrize("price, capacity", [(1.0, 100.0), (1.9, 353.0)])
+def test_a_firm_that_loses_money_at_constant_returns_shuts_down(price, capacity):
+    x = cp.Variable(2, nonneg=True)
+    profit = cp.Maximize(price * cp.geo_mean(x) - cp.sum(x))
+    assert vi.Game([vi.Player(x, profit, [cp.sum(x) <= capacity])]).solve().success
+    np.testing.assert_allclose(x.value, 0, atol=1e-9)

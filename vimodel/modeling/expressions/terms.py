@@ -24,6 +24,8 @@ DISTRIBUTIVE = (
     "reshape",
     "Promote",
 )
+# Smooth atoms that may need their cones even inside their domains: at an apex, or nearly at a kink.
+POINTED = ("huber", "GeoMean", "Pnorm", "quad_over_lin", "rel_entr", "kl_div")
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,8 @@ class Splitter:
 
         self._variables, self._owners = variables, Fold(owners, chosen_in)
         self._refused = Fold(refused, differentiated_arguments)
-        self._has_flats = Fold(
-            lambda node, below: any(below) or internals.is_kind(node, "huber"), inputs_of
+        self._has_apex = Fold(
+            lambda node, below: any(below) or internals.is_kind(node, *POINTED), inputs_of
         )
         self._has_kink, self._has_domain = domains.kink_finder(), domains.domain_finder()
 
@@ -81,7 +83,7 @@ class Splitter:
         return split
 
     def _is_plain(self, node: Any) -> bool:
-        return not (self._has_kink(node) or self._has_domain(node) or self._has_flats(node))
+        return not (self._has_kink(node) or self._has_domain(node) or self._has_apex(node))
 
 
 def summands(expression: Any, is_whole: Callable[[Any], bool] = lambda node: False) -> list[Any]:
