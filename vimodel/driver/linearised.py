@@ -47,7 +47,7 @@ class Linearised:
     def __init__(self, outcome: Outcome, dense_limit: float) -> None:
         lifted, pair, scaling = outcome.lifted, outcome.pair, outcome.scaling
         self._lifted, self._work = lifted, Work(dense_limit=dense_limit, cache=outcome.cache)
-        evaluator = Evaluator(lifted, Stats(), self._work)
+        evaluator = Evaluator(lifted, Stats(), self._work, careful=True)
         if (jacobian := evaluator.jacobian(pair.point)) is None or is_matrix_free(jacobian):
             why = evaluator.trouble or "it is matrix-free. Give a sparse jac or jac_sparsity"
             raise ModelError(f"Derivatives need the Jacobian as a finite matrix, but {why}.")

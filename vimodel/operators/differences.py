@@ -26,8 +26,9 @@ RESOLUTION, LONGER, LENGTHENINGS = 0.7, 1e3, 3
 SMALL, STRETCHES, SETTLED = 1e-2, 100.0 ** np.arange(9), 1e-4
 # Two Jacobians may be extrapolated if they differ by this share.
 AGREED = 1e-2
-# The fourth-order central formula is exact to about 1e-12 at this step.
-CENTRAL_STEP = 2e-4
+# The fourth-order central formula starts with this step, and shortens it by the factor. Its error is
+# about the square of the share by which its two parts differ, which may be this.
+CENTRAL_STEP, SHORTER, CENTRAL_DOUBT = 2e-4, 16.0, 1e-6
 
 
 def _typical_sizes(x: Vector) -> Vector:
@@ -165,18 +166,33 @@ def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: in
     return short if doubt(short, other) <= AGREED else taken(rounding)
 
 
-def central_jacobian(function: Function, x: Vector) -> Vector:
-    """The Jacobian to about twelve digits, for a derivative that becomes part of the operator."""
+def central_jacobian(function: Function, x: Vector, rounding: float = EPS) -> Vector:
+    """The Jacobian to about twelve digits, for a derivative that becomes part of the operator.
+
+    Far from the origin, or near the edge of its domain, a function may bend well within the first
+    step. So each entry takes shorter ones until its two central differences agree, or only their
+    noise grows. Steps are powers of two, which x can take exactly.
+    """
+    sizes = np.maximum(np.abs(x), 0.1 * largest(x) or 1.0)
+    steps = np.exp2(np.round(np.log2(CENTRAL_STEP * sizes)))
+
+    def taken(j: int, step: float) -> tuple[Vector, Vector, Vector]:
+        """A column, how far its two differences are apart, and what rounding could do to that."""
+        shift = step * (np.arange(x.size) == j)
+        values = np.array([function(x + k * shift) for k in (1, -1, 2, -2)])
+        near, far = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / (4 * step)
+        return (4 * near - far) / 3, np.abs(near - far), rounding * np.abs(values).sum(0) / step
+
+    firsts = [taken(j, step) for j, step in enumerate(steps)]
+    terms = np.nansum([np.abs(first[0] * x[j]) for j, first in enumerate(firsts)], axis=0)
     columns = []
-    for j, step in enumerate(CENTRAL_STEP * np.maximum(np.abs(x), 0.1 * largest(x) or 1.0)):
-        shift = np.zeros_like(x)
-        for _ in range(8):  # shorter steps near the edge of the function's domain
-            shift[j] = step
-            near = function(x + shift) - function(x - shift)
-            far = function(x + 2 * shift) - function(x - 2 * shift)
-            column = (8 * near - far) / (12 * step)
-            if np.isfinite(column).all():
-                break
-            step /= 100
+    for j, (step, (column, apart, blur)) in enumerate(zip(steps, firsts, strict=True)):
+        doubt = np.where(apart <= blur + EPS * terms / step, 0.0, apart / np.abs(column))
+        unsure = ~(doubt <= CENTRAL_DOUBT)
+        while unsure.any() and (step := step / SHORTER) > EPS * LONGER * sizes[j]:
+            shorter, apart, _ = taken(j, step)
+            better = unsure & ((now := apart / np.abs(shorter)) < np.fmin(doubt / 2, np.inf))
+            column, doubt = np.where(better, shorter, column), np.where(better, now, doubt)
+            unsure &= ~(doubt <= np.where(better, CENTRAL_DOUBT, AGREED))
         columns.append(column)
     return np.column_stack(columns)

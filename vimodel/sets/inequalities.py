@@ -11,7 +11,7 @@ from vimodel_backends.work import check_dense
 
 from .. import inputs, labels
 from ..errors import ModelError
-from ..operators.differences import central_jacobian, forward_jacobian
+from ..operators.differences import CENTRAL_DOUBT, central_jacobian, forward_jacobian
 from ..reduction.domain_errors import Undefined
 from .blocks import Assembly
 
@@ -62,7 +62,7 @@ class InequalityRows:
         elif not weights.any():
             local = sp.csr_array((size, size))
         elif self._jac is None:
-            local = central_jacobian(lambda z: weights @ self._jacobian(z), own)
+            local = central_jacobian(lambda z: weights @ self._jacobian(z), own, CENTRAL_DOUBT**1.5)
         else:
             free = np.full(size, np.inf)
             local = forward_jacobian(lambda z: weights @ self._jacobian(z), own, -free, free)
