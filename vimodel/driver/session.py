@@ -25,6 +25,7 @@ from ..reduction.model import Model, distance_from
 from ..reduction.scaling import Scaling
 from ..result import Iteration, Result, Stats, Status
 from ..verdict.diagnosis import Verdict, digits, solved
+from .answers import Answers
 from .dispatch import describe
 from .monitor import Monitor
 from .presolving import presolved_start, reductions
@@ -121,9 +122,20 @@ class Session:
             work.log(f"Presolve has removed {small}. What is left:")
             start = presolved_start(small, evaluator, monitor, options, work, start) or start
         verdict, pair = run.execute(start, last.scaling if last else None)
+        cold = last.cold if last else run.evaluator.lifted.start()
+        if last and verdict.status is Status.STALLED and options.method.adapts:
+            work.log("The last answer is a poor start. From the first start again:")
+            again, monitor.answers = (
+                Run(evaluator, options, work, monitor, None),
+                Answers(options.tol),
+            )
+            second, end = again.execute(Iterate(cold, 0 * cold, 0 * cold))
+            if second.status in (Status.SOLVED, Status.INTERRUPTED):
+                run, verdict, pair = again, second, end
         if verdict.status is Status.SOLVED:
             factors = monitor.answers.refinement if options.are_plain() else None
-            self._last = WarmStart(pair, run.stage.scaling, run.backend.name, factors, bool(small))
+            kept = pair, run.stage.scaling, run.backend.name, factors
+            self._last = WarmStart(*kept, cold, bool(small))
         elif lifted.model.irregular and verdict.status in (Status.STALLED, Status.NOT_MONOTONE):
             verdict = _linear_contradiction(lifted.model, options, work) or verdict
         return run, verdict, pair

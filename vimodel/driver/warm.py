@@ -35,12 +35,13 @@ class Sampled(NamedTuple):
 
 @dataclass
 class WarmStart:
-    """The last answer with its multipliers, its units, and the factors that refined it."""
+    """The last answer, its units, the factors that refined it, and the start of the first solve."""
 
     pair: Iterate
     scaling: Scaling
     backend: str
     refinement: Refinement | None
+    cold: Vector
     presolved: bool = False
     _sampled: Sampled | None = None
 

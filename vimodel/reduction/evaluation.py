@@ -38,13 +38,14 @@ VANISHED = 1e-280
 class Evaluator:
     """The lifted operator in the user's units. ``trouble`` is its last non-finite entry.
 
-    ``last_jacobian`` is the last that was finite. Finite differences may be ``careful``.
+    ``last_jacobian`` is the last finite one, from ``last_point``. Differences may be ``careful``.
     """
 
     def __init__(self, lifted: Lifted, stats: Stats, work: Work, careful: bool = False) -> None:
         self.lifted, self.stats, self._work, self.careful = lifted, stats, work, careful
         self.trouble: str | None = None
         self.last_jacobian: Matrix = None
+        self.last_point = np.zeros(lifted.size)
         self._jacobians = Memo()
 
     def fresh(self, lifted: Lifted, careful: bool = False) -> "Evaluator":
@@ -78,7 +79,8 @@ class Evaluator:
         """F̃′ at the point or, where it does not exist, just beside it. None if that fails too."""
         key = self.lifted.affine or point
         jacobian = self._jacobians.get(lambda: self._finite_jacobian(point), key)
-        self.last_jacobian = self.last_jacobian if jacobian is None else jacobian
+        if jacobian is not None:
+            self.last_jacobian, self.last_point = jacobian, point
         return jacobian
 
     def latest_jacobian(self, point: Vector) -> Matrix:

@@ -92,8 +92,10 @@ class _Side:
 def underflowed(terms: Terms, flat: Mask) -> str:
     """The objection to an operator that is zero and ``flat`` only because it has faded, if any."""
     lifted, point, origin = terms.lifted, terms.pair.point, terms.origin
-    void = (terms.entries == 0) | flat
-    left = terms.curved & (terms.pair.value == 0) & (lifted.region.lower < lifted.region.upper)
+    void, misfit = (terms.entries == 0) | flat, np.abs(terms.pair.value)
+    left = (
+        terms.curved & (misfit <= BLUR * terms.noise) & (lifted.region.lower < lifted.region.upper)
+    )
     if not (left := left & (void | terms.faded)).any():
         return ""
     events: list[str] = []
@@ -103,15 +105,15 @@ def underflowed(terms: Terms, flat: Mask) -> str:
     lost &= terms.jacobian @ (probe(point.size) * lifted.in_x) == 0
 
     def force(share: float) -> Vector:
-        return np.abs(
-            np.where(left, terms.evaluator.raw_value(origin + share * (point - origin)), 0)
-        )
+        value = np.abs(terms.evaluator.raw_value(origin + share * (point - origin)))
+        return np.where(left & ~(value <= 2 * misfit), value, 0)
 
     for _ in range(SAMPLES):  # each search finds the entries that leave zero first
         _, first, beyond = _edge(force)
         slow = beyond < np.where(void, 1 / FEWEST_DIGITS, BLUR) * first
         lost |= slow & (first < FEWEST_DIGITS * terms.constants)
-        if lost.any() or not beyond.any() or not (left := left & (beyond == 0)).any():
+        left = left & (first == 0) & (beyond <= ROUNDINGS * terms.noise)
+        if lost.any() or not (beyond.any() and left.any()):
             break
     for entry in np.flatnonzero(lost)[:1].tolist():
         return (
