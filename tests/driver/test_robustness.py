@@ -211,3 +211,14 @@ def test_the_curvature_of_a_slack_constraint_does_not_hold_back_a_start_deep_ins
     result = vi.Problem({x: np.array([3.0, 4.0])}, [cp.sum_squares(x) <= radius**2]).solve()
     assert result.success
     np.testing.assert_allclose(x.value, radius * np.array([-0.6, -0.8]), rtol=1e-9)
+
+
+def test_a_last_answer_that_is_a_hopeless_start_gives_way_to_the_first_start():
+    chance, rate = np.array([0.5, 0.3, 0.2]), np.array([0.2, 0.5, 0.9])
+    x, hours = cp.Variable(3, nonneg=True), cp.Parameter()
+    missed = chance @ cp.exp(-cp.multiply(rate, x))
+    problem = vi.Problem({x: 0}, [cp.sum(x) <= hours], penalty=missed)
+    for hours.value in (25, 160, 400, 8):
+        problem.solve()
+        level = (hours.value - np.sum(np.log(chance * rate) / rate)) / np.sum(1 / rate)
+        np.testing.assert_allclose(x.value, (np.log(chance * rate) + level) / rate, rtol=1e-9)

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 import problems
 import vimodel as vi
+from vimodel.operators.differences import central_jacobian
 from vimodel.operators.sparse_differences import SparseDifferences
 
 
@@ -62,3 +63,21 @@ def test_an_operator_takes_a_pattern_and_a_wrong_one_is_refused():
         vi.solve(F, np.zeros(3), jac_sparsity=np.eye(2))
     with pytest.raises(vi.ModelError, match="not both"):
         vi.solve(F, np.zeros(3), jac=np.diag, jac_sparsity=np.eye(3))
+
+
+@pytest.mark.parametrize(
+    "centre, radius", [((5e5, 4.6e6), 300.0), ((-73.98, 40.75), 0.02), ((1000.0, 2000.0), 1.0)]
+)
+def test_a_disc_on_a_map_needs_no_jac(centre, radius):
+    centre = np.array(centre)
+    disc = vi.sets.Inequalities(lambda x: np.hypot(*(x - centre)) - radius)
+    result = vi.solve(lambda x: x - centre - radius * np.array([3, 4]), centre + radius / 10, disc)
+    np.testing.assert_allclose((result.x - centre) / radius, [0.6, 0.8], rtol=1e-8)
+
+
+def test_shorter_central_steps_are_not_taken_into_noise():
+    def cancelling(x):
+        return (1e6 + np.array([x[0] ** 2 + x[1], np.sin(x[0])])) - 1e6
+
+    slopes = central_jacobian(cancelling, np.array([1.0, 2.0]))
+    np.testing.assert_allclose(slopes, [[2, 1], [np.cos(1), 0]], atol=1e-5)

@@ -60,3 +60,9 @@ def test_a_pole_at_an_upper_bound():
     operator = vi.Operator(lambda x: -np.log(-x) - np.array([1, 200]), lambda x: np.diag(-1 / x))
     result = vi.solve(operator, [-1, -1], vi.sets.Box(-np.inf, 0))
     np.testing.assert_allclose(result.x, -np.exp([-1, -200]), rtol=1e-10)
+
+
+def test_a_step_for_logarithms_does_not_overshoot_a_root():
+    weights, x = 0.8 ** np.arange(100), cp.Variable(100, nonneg=True)
+    vi.Problem({x: -cp.multiply(weights, vi.power(x, -0.5))}, [cp.sum(x) <= 1e6]).solve()
+    np.testing.assert_allclose(x.value, 1e6 * weights**2 / (weights**2).sum(), rtol=1e-9)

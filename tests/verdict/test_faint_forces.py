@@ -189,3 +189,27 @@ def test_a_root_of_high_order_has_no_more_digits_than_it_is_said_to():
     problem = vi.Problem({x: cp.hstack([total + difference, total - difference])})
     result = quietly(problem.solve, max_iter=300)
     assert np.abs(result.x - [3, 1]).max() <= (3 * result.error().max() if result.success else 0.02)
+
+
+def test_an_unbeaten_player_has_no_rating():
+    wins, x = np.array([[0, 2, 2, 2], [0, 0, 1, 2], [0, 1, 0, 1], [0, 1, 1, 0]]), cp.Variable(4)
+    odds = cp.exp(np.log(10) / 400 * (x[None, :] - x[:, None]))
+    surplus = cp.sum((wins + wins.T) / (1 + odds), axis=1) - wins.sum(axis=1)
+    assert not quietly(vi.Problem({x: surplus}, [cp.sum(x) == 6000]).solve, max_iter=150).success
+
+
+def test_no_dose_gives_the_whole_response():
+    x = cp.Variable(2, nonneg=True)
+    problem = vi.Problem({x: x**4 / (1 + x**4) - np.array([1, 0.5])})
+    assert not quietly(problem.solve, max_iter=100).success
+
+
+def test_a_jacobian_from_the_tails_does_not_vouch_for_an_item_that_has_become_free():
+    rng = np.random.default_rng(50)
+    mean = 10 ** rng.uniform(1, 7, 4)
+    spread, price = mean * 10 ** rng.uniform(-2, -0.7, 4), 10 ** rng.uniform(0, 3, 4)
+    x, cost = cp.Variable(4, nonneg=True), cp.Parameter(4, value=price * [0.5, 0.1, 1e-5, 0.5])
+    problem = vi.Problem({x: cost - cp.multiply(price, 1 - cp.nlp.normcdf((x - mean) / spread))})
+    assert problem.solve().success
+    cost.value = cost.value * [0, 1, 1, 1]
+    assert not quietly(problem.solve, max_iter=150).success

@@ -161,7 +161,7 @@ class Refinement:
             pushed = -(pair.value + times(self._jacobian, step)) * region.in_cones
             point, normal = self.faces.exact(point, pushed)
         noise = ROUNDINGS * largest(correction.terms.noise * weights)
-        moved, bent = self._poles.landing(pair.point, step, point, normal)
+        moved, bent = self._poles.landing(pair, step, point, normal)
         taken = self._move(moved, self._ceiling + noise, stopped & ~bent)
         return taken and (not bent.any() or self._linearise_again(carefully=False))
 

@@ -21,7 +21,7 @@ class Poles:
         self._evaluator, self._known = evaluator, np.zeros(evaluator.lifted.size, bool)
 
     def landing(
-        self, start: Vector, step: Vector, end: Vector, normal: Vector
+        self, start: Iterate, step: Vector, end: Vector, normal: Vector
     ) -> tuple[Iterate | None, Mask]:
         """The pair at a step's ``end``, and the entries that had to move by a factor instead."""
         evaluator, region = self._evaluator, self._evaluator.lifted.region
@@ -30,9 +30,18 @@ class Poles:
             self._known |= touching & ~np.isfinite(evaluator.raw_value(region.clip(end)))
         if not self._known.any():
             return pair, self._known.copy()
-        bound = np.where(start - region.lower < region.upper - start, region.lower, region.upper)
-        distance, nearest = start - bound, np.maximum(VANISHED, np.spacing(np.abs(bound)))
-        bent = self._known & (np.abs(step) > PLAIN * np.abs(distance))
-        moved = np.maximum(np.abs(distance) * np.exp(step / distance), nearest)
-        ends = np.where(bent, bound + np.copysign(moved, distance), end)
-        return (evaluator.pair(ends, normal) if bent.any() else pair), bent
+        point, lower, upper = start.point, region.lower, region.upper
+        bound = np.where(point - lower < upper - point, lower, upper)
+        distance, nearest = point - bound, np.maximum(VANISHED, np.spacing(np.abs(bound)))
+        if not (bent := self._known & (np.abs(shares := step / distance) > PLAIN)).any():
+            return pair, bent
+
+        def moved(factors: Vector) -> Vector:
+            left = np.copysign(np.maximum(np.abs(distance) * factors, nearest), distance)
+            return np.where(bent, bound + left, end)
+
+        # The first factor is exact for log x. Where that overshoots, the second is for 1/x.
+        factors = np.exp(shares)
+        holds = np.abs(evaluator.raw_value(region.clip(moved(factors)))) <= np.abs(start.value)
+        factors = np.where(holds | (shares > 0), factors, 1 / (1 - shares))
+        return evaluator.pair(moved(factors), normal), bent

@@ -299,3 +299,19 @@ def test_a_parameter_is_not_written_to_while_it_is_differenced():
 
     assert slope_of(vi.Problem({x: vi.Operator(F)}), x, p) == pytest.approx(4)
     assert set(seen) == {2.0}
+
+
+@pytest.mark.parametrize("centre, width", [(4.6e6, 1.0), (40.75, 1e-5)])
+def test_a_function_that_bends_within_the_usual_difference(centre, width):
+    x, p = cp.Variable(1, value=[centre]), cp.Parameter(value=0.8)
+    problem = vi.Problem({x: vi.Operator(lambda v: np.tanh((v - centre) / width) - p.value)})
+    problem.solve()
+    np.testing.assert_allclose(problem.sensitivity(x, p), width / (1 - 0.8**2), rtol=1e-5)
+
+
+def test_a_gradient_that_a_cone_leaves_open_is_doubted():
+    x, p = cp.Variable(2), cp.Parameter(value=0.3)
+    problem = vi.Problem({x: cp.hstack([x[0] - p, 0])}, [cp.norm(x) <= 1])
+    problem.solve()
+    with pytest.warns(vi.ConvergenceWarning, match="cannot be trusted: a cone is degenerate"):
+        problem.backward()
