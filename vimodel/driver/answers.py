@@ -21,15 +21,10 @@ from .stage import Stage
 # An exact pair is refined if its residual is this share of its terms, in norm. The next must be
 # this many times nearer, or come after twice as long a wait.
 NEAR, NEARER = 1e-6, 30.0
-# A point whose residual is stuck is adrift once it has grown by this factor.
-ADRIFT = 30.0
 
 
 class Answers:
-    """``held`` is the best answer, and ``fault`` the verdict's last objection.
-
-    A run ``is_adrift`` if a force that no step removes stays while the point grows.
-    """
+    """``held`` is the best answer, and ``fault`` the verdict's last objection."""
 
     def __init__(self, tol: float | None) -> None:
         self.held: Certificate | None = None
@@ -46,7 +41,6 @@ class Answers:
     def begin(self) -> None:
         """Forget how near the last point was, since the units have changed."""
         self._last, self._waited, self._patience = math.inf, 0, 1
-        self.is_adrift, self._stuck_at = False, math.inf
 
     def examine(self, stage: Stage, at: Iterate, last_chance: bool = False) -> None:
         """Put an iterate to the verdict if it is near enough, and keep an answer."""
@@ -95,10 +89,6 @@ class Answers:
                 self._keep(found)
 
     def _keep(self, found: Certificate) -> None:
-        if found.is_stuck:
-            size = norm(found.pair.point)
-            self.is_adrift = size > ADRIFT * self._stuck_at
-            self._stuck_at = min(self._stuck_at, size)
         self.fault = found.fault or self.fault
         if found.recedes and self.held and self.held.pair.gap:  # a gap hides the way to infinity
             self.held = None

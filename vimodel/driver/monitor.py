@@ -122,8 +122,8 @@ class Monitor:
         if self.answers.is_final:
             return Status.SOLVED
         x = (at.point * stage.scaling.units)[: stage.lifted.primal]
-        astray = norm(x) > FARTHEST or self.answers.is_adrift
-        return Status.STALLED if astray or self.answers.fault == FALSE_PROJECTION else None
+        hopeless = norm(x) > FARTHEST or self.answers.fault == FALSE_PROJECTION
+        return Status.STALLED if hopeless else None
 
     def _limit(self) -> Status | None:
         if self.interrupted:

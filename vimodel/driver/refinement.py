@@ -148,10 +148,6 @@ class Refinement:
         rounding = BLUR * EPS * largest(point / units)
         hidden = np.minimum(correction.spread, rounding * units)
         point[np.abs(point) <= np.maximum(np.abs(step) / GRADUAL, hidden)] = 0.0
-        if correction.face.solver.drift is not None:  # its solves spread noise to every entry
-            point[
-                correction.terms.is_stray(point, np.abs(point) <= ROUNDINGS * rounding * units)
-            ] = 0.0
         # If some overshoot their bounds, others that are as near to theirs are degenerate too.
         if (stopped := point != region.clip(point)).any():
             near = min(largest(step / units), GRADUAL * rounding) * units

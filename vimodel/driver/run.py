@@ -131,7 +131,7 @@ class Run:
                 status = status if monitor.answers.held else Status.STALLED
             if status not in (None, Status.STALLED) or monitor.answers.held:
                 break
-            slow = stage.best.merit > AMPLE * stage.start.merit or monitor.answers.is_adrift
+            slow = stage.best.merit > AMPLE * stage.start.merit
             if (status or slow) and (verdict := self._inquest.existence(stage)):
                 return verdict
             if first and (monitor.decrease or (status and self._inquest.decrease(stage))):

@@ -26,8 +26,8 @@ RESOLUTION, LONGER, LENGTHENINGS = 0.7, 1e3, 3
 SMALL, STRETCHES, SETTLED = 1e-2, 100.0 ** np.arange(9), 1e-4
 # Two Jacobians may be extrapolated if they differ by this share.
 AGREED = 1e-2
-# The fourth-order central formula starts with this step, and shortens it by the factor. Its error is
-# about the square of the share by which its two parts differ, which may be this.
+# The fourth-order central formula starts with this step, and shortens it by the factor. Its error
+# is about the square of the share by which its two parts differ, which may be this.
 CENTRAL_STEP, SHORTER, CENTRAL_DOUBT = 2e-4, 16.0, 1e-6
 
 
@@ -166,6 +166,7 @@ def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: in
     return short if doubt(short, other) <= AGREED else taken(rounding)
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def central_jacobian(function: Function, x: Vector, rounding: float = EPS) -> Vector:
     """The Jacobian to about twelve digits, for a derivative that becomes part of the operator.
 

@@ -29,8 +29,7 @@ class Certificate:
 
     ``fault`` is an objection that more steps will hardly remove, and a ``final`` answer is one
     that they will hardly improve. ``share`` is the largest error of an unknown over its size.
-    A pair ``is_stuck`` if no step removes some of its residual. The answer ``recedes`` from one
-    whose residual is tiny, if a sound correction would still take it much further out.
+    The answer ``recedes`` if a sound correction would take a nearly exact pair much further out.
     """
 
     pair: Iterate
@@ -39,7 +38,6 @@ class Certificate:
     final: bool = False
     error: Vector | None = None
     share: float = math.nan
-    is_stuck: bool = False
     recedes: bool = False
 
 
@@ -98,7 +96,7 @@ def certify(correction: Correction) -> Certificate:
     outwards = BLUR * correction.step * np.sign(pair.point) > np.abs(pair.point) + rounding
     outwards &= (shares > FEWEST_DIGITS) & lifted.in_x
     recedes = correction.face.solver.drift is None and not pair.gap and bool(outwards.any())
-    return Certificate(pair, not fault, fault, final, error, share, bool(stuck.any()), recedes)
+    return Certificate(pair, not fault, fault, final, error, share, recedes)
 
 
 def plainly_right(terms: Terms, held: Mask, step: Vector, spread: Vector) -> Certificate | None:

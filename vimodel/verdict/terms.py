@@ -54,13 +54,6 @@ class Terms:
         """What a move does to F̃ itself. It need not be finite."""
         return self.evaluator.raw_value(self.pair.point + move) - self.pair.value
 
-    def is_stray(self, point: Vector, tiny: Mask) -> Mask:
-        """Which tiny entries make up a whole row, which has no constant and so wants them zero."""
-        if is_matrix_free(self.jacobian) or not point[tiny].any():
-            return np.zeros_like(tiny)
-        void = (self.constants == 0) & (self.of(point * ~tiny) == 0)
-        return tiny & (times(self.lifted.magnitudes(self.jacobian, True), 1.0 * void) > 0)
-
     def are_like(self, other: "Terms") -> bool:
         """Whether both have about the same noise."""
         return bool((np.abs(self.noise - other.noise) <= self.noise / 2).all())
