@@ -19,7 +19,7 @@ from ..reduction.units import face_units
 from ..verdict.certificate import Certificate, certify
 from ..verdict.correction import BLUR, Correction
 from ..verdict.flats import is_misread
-from ..verdict.terms import DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
+from ..verdict.terms import DIGITS, GRADUAL, ROUNDINGS, Terms
 
 # A point is corrected at most so often.
 STEPS = 30
@@ -57,8 +57,7 @@ class Refinement:
         self._poles = Poles(evaluator)
         self._is_local = patient and bool(faces.region.cones)
         self._held = earlier.face.held if earlier else self._stopped
-        self._near = pair.point * (not patient)  # the best iterate need not be near the last
-        self._taken_at = evaluator.last_point
+        self._taken_at = evaluator.last_point  # which need not be near, if this is the best iterate
         patient &= not faces.region.cones  # in which Newton's method seldom recovers
         self._ceiling = math.inf if patient else ROUNDINGS * self._residual(pair)
         self._records, self._spare_steps = np.full(2, math.inf), STEPS if patient else 2
@@ -78,20 +77,13 @@ class Refinement:
             belied = correction.flat.any() and not (current and self._evaluator.careful)
             self._spare_steps -= current or bool(belied)
             again = belied or not (current or (found.passes and found.final))
-            far = found.passes and not affine and self._is_stale(correction)
+            far = found.passes and not affine and correction.terms.is_far_from(self._taken_at)
             if not (left and (far or (again and self._spare_steps >= 0))):
                 return found
             if not self._linearise_again(carefully=bool(belied)):
                 break
             current = True
         return None
-
-    def _is_stale(self, correction: Correction) -> bool:
-        """Whether the Jacobian is from too far off. F confirms it, but not along a null space."""
-        terms, face = correction.terms, correction.face
-        moved = np.abs(self._pair.point - self._taken_at) > FEWEST_DIGITS * terms.own_sizes
-        loose = not face.iterates and (moved & self._lifted.in_x & (face.drift() > 0)).any()
-        return bool(loose) or terms.is_far_from(self._near)
 
     def _in_good_units(self) -> tuple[Correction, State]:
         """The units become local, once, if they hide a row or keep a cone from converging."""
@@ -197,8 +189,7 @@ class Refinement:
         if not self._lifted.region.cones:  # what the old factors made of the point is no yardstick
             self._records = np.full(2, math.inf)
         if (jacobian := self._evaluator.jacobian(self._pair.point)) is not None:
-            self._jacobian, self._face = jacobian, None
-            self._near = self._taken_at = self._pair.point
+            self._jacobian, self._face, self._taken_at = jacobian, None, self._pair.point
         return jacobian is not None
 
     def _residual(self, pair: Iterate) -> float:

@@ -59,8 +59,12 @@ class Terms:
         return bool((np.abs(self.noise - other.noise) <= self.noise / 2).all())
 
     def is_far_from(self, point: Vector) -> bool:
-        """Whether so long a move would change some row's terms in their first digits."""
-        return bool((self.of(self.pair.point - point) > FEWEST_DIGITS * self.entries).any())
+        """Whether the slopes, which were taken there, have changed in their first digits."""
+        if not (move := point - self.pair.point).any():
+            return False
+        miss = np.abs(self.change(move) - times(self.jacobian, move))
+        allowed = FEWEST_DIGITS**2 * self.entries + ROUNDINGS * (self.noise + EPS * self.of(move))
+        return not (miss <= allowed).all()
 
     def hears(self, noise: Vector) -> bool:
         """Take in a sample of F's noise, and say whether that is more than was known."""
