@@ -1,3 +1,5 @@
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,7 +7,8 @@ import scipy.sparse as sp
 
 import problems
 import vimodel as vi
-from vimodel.operators.differences import central_jacobian
+from vimodel.operators.careful_differences import careful_jacobian, central_jacobian
+from vimodel.operators.differences import forward_jacobian
 from vimodel.operators.sparse_differences import SparseDifferences
 
 
@@ -81,3 +84,30 @@ def test_shorter_central_steps_are_not_taken_into_noise():
 
     slopes = central_jacobian(cancelling, np.array([1.0, 2.0]))
     np.testing.assert_allclose(slopes, [[2, 1], [np.cos(1), 0]], atol=1e-5)
+
+
+SHAPES = {
+    "rounded corner": (lambda u: np.logaddexp(0, u), lambda u: 1 / (1 + np.exp(-u))),
+    "hyperbola": (lambda u: 2 * u + np.hypot(1, u), lambda u: 2 + u / np.hypot(1, u)),
+    "onset": (lambda u: np.maximum(u, 0) ** 2, lambda u: 2 * np.maximum(u, 0)),
+    "exponential": (np.exp, np.exp),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("centre, width", [(0, 1), (101325, 0.05), (4.6e6, 1), (1.7e9, 20)])
+def test_steps_do_not_reach_past_a_bend(shape, centre, width):
+    curve, slope = SHAPES[shape]
+    free = np.full(1, np.inf)
+
+    def function(x):
+        return width * curve((x - centre) / width)
+
+    for x in centre + width * np.array([[-1.0], [0.5]]):
+        true = slope((x - centre) / width)
+        with np.errstate(all="ignore"):
+            careful = careful_jacobian(
+                partial(forward_jacobian, function, x, -free, free), 2e-16, 1
+            )
+            np.testing.assert_allclose(central_jacobian(function, x)[0], true, rtol=1e-9)
+        np.testing.assert_allclose(sp.csr_array(careful).toarray()[0], true, rtol=1e-3)

@@ -125,13 +125,12 @@ class Session:
         cold = last.cold if last else run.evaluator.lifted.start()
         if last and verdict.status is Status.STALLED and options.method.adapts:
             work.log("The last answer is a poor start. From the first start again:")
-            again, monitor.answers = (
-                Run(evaluator, options, work, monitor, None),
-                Answers(options.tol),
-            )
-            second, end = again.execute(Iterate(cold, 0 * cold, 0 * cold))
-            if second.status in (Status.SOLVED, Status.INTERRUPTED):
-                run, verdict, pair = again, second, end
+            monitor.answers = Answers(options.tol)
+            with contextlib.suppress(ModelError):  # F may no longer be finite there
+                again = Run(evaluator, options, work, monitor, None)
+                second, end = again.execute(Iterate(cold, 0 * cold, 0 * cold))
+                if second.status in (Status.SOLVED, Status.INTERRUPTED):
+                    run, verdict, pair = again, second, end
         if verdict.status is Status.SOLVED:
             factors = monitor.answers.refinement if options.are_plain() else None
             kept = pair, run.stage.scaling, run.backend.name, factors

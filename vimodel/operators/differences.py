@@ -24,11 +24,8 @@ Function = Callable[[Vector], Vector]
 RESOLUTION, LONGER, LENGTHENINGS = 0.7, 1e3, 3
 # Below this size of x, steps are stretched until two in a row give slopes that agree this well.
 SMALL, STRETCHES, SETTLED = 1e-2, 100.0 ** np.arange(9), 1e-4
-# Two Jacobians may be extrapolated if they differ by this share.
+# Two slopes that differ by this share are of the same piece of a function.
 AGREED = 1e-2
-# The fourth-order central formula starts with this step, and shortens it by the factor. Its error
-# is about the square of the share by which its two parts differ, which may be this.
-CENTRAL_STEP, SHORTER, CENTRAL_DOUBT = 2e-4, 16.0, 1e-6
 
 
 def _typical_sizes(x: Vector) -> Vector:
@@ -145,55 +142,3 @@ def directional_jacobian(
         return result / step
 
     return LinearOperator((value.size, x.size), product, dtype=float)
-
-
-def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: int) -> Matrix:
-    """Richardson's extrapolation of two longer steps or, if they disagree, a much shorter one.
-
-    ``taken`` gives forward differences, whose relative step is the root of its argument. Far from
-    the origin, as with timestamps, a function may bend well within the usual step. The short
-    one must be confirmed too, or it may be all noise.
-    """
-
-    def doubt(first: Matrix, second: Matrix) -> float:
-        image = first @ probe(size)
-        return largest(image - second @ probe(size)) / (largest(image) or np.nan)
-
-    near, far = (taken(factor * rounding ** (2 / 3)) for factor in (1, 4))
-    if type(near) is type(far) and doubt(near, far) <= AGREED:
-        return 2 * near - far
-    short, other = (taken(factor * (LONGER * rounding) ** 2) for factor in (1, 10))
-    return short if doubt(short, other) <= AGREED else taken(rounding)
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def central_jacobian(function: Function, x: Vector, rounding: float = EPS) -> Vector:
-    """The Jacobian to about twelve digits, for a derivative that becomes part of the operator.
-
-    Far from the origin, or near the edge of its domain, a function may bend well within the first
-    step. So each entry takes shorter ones until its two central differences agree, or only their
-    noise grows. Steps are powers of two, which x can take exactly.
-    """
-    sizes = np.maximum(np.abs(x), 0.1 * largest(x) or 1.0)
-    steps = np.exp2(np.round(np.log2(CENTRAL_STEP * sizes)))
-
-    def taken(j: int, step: float) -> tuple[Vector, Vector, Vector]:
-        """A column, how far its two differences are apart, and what rounding could do to that."""
-        shift = step * (np.arange(x.size) == j)
-        values = np.array([function(x + k * shift) for k in (1, -1, 2, -2)])
-        near, far = (values[0] - values[1]) / (2 * step), (values[2] - values[3]) / (4 * step)
-        return (4 * near - far) / 3, np.abs(near - far), rounding * np.abs(values).sum(0) / step
-
-    firsts = [taken(j, step) for j, step in enumerate(steps)]
-    terms = np.nansum([np.abs(first[0] * x[j]) for j, first in enumerate(firsts)], axis=0)
-    columns = []
-    for j, (step, (column, apart, blur)) in enumerate(zip(steps, firsts, strict=True)):
-        doubt = np.where(apart <= blur + EPS * terms / step, 0.0, apart / np.abs(column))
-        unsure = ~(doubt <= CENTRAL_DOUBT)
-        while unsure.any() and (step := step / SHORTER) > EPS * LONGER * sizes[j]:
-            shorter, apart, _ = taken(j, step)
-            better = unsure & ((now := apart / np.abs(shorter)) < np.fmin(doubt / 2, np.inf))
-            column, doubt = np.where(better, shorter, column), np.where(better, now, doubt)
-            unsure &= ~(doubt <= np.where(better, CENTRAL_DOUBT, AGREED))
-        columns.append(column)
-    return np.column_stack(columns)

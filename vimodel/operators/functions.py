@@ -25,7 +25,8 @@ from ..reduction.domain_errors import DomainErrors, Undefined
 from ..reduction.model import Differencing
 from ..showing import Shown, called, numbers
 from ..storing import Stored
-from .differences import careful_jacobian, directional_jacobian
+from .careful_differences import careful_jacobian
+from .differences import directional_jacobian
 from .sparse_differences import SparseDifferences
 
 

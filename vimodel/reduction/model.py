@@ -18,7 +18,7 @@ from .domain_errors import DomainErrors
 class Differencing:
     """Finite differences stay within these bounds, and call ``spend`` before each evaluation.
 
-    ``careful`` ones are of second order, at twice the cost.
+    ``careful`` ones are of second order, at four times the cost or more.
     """
 
     lower: Vector

@@ -11,7 +11,8 @@ from vimodel_backends.work import check_dense
 
 from .. import inputs, labels
 from ..errors import ModelError
-from ..operators.differences import CENTRAL_DOUBT, central_jacobian, forward_jacobian
+from ..operators.careful_differences import CENTRAL_DOUBT, central_jacobian
+from ..operators.differences import forward_jacobian
 from ..reduction.domain_errors import Undefined
 from .blocks import Assembly
 
