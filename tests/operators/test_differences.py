@@ -103,7 +103,7 @@ def test_steps_do_not_reach_past_a_bend(shape, centre, width):
     def function(x):
         return width * curve((x - centre) / width)
 
-    for x in centre + width * np.array([[-1.0], [0.5]]):
+    for x in centre + width * np.array([[-4.0], [0.5]]):
         true = slope((x - centre) / width)
         with np.errstate(all="ignore"):
             careful = careful_jacobian(

@@ -26,7 +26,8 @@ def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: in
     def rows(first: Matrix, second: Matrix | None = None) -> Vector:
         """The size of each row of a matrix, or of its difference from another."""
         ways = [probe(size, seed) for seed in range(2)]
-        return sum(np.abs(first @ way - (0 if second is None else second @ way)) for way in ways)
+        images = [first @ way - (0 if second is None else second @ way) for way in ways]
+        return np.abs(images).sum(axis=0)
 
     best, doubt = None, np.zeros(0)
     for root in (rounding ** (2 / 3), rounding, (LONGER * rounding) ** 2):
@@ -40,7 +41,7 @@ def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: in
         if apart is not None:
             belies = (apart > blur * slopes + SHORTER * own) & (SHORTER * own < AGREED * slopes)
             steadier = not largest(doubt) <= max(largest(own), AGREED * largest(slopes))
-            if not (belies.any() or (steadier and slopes.any())):
+            if not (belies.any() or (steadier and (slopes.any() or root == rounding))):
                 continue
         best = (np.e * near - far) / (np.e - 1) if type(near) is type(far) else near
         doubt = own
