@@ -222,3 +222,11 @@ def test_a_last_answer_that_is_a_hopeless_start_gives_way_to_the_first_start():
         problem.solve()
         level = (hours.value - np.sum(np.log(chance * rate) / rate)) / np.sum(1 / rate)
         np.testing.assert_allclose(x.value, (np.log(chance * rate) + level) / rate, rtol=1e-9)
+
+
+def test_two_discs_on_a_map_that_just_miss_each_other():
+    x, centre = cp.Variable(2, value=[5e5, 4.6e6]), np.array([5e5, 4.6e6])
+    discs = [cp.sum_squares(x - centre - [shift, 0]) <= 36 for shift in (0, 12.01)]
+    with pytest.warns(vi.ConvergenceWarning):
+        result = vi.Problem({x: x - centre - [6, 20]}, discs).solve(max_iter=150)
+    assert result.status == "infeasible"

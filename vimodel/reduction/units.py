@@ -233,7 +233,11 @@ def _extent_and_force(
     if room.size and extent <= NOISE * (median := float(np.median(room))):
         # Bounds beyond the reach of a Newton step say nothing about x.
         extent = median if lifted.size > primal or median < _typical(pushes) else extent
-    return extent, max(_typical(pushes[:primal]), _typical(place[primal:]))
+    force = max(_typical(pushes[:primal]), _typical(place[primal:]))
+    # A curved constraint has a size of its own, which a far origin must not dwarf.
+    if lifted.model.smooth and (own := max(force, _typical(pushes[primal:]))):
+        extent = min(extent, own / NEARBY**0.5)
+    return extent, force
 
 
 def _stand_in(lifted: Lifted, point: Vector, jacobian: Matrix) -> Matrix:
