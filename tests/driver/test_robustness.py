@@ -230,3 +230,13 @@ def test_two_discs_on_a_map_that_just_miss_each_other():
     with pytest.warns(vi.ConvergenceWarning):
         result = vi.Problem({x: x - centre - [6, 20]}, discs).solve(max_iter=150)
     assert result.status == "infeasible"
+
+
+def test_a_solve_without_an_answer_does_not_spoil_the_next():
+    x, load = cp.Variable(), cp.Parameter(value=-0.1)
+    problem = vi.Problem({x: cp.pos(x - 1) ** 1.5 - load})
+    with pytest.warns(vi.ConvergenceWarning, match="no_solution"):
+        problem.solve()
+    load.value = 0.001
+    problem.solve()
+    assert x.value == pytest.approx(1.01, rel=1e-12)

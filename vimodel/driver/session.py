@@ -55,13 +55,14 @@ class Outcome(NamedTuple):
 
 
 class Session:
-    """Between solves it keeps the lifting, the units, the backends' cache and the last answer."""
+    """Between solves it keeps the lifting, units and cache, the first start and the last answer."""
 
     def __init__(self, diagnose: bool = True) -> None:
         self._diagnose = diagnose
         self._work = Work()
         self._lifted: Lifted | None = None
         self._last: WarmStart | None = None
+        self._first = np.zeros(0)
 
     def explain(self, model: Model, options: Options) -> str:
         """The sizes, the lifting, and the choice of backend."""
@@ -122,9 +123,10 @@ class Session:
             work.log(f"Presolve has removed {small}. What is left:")
             start = presolved_start(small, evaluator, monitor, options, work, start) or start
         verdict, pair = run.execute(start, last.scaling if last else None)
-        cold = last.cold if last else run.evaluator.lifted.start()
-        if last and verdict.status is Status.STALLED and options.method.adapts:
-            work.log("The last answer is a poor start. From the first start again:")
+        given = run.evaluator.lifted.start()
+        cold = self._first = self._first if self._first.size == given.size else given
+        if verdict.status is Status.STALLED and options.method.adapts and (cold != given).any():
+            work.log("That start may be a poor one. From the start of the first solve:")
             monitor.answers = Answers(options.tol)
             with contextlib.suppress(ModelError):  # F may no longer be finite there
                 again = Run(evaluator, options, work, monitor, None)
@@ -133,8 +135,7 @@ class Session:
                     run, verdict, pair = again, second, end
         if verdict.status is Status.SOLVED:
             factors = monitor.answers.refinement if options.are_plain() else None
-            kept = pair, run.stage.scaling, run.backend.name, factors
-            self._last = WarmStart(*kept, cold, bool(small))
+            self._last = WarmStart(pair, run.stage.scaling, run.backend.name, factors, bool(small))
         elif lifted.model.irregular and verdict.status in (Status.STALLED, Status.NOT_MONOTONE):
             verdict = _linear_contradiction(lifted.model, options, work) or verdict
         return run, verdict, pair

@@ -35,13 +35,12 @@ class Sampled(NamedTuple):
 
 @dataclass
 class WarmStart:
-    """The last answer, its units, the factors that refined it, and the start of the first solve."""
+    """The last answer with its multipliers, its units, and the factors that refined it."""
 
     pair: Iterate
     scaling: Scaling
     backend: str
     refinement: Refinement | None
-    cold: Vector
     presolved: bool = False
     _sampled: Sampled | None = None
 
