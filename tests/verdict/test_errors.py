@@ -278,3 +278,19 @@ def test_a_monopolist_with_unit_elastic_demand_has_no_best_price(sales):
     game = vi.Game([vi.Player(price, cp.Maximize((price - 2) * sales(price)))])
     with pytest.warns(vi.ConvergenceWarning):
         assert game.solve().status == "stalled"
+
+
+@pytest.mark.parametrize("spacing, outlier", [(1e-3, 1e12), (1.0, 1e15), (1.0, 1e20)])
+def test_an_outlier_excuses_no_row_of_a_median(spacing, outlier):
+    x, data = cp.Variable(), np.append(spacing * np.arange(1, 7), outlier)
+    result = quietly(vi.Problem({x: 0}, penalty=cp.norm1(x - data)).solve)
+    assert result.success or (outlier == 1e20 and result.status == "stalled")
+    assert not result.success or x.value == pytest.approx(4 * spacing, rel=1e-9)
+
+
+def test_a_ray_that_leaves_a_curved_constraint_proves_nothing():
+    rng = np.random.default_rng(3)
+    centre = rng.choice([0, 1e3, 1e6]) + 3 * rng.normal(size=4)
+    width, weights, x = 10 ** rng.uniform(-2, 2), rng.dirichlet(np.full(4, 0.3)), cp.Variable(4)
+    problem = vi.Problem({x: -weights}, [width * cp.log_sum_exp((x - centre) / width) <= 0])
+    assert quietly(problem.solve).status in ("solved", "stalled")

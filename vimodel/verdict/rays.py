@@ -61,7 +61,7 @@ def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
     For a monotone F, a pair (w, ν) puts every solution at least ⟨F(w) + ν, u − w⟩ / ‖F(w) + ν‖
     away from u. That distance has to grow with the ray.
     """
-    ray, push = ray / norm(ray), 0.0
+    ray, push, first = ray / norm(ray), 0.0, None
     if not problem.lifted.lets_go(ray * problem.scaling.units, ROUGHLY_CANCELLED):
         return False
     origin = problem.region.project(problem.lifted.start() / problem.scaling.units)
@@ -71,7 +71,11 @@ def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
         if not (far and at) or (jacobian := problem.evaluator.jacobian(at.point)) is None:
             return False
         terms = Terms(problem.evaluator, at, jacobian).entries
-        blur = CANCELLED * terms * problem.scaling.weights
+        blur, first = CANCELLED * terms * problem.scaling.weights, first or far
+        # A curved constraint that the ray breaks more and more would stop it.
+        broken = np.abs(problem.region.escaping(first.value - far.value)) * ~problem.lifted.in_x
+        if (broken > ROUGHLY_CANCELLED / CANCELLED * problem.region.shared(blur)).any():
+            return False
         if push and max(push, abs(float(far.force @ ray)) / 2) <= float(blur @ np.abs(ray)):
             return True
         force = np.where(np.abs(far.force) <= blur, 0.0, far.force)

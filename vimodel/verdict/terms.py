@@ -145,7 +145,8 @@ class Terms:
         if not is_matrix_free(self.jacobian):
             sizes = np.fmin(sizes, (terms / np.abs(diagonal(self.jacobian)))[: lifted.primal])
         unseen[rows] = row_maxima(matrix, sizes)
-        return unseen * (GRADUAL * np.abs(pair.force) >= terms)
+        one_sided = (self.of(pair.point) == 0) | (self.constants == 0)
+        return unseen * (one_sided & (GRADUAL * np.abs(pair.force) >= terms))
 
     def of_their_kind(self, vanishing: Mask, slack: Mask, rough: bool) -> tuple[Vector, Vector]:
         """Sizes and terms that entries may take from their neighbours, in place of their own.

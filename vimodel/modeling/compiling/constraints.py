@@ -119,12 +119,13 @@ class ConstraintRows(Stacked):
             jacobian = self._tape.jacobian(self._origin)
             matrix = self._matrices.get(lambda: self._checked(jacobian), jacobian)
             offset = -self._tape.value(self._origin)
-            offset = np.where(np.abs(offset) >= INFINITY, np.copysign(np.inf, offset), offset)
+            offset[offset >= INFINITY] = np.inf  # a huge floor is data, as in |x − 1e20|
             offset -= np.abs(np.where(self._inset > 0, np.nan_to_num(offset), 0.0)) * self._inset
             needs_finite = self._equal.copy()
             for cone in self._cones:
                 needs_finite[cone.indices] = True
-            for row in np.flatnonzero(np.isnan(offset) | (needs_finite & np.isinf(offset)))[:1]:
+            huge = np.abs(offset) >= INFINITY
+            for row in np.flatnonzero(np.isnan(offset) | (needs_finite & huge))[:1]:
                 raise ModelError(f"The constant term of {self.index.name(row)} is not finite.")
             self._rows = Rows(matrix, offset, self._equal, self._cones, self.index.name)
         return self._rows
