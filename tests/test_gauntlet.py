@@ -49,3 +49,7 @@ def test_a_very_slack_row_does_not_set_the_scale_of_the_start():
 def test_a_warm_start_in_a_far_cone_is_refined_in_units_that_suit_the_cone(seed):
     found = gauntlet.trial(seed)
     assert found.status == "solved" and not found.false and found.ratio <= 10
+
+
+def test_the_rounding_of_a_far_tangent_is_no_contradiction():
+    assert not gauntlet.trial(150818).false

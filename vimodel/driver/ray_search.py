@@ -35,6 +35,7 @@ from ..iterate import Iterate
 from ..reduction.jacobian_sums import corner_sum
 from ..reduction.model import Model, PlainField, Rows
 from ..verdict import rays
+from ..verdict.correction import BLUR
 from ..verdict.rays import Ray
 from ..verdict.terms import CANCELLED
 from .stage import Stage
@@ -98,7 +99,7 @@ class RaySearch:
         curved = 0 * x
         if lifted.model.smooth:
             curved = magnitudes(_constraint_jacobian(stage, at.point)) @ np.abs(at.point) * ~dual
-        weights, proved = _purest(stage, tangents, offset, weights, curved)
+        weights, proved = _purest(stage, tangents, offset, x, weights, curved)
         self.unproved = Ray(_parts(stage.region, tangents, weights), of_constraints=True)
         return self.unproved if proved else None
 
@@ -120,7 +121,11 @@ class RaySearch:
         if (2 * twice.diagonal() > (1 + 1e-9) * abs(twice).sum(axis=1)).all():
             return None  # F is strongly monotone, so only an empty set could leave no solution
         whole = sp.block_array([[None, -matrix.T], [matrix, sp.eye_array(size)]], format="csr")
-        offset = np.append(np.zeros(size), at.value - matrix @ at.point)
+        base = at.point * (not stage.affine)  # from afar, the constants would lose their digits
+        value = (
+            stage.evaluator.raw_value(base) * stage.scaling.weights if stage.affine else at.value
+        )
+        offset = np.append(np.zeros(size), value - matrix @ base)
         doubled = Region(
             np.append(region.lower, np.where(np.isfinite(region.lower), 0.0, -np.inf)),
             np.append(region.upper, np.where(np.isfinite(region.upper), 0.0, np.inf)),
@@ -132,9 +137,9 @@ class RaySearch:
         found = _least_squares(self._solve, model, ray)
         if not _excludes(replace(found, value=found.value - ray * found.point), ray):
             return None
-        direction, proved = _purest(stage, matrix, offset[ray], found.point[ray])
+        direction, proved = _purest(stage, matrix, offset[ray], 0 * base, found.point[ray])
         if proved and (weights := direction * ~stage.lifted.in_x).any():
-            weights, empty = _purest(stage, matrix, offset[ray], weights)
+            weights, empty = _purest(stage, matrix, offset[ray], base, weights)
             if empty:  # which says more
                 return Ray(_parts(region, matrix, weights), of_constraints=True)
         if stage.affine and not proved:  # a tangent says nothing about F far away
@@ -155,15 +160,23 @@ class RaySearch:
 
 
 def _purest(
-    stage: Stage, matrix: Matrix, offset: Vector, ray: Vector, curved: Vector | float = 0.0
+    stage: Stage,
+    matrix: Matrix,
+    offset: Vector,
+    at: Vector,
+    ray: Vector,
+    curved: Vector | float = 0.0,
 ) -> tuple[Vector, bool]:
-    """A ray very near this one that passes the check, or else this one, and which it is."""
-    region = stage.region
+    """A ray very near this one that passes the check, or else this one, and which it is.
+
+    The offset is what a tangent ``at`` some point leaves, and so has the rounding of its terms.
+    """
+    region, rounding = stage.region, BLUR * EPS * (magnitudes(matrix) @ np.abs(at))
     for cutoff in CUTOFFS if all_finite(matrix) else ():
         trial = region.receding(ray * (region.level(np.abs(ray)) > cutoff * largest(ray)))
         tight = np.zeros(ray.size, bool)
         for _ in range(ROUNDS):
-            if rays.is_ray(region, matrix, offset, trial, curved):
+            if rays.is_ray(region, matrix, offset + np.sign(trial) * rounding, trial, curved):
                 return trial, True
             if not trial.any():
                 break
