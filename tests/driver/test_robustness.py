@@ -240,3 +240,13 @@ def test_a_solve_without_an_answer_does_not_spoil_the_next():
     load.value = 0.001
     problem.solve()
     assert x.value == pytest.approx(1.01, rel=1e-12)
+
+
+def test_the_end_of_a_ray_is_not_the_next_start():
+    x, dose = cp.Variable(nonneg=True), cp.Parameter(value=1.01)
+    problem = vi.Problem({x: x / (1 + x) - dose})
+    with pytest.warns(vi.ConvergenceWarning, match="no_solution"):
+        problem.solve()
+    dose.value = 0.5
+    assert problem.solve().subproblem_solves < 20
+    assert x.value == pytest.approx(1, rel=1e-12)

@@ -62,7 +62,7 @@ class Session:
         self._work = Work()
         self._lifted: Lifted | None = None
         self._last: WarmStart | None = None
-        self._first = np.zeros(0)
+        self._first = self._strayed = np.zeros(0)
 
     def explain(self, model: Model, options: Options) -> str:
         """The sizes, the lifting, and the choice of backend."""
@@ -118,6 +118,8 @@ class Session:
         work, lifted = self._work, evaluator.lifted
         auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
         run, start = Run(evaluator, options, work, monitor, auxiliary), last.pair if last else None
+        if np.array_equal(lifted.start()[: lifted.primal], self._strayed):  # it is far along a ray
+            start = Iterate(self._first, 0 * self._first, 0 * self._first)
         wanted = self._diagnose and (not last or last.presolved)
         if small := reductions(lifted, options) if wanted else None:
             work.log(f"Presolve has removed {small}. What is left:")
@@ -133,7 +135,9 @@ class Session:
                 second, end = again.execute(Iterate(cold, 0 * cold, 0 * cold))
                 if second.status in (Status.SOLVED, Status.INTERRUPTED):
                     run, verdict, pair = again, second, end
-        if verdict.status is Status.SOLVED:
+        if verdict.status is Status.NO_SOLUTION:
+            self._strayed = pair.point[: lifted.primal].copy()
+        elif verdict.status is Status.SOLVED:
             factors = monitor.answers.refinement if options.are_plain() else None
             self._last = WarmStart(pair, run.stage.scaling, run.backend.name, factors, bool(small))
         elif lifted.model.irregular and verdict.status in (Status.STALLED, Status.NOT_MONOTONE):
