@@ -89,7 +89,9 @@ class Refinement:
         """The units become local, once, if they hide a row or keep a cone from converging."""
         pair, state = self._pair, self._state(correction := self._correct(self.correction))
         exact = self._lifted.region.cones and not (pair.gap or correction.face.iterates)
-        if self._is_local or not ((exact and state is State.NO_PROGRESS) or is_misread(correction)):
+        ended = exact and state is not State.WORKING
+        stuck = ended and (state is State.NO_PROGRESS or correction.is_loud())
+        if self._is_local or not (stuck or is_misread(correction)):
             return correction, state
         residual, self._scaling = self._residual(pair), face_units(self._evaluator, pair)
         self.faces = self.faces.in_units(self._scaling, self.faces.system is not None)
@@ -110,9 +112,8 @@ class Refinement:
             return State.NO_PROGRESS
         if not beyond.any():
             # One more step may still clear a row whose terms are far smaller than that rounding.
-            again = halved[1] and not correction.face.iterates
-            loud = again and (np.abs(pair.force) > ROUNDINGS * correction.blur()).any()
-            return State.WORKING if loud else State.CONVERGED
+            again = halved[1] and not correction.face.iterates and correction.is_loud()
+            return State.WORKING if again else State.CONVERGED
         if halved[1] or (halved[0] and sizes[0] > EPS * largest(pair.point / units)):
             return State.WORKING
         self._spare_steps -= self._face_changed

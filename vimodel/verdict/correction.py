@@ -68,6 +68,10 @@ class Correction:
         """The residual that noise alone may leave."""
         return self.terms.noise + self.stray + self.noise_of_zeros() + self._steepness
 
+    def is_loud(self) -> bool:
+        """Whether some residual is far more than that."""
+        return bool((np.abs(self.pair.force) > ROUNDINGS * self.blur()).any())
+
     def confirm(self) -> None:
         """Move the point by many times its error, and see whether a correction brings it back.
 

@@ -56,3 +56,14 @@ def test_the_error_of_a_product_in_a_cone_is_not_understated(setup):
     result = problem.solve()
     assert result.success
     assert abs(x.value - setup**0.5) <= min(10 * result.error(x), 1e-3 * setup**0.5)
+
+
+def test_a_risk_budget_that_is_cut_by_five_orders_keeps_its_digits():
+    risk = [0.022874711337878814, 0.12691767683292485, 0.07502226798806941, 0.006746656047186293]
+    gain = [0.013707742125443262, 0.02468564517266223, 0.011361588871480753, 0.0033995472827958763]
+    risk, gain, x, budget = np.array(risk), np.array(gain), cp.Variable(4), cp.Parameter()
+    problem = vi.Problem({x: -gain}, [cp.norm(cp.multiply(risk, x)) <= budget])
+    for budget.value in (985151864.4244462, 664428019.365263, 5299.899212300388):
+        result = problem.solve()
+        true = budget.value * gain / risk**2 / np.linalg.norm(gain / risk)
+        assert np.abs(x.value - true).max() <= 10 * result.error().max()
