@@ -11,7 +11,7 @@ demo: $(VENV)/base.stamp
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 # The tests that need PyTorch and JAX. They have an environment of their own, with the site's tools.
 test-layers: $(FULL)/full.stamp
