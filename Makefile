@@ -5,7 +5,7 @@ FULL ?= $(VENV)-full
 # For a build without CUDA, point pip at PyTorch's own index of CPU wheels.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test test-layers docs lint examples gallery bench
+.PHONY: demo test test-layers docs lint examples gallery bench score
 
 demo: $(VENV)/base.stamp
 	$(BIN)/python examples/demo.py
@@ -38,6 +38,10 @@ gallery: examples
 # For instance: make bench ARGS="paper --n 2000 5000"
 bench: $(VENV)/bench.stamp
 	MPLBACKEND=Agg $(BIN)/python benchmarks/run.py $(ARGS)
+
+# For instance: make score ARGS="textbook/water --record"
+score: $(VENV)/test.stamp
+	$(BIN)/python benchmarks/score.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -102,7 +102,9 @@ def crossings(seeds: int = 20) -> None:
     print_table("Cars at a crossing, medians", heading, rows)
 
 
-def rubbing(contacts: int, friction: float, seed: int = 0) -> tuple[vi.Result, float]:
+def rubbing(
+    contacts: int, friction: float, seed: int = 0, **options: object
+) -> tuple[vi.Result, float]:
     """A random sparse compliance. The result, and the worst relative breach of Coulomb's law."""
     rng = np.random.default_rng(seed)
     near = sp.diags_array(
@@ -114,7 +116,7 @@ def rubbing(contacts: int, friction: float, seed: int = 0) -> tuple[vi.Result, f
     force = cp.Variable((contacts, 3))
     speed = cp.reshape(W @ cp.vec(force, order="C") + q, force.shape, order="C")
     law = [force[:, 0] >= 0, cp.norm(force[:, 1:], axis=1) <= friction * vi.given(force[:, 0])]
-    result = vi.Problem({force: speed}, law).solve()
+    result = vi.Problem({force: speed}, law).solve(**options)
     r, u = force.value, speed.value
     trial, radius = r[:, 1:] - u[:, 1:], friction * r[:, :1]
     length = np.linalg.norm(trial, axis=1, keepdims=True)

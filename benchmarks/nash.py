@@ -34,7 +34,7 @@ class Nash:
     def seeded_start(self, seed: int) -> np.ndarray:
         return np.random.default_rng(seed).uniform(self.lower, self.upper)
 
-    def solve(self, start: np.ndarray) -> tuple[vi.Result, np.ndarray]:
+    def solve(self, start: np.ndarray, **options: object) -> tuple[vi.Result, np.ndarray]:
         ends = zip(start, self.lower, self.upper, strict=True)
         x = [cp.Variable(value=value, bounds=[low, high]) for value, low, high in ends]
         rows = [[row <= 0 for row in self.limits(k, x)] for k in range(len(self.groups))]
@@ -42,7 +42,7 @@ class Nash:
             vi.Player([x[entry] for entry in own], self.cost(k, x), [] if self.shared else rows[k])
             for k, own in enumerate(self.groups)
         ]
-        result = vi.Game(players, rows[0] if self.shared else []).solve()
+        result = vi.Game(players, rows[0] if self.shared else []).solve(**options)
         return result, np.array([variable.value for variable in x])
 
     def is_solution(self, x: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """Handing a case to vimodel. With a ``nudge``, a nearby problem is solved first, as a start."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,13 +14,27 @@ Answer = tuple[str, np.ndarray, np.ndarray]
 GAMES = ("given", "nlp")
 
 
+@dataclass
+class Counts:
+    """The work of a trial, with that of its warm start. Pyomo reports no factorisations."""
+
+    solves: int = 0
+    factorisations: int = 0
+
+    def add(self, result: vi.Result) -> None:
+        self.solves += result.subproblem_solves
+        self.factorisations += result.stats.factorisations
+
+
 def _stored(matrix: np.ndarray) -> object:
     return sp.csr_array(matrix) if len(matrix) > 30 else matrix
 
 
-def _numpy(case: Case, nudge: np.ndarray | None, form: str, **options: object) -> Answer:
+def _numpy(
+    case: Case, nudge: np.ndarray | None, form: str, counts: Counts, **options: object
+) -> Answer:
     if nudge is not None:
-        nearby = _numpy(replace(case, q=case.q + nudge), None, form, **options)
+        nearby = _numpy(replace(case, q=case.q + nudge), None, form, counts, **options)
         case = replace(case, start=nearby[1]) if nearby[0] == "solved" else case
     M, rows = _stored(case.M), (~case.equal, case.equal)
     parts = [part[kind] if kind.any() else None for kind in rows for part in (case.A, case.b)]
@@ -33,10 +47,13 @@ def _numpy(case: Case, nudge: np.ndarray | None, form: str, **options: object) -
     if form == "matrix" and not case.cubic.any():
         operator = vi.Affine(M, case.q)
     result = vi.solve(operator, case.start, over, **options)
+    counts.add(result)
     return result.status, result.x, result.error()
 
 
-def _cvxpy(case: Case, nudge: np.ndarray | None, form: str, **options: object) -> Answer:
+def _cvxpy(
+    case: Case, nudge: np.ndarray | None, form: str, counts: Counts, **options: object
+) -> Answer:
     """The forms "given" and "nlp" are games with the same answers, whose rows move or bend."""
     x, q = cp.Variable(case.x.size, value=case.start), cp.Parameter(case.x.size, value=case.q)
     F = _stored(case.M) @ x + q
@@ -60,14 +77,17 @@ def _cvxpy(case: Case, nudge: np.ndarray | None, form: str, **options: object) -
         problem = vi.Game([vi.Player(x, vi.given(F) @ x, constraints)], nlp=form == "nlp")
     if nudge is not None:
         q.value = case.q + nudge
-        if not problem.solve(**options).success:
+        nearby = problem.solve(**options)
+        counts.add(nearby)
+        if not nearby.success:
             x.value = case.start
         q.value = case.q
     result = problem.solve(**options)
+    counts.add(result)
     return result.status, result.x, result.error(x)
 
 
-def _pyomo(case: Case, **options: object) -> Answer:
+def _pyomo(case: Case, counts: Counts, **options: object) -> Answer:
     """Pyomo's results have no estimate of the error, and word the statuses in their own way."""
     import pyomo.environ as pyo
     from pyomo.mpec import Complementarity, complements
@@ -86,6 +106,7 @@ def _pyomo(case: Case, **options: object) -> Answer:
     model.x = pyo.Var(entries, initialize=dict(enumerate(case.start.tolist())))
     model.conditions = Complementarity(entries, rule=condition)
     results = pyo.SolverFactory("vimodel").solve(model, options=options)
+    counts.solves += results.solver.iterations
     ending = str(results.solver.termination_condition)
     names = {"optimal": "solved", "unbounded": "no_solution", "infeasible": "no_solution"}
     x = np.array([model.x[i].value for i in entries], float)
@@ -101,10 +122,12 @@ def able(case: Case) -> list[str]:
     return ["matrix", "jacobian", "cvxpy"] + ["function"] * small + ["pyomo"] * bool(plain)
 
 
-def solve(case: Case, front_end: str, nudge: np.ndarray | None, **options: object) -> Answer:
-    """The status, the point and its estimated error."""
+def solve(
+    case: Case, front_end: str, nudge: np.ndarray | None, counts: Counts, **options: object
+) -> Answer:
+    """The status, the point and its estimated error. The work is added to ``counts``."""
     if front_end == "pyomo":
-        return _pyomo(case, **options)
+        return _pyomo(case, counts, **options)
     if front_end in ("cvxpy", *GAMES):
-        return _cvxpy(case, nudge, front_end, **options)
-    return _numpy(case, nudge, front_end, **options)
+        return _cvxpy(case, nudge, front_end, counts, **options)
+    return _numpy(case, nudge, front_end, counts, **options)

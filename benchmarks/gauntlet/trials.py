@@ -16,7 +16,9 @@ from .families import FAMILIES
 from .rewrites import REWRITES
 
 BACKENDS = ("auto",) * 12 + ("interior", "clarabel", "clarabel", "scs", "tseng")
-LIMITS = {"max_iter": 400, "time_limit": 2.0}
+# Runs are limited by solves, so that a seed ends alike on a slow machine and a fast one. A solve by
+# a first-order backend can take thousands of inner iterations, so those get few.
+MAX_ITER = {"auto": 400, "interior": 400, "clarabel": 400, "scs": 40, "tseng": 40}
 # A solved point is false if it is off by the first share of its features, and by the factor times
 # what rounding could cause. It is also false with fewer than two digits.
 OFF, TIMES_ROUNDING = 1e-5, 100.0
@@ -38,6 +40,7 @@ class Trial:
     status: str
     false: bool
     resolvable: bool
+    counts: front_ends.Counts
     ratio: float = np.nan
     caution: float = np.nan
 
@@ -67,9 +70,10 @@ def trial(seed: int) -> Trial:
     """Solve one drawn case, and compare the verdict with the truth."""
     case, (family, *how), arguments = draw(seed)
     logging.getLogger("pyomo").setLevel(logging.ERROR)
+    counts, max_iter = front_ends.Counts(), MAX_ITER[arguments["backend"]]
     with warnings.catch_warnings(action="ignore"):
-        status, x, estimate = front_ends.solve(case, **arguments, **LIMITS)
-    found = Trial(seed, family, " ".join(how), case.truth, str(status), False, False)
+        status, x, estimate = front_ends.solve(case, **arguments, counts=counts, max_iter=max_iter)
+    found = Trial(seed, family, " ".join(how), case.truth, str(status), False, False, counts)
     if status == "not_monotone" and arguments["front_end"] in front_ends.GAMES:
         status = "stalled"  # their lifting is indeed not monotone
     if case.truth not in (ONE, MANY):
