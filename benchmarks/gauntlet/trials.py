@@ -18,7 +18,7 @@ from .rewrites import REWRITES
 BACKENDS = ("auto",) * 12 + ("interior", "clarabel", "clarabel", "scs", "tseng")
 # Runs are limited by solves, so that a seed ends alike on a slow machine and a fast one. A solve by
 # a first-order backend can take thousands of inner iterations, so those get few.
-MAX_ITER = {"auto": 400, "interior": 400, "clarabel": 400, "scs": 40, "tseng": 40}
+MAX_ITER = {"auto": 400, "interior": 400, "clarabel": 400, "scs": 40, "tseng": 20}
 # A solved point is false if it is off by the first share of its features, and by the factor times
 # what rounding could cause. It is also false with fewer than two digits.
 OFF, TIMES_ROUNDING = 1e-5, 100.0
@@ -66,11 +66,13 @@ def draw(seed: int) -> tuple[Case, list[str], dict[str, object]]:
     )
 
 
-def trial(seed: int) -> Trial:
+def trial(seed: int, max_iter: int | None = None) -> Trial:
     """Solve one drawn case, and compare the verdict with the truth."""
     case, (family, *how), arguments = draw(seed)
     logging.getLogger("pyomo").setLevel(logging.ERROR)
-    counts, max_iter = front_ends.Counts(), MAX_ITER[arguments["backend"]]
+    counts = front_ends.Counts()
+    if max_iter is None:
+        max_iter = MAX_ITER[arguments["backend"]]
     with warnings.catch_warnings(action="ignore"):
         status, x, estimate = front_ends.solve(case, **arguments, counts=counts, max_iter=max_iter)
     found = Trial(seed, family, " ".join(how), case.truth, str(status), False, False, counts)

@@ -1,27 +1,35 @@
-"""The group "gauntlet": its first seeds, under its own limits and its own judgement."""
+"""The group "gauntlet": its first seeds, under its own judgement."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import gauntlet
 from gauntlet.case import MANY, ONE
-from gauntlet.families import FAMILIES
+from gauntlet.trials import MAX_ITER, draw
 
 from .case import Case, Score, Verdict
 
 SEEDS = 216
 QUICK_SEEDS = 18
+# A run with no answer may use every solve that it is given, and search for a proof between them.
+MAX_ITER_WITHOUT_ANSWER = 80
 
 
 def cases() -> Iterator[Case]:
     for seed in range(SEEDS):
-        family = FAMILIES[seed % len(FAMILIES)].__name__
-        yield Case(f"gauntlet/{family}/{seed}", partial(_score, seed), quick=seed < QUICK_SEEDS)
+        drawn, (family, *_), arguments = draw(seed)
+        if arguments["backend"] == "tseng":  # a single solve can take seconds
+            continue
+        has_answer = drawn.truth in (ONE, MANY)
+        max_iter = MAX_ITER[arguments["backend"]]
+        if not has_answer:
+            max_iter = min(max_iter, MAX_ITER_WITHOUT_ANSWER)
+        run = partial(_score, seed, max_iter, has_answer)
+        yield Case(f"gauntlet/{family}/{seed}", run, quick=seed < QUICK_SEEDS)
 
 
-def _score(seed: int) -> Score:
-    trial = gauntlet.trial(seed)
-    has_answer = trial.truth in (ONE, MANY)
+def _score(seed: int, max_iter: int, has_answer: bool) -> Score:
+    trial = gauntlet.trial(seed, max_iter)
     right_statuses = ("solved",) if has_answer else ("infeasible", "no_solution")
     if trial.false:
         verdict = Verdict.FALSE

@@ -18,8 +18,10 @@ from .case import Case
 from .checks import TOLERANCE, is_complementary, obeys_coulomb
 from .model import MAX_ITER, Model, by_functions, by_problem, score
 
-# Subproblem solves for a large problem, where each is costly.
+# Subproblem solves for a large problem.
 HEAVY_MAX_ITER = 80
+# These can be solved in about 20 solves, and a run that misses then gets very slow.
+GPP100_MAX_ITER, BARCELONA_MAX_ITER = 30, 40
 # The listed optimal values of the conic programs are good to this share of 1 + their size.
 CONIC_TOLERANCE = 1e-5
 # SDPLIB's value for a program that the folder's list omits. Its set has no interior.
@@ -52,7 +54,9 @@ def _json(path: str) -> dict:
 
 def _conic_cases() -> Iterator[Case]:
     for file, objective in (UNLISTED_OBJECTIVES | _json("conic/objectives.json")).items():
-        yield _case(f"conic/{file.partition('.')[0]}", _conic_program, file, objective)
+        name = file.partition(".")[0]
+        max_iter = GPP100_MAX_ITER if name == "gpp100" else HEAVY_MAX_ITER
+        yield _case(f"conic/{name}", _conic_program, file, objective, max_iter=max_iter)
 
 
 def _conic_program(file: str, objective: float) -> Model:
@@ -72,7 +76,7 @@ def _conic_program(file: str, objective: float) -> Model:
 
 def _quadratic_cases() -> Iterator[Case]:
     for name in _json("maros_meszaros/objectives.json"):
-        yield _case(f"maros_meszaros/{name}", _quadratic_program, name)
+        yield _case(f"maros_meszaros/{name}", _quadratic_program, name, max_iter=MAX_ITER)
 
 
 @cache
@@ -108,7 +112,7 @@ def _lcp(data: dict) -> Model:
 
 def _friction_cases() -> Iterator[Case]:
     for name in FRICTION_FILES:
-        yield _case(f"friction/{name}", _friction, name)
+        yield _case(f"friction/{name}", _friction, name, max_iter=MAX_ITER)
 
 
 def _friction(name: str) -> Model:
@@ -142,7 +146,9 @@ def _network_cases() -> Iterator[Case]:
 
 def _route_cases() -> Iterator[Case]:
     for form in ("expression", "variables"):
-        yield _case(f"barcelona/totals_as_{form}", roads.barcelona, form, max_iter=60)
+        yield _case(
+            f"barcelona/totals_as_{form}", roads.barcelona, form, max_iter=BARCELONA_MAX_ITER
+        )
 
 
 FOLDERS = {

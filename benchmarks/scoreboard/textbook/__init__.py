@@ -19,7 +19,15 @@ SEEDS = 8
 SUBJECTS = (markets, competition, economies, finance, networks, physics, learning, unsolvable)
 FAMILIES: list[Family] = [family for subject in SUBJECTS for family in subject.FAMILIES]
 # These take long, or wander so that rounding decides their course. They are not quick.
-ERRATIC: tuple[str, ...] = ()
+ERRATIC = (
+    "gas_network",
+    "newsvendors",
+    "newsvendors_from_the_mean",
+    "reversed_supply",
+    "runaway_loan",
+    "water_network",
+    "weekly_savings",
+)
 
 
 def build(family: Family, seed: int) -> Model:
