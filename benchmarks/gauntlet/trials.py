@@ -19,6 +19,8 @@ BACKENDS = ("auto",) * 12 + ("interior", "clarabel", "clarabel", "scs", "tseng")
 # Runs are limited by solves, so that a seed ends alike on a slow machine and a fast one. A solve by
 # a first-order backend can take thousands of inner iterations, so those get few.
 MAX_ITER = {"auto": 400, "interior": 400, "clarabel": 400, "scs": 40, "tseng": 20}
+# A run with no answer may use every solve that it is given, and search for a proof between them.
+MAX_ITER_WITHOUT_ANSWER = 80
 # A solved point is false if it is off by the first share of its features, and by the factor times
 # what rounding could cause. It is also false with fewer than two digits.
 OFF, TIMES_ROUNDING = 1e-5, 100.0
@@ -66,13 +68,24 @@ def draw(seed: int) -> tuple[Case, list[str], dict[str, object]]:
     )
 
 
+def solve_limit(case: Case, arguments: dict[str, object]) -> int:
+    """The default ``max_iter``. It is low where a search for a missing answer takes minutes."""
+    limit = MAX_ITER[arguments["backend"]]
+    searches_slowly = (
+        arguments["front_end"] in front_ends.GAMES or arguments["backend"] == "clarabel"
+    )
+    if searches_slowly and case.truth not in (ONE, MANY):
+        return min(limit, MAX_ITER_WITHOUT_ANSWER)
+    return limit
+
+
 def trial(seed: int, max_iter: int | None = None) -> Trial:
     """Solve one drawn case, and compare the verdict with the truth."""
     case, (family, *how), arguments = draw(seed)
     logging.getLogger("pyomo").setLevel(logging.ERROR)
     counts = front_ends.Counts()
     if max_iter is None:
-        max_iter = MAX_ITER[arguments["backend"]]
+        max_iter = solve_limit(case, arguments)
     with warnings.catch_warnings(action="ignore"):
         status, x, estimate = front_ends.solve(case, **arguments, counts=counts, max_iter=max_iter)
     found = Trial(seed, family, " ".join(how), case.truth, str(status), False, False, counts)

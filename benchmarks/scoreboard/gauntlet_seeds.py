@@ -5,14 +5,12 @@ from functools import partial
 
 import gauntlet
 from gauntlet.case import MANY, ONE
-from gauntlet.trials import MAX_ITER, draw
+from gauntlet.trials import MAX_ITER, MAX_ITER_WITHOUT_ANSWER, draw
 
 from .case import Case, Score, Verdict
 
 SEEDS = 216
 QUICK_SEEDS = 18
-# A run with no answer may use every solve that it is given, and search for a proof between them.
-MAX_ITER_WITHOUT_ANSWER = 80
 
 
 def cases() -> Iterator[Case]:
