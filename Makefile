@@ -26,6 +26,7 @@ lint: $(VENV)/test.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/complexity.py vimodel/driver
 
 examples: $(FULL)/full.stamp
 	for script in examples/[0-9]*.py; do \

@@ -37,8 +37,8 @@ def test_a_type_checker_finds_misspelt_names_and_nothing_else(tmp_path):
 @pytest.mark.parametrize(
     ("file", "line"),
     [
-        ("vimodel/reduction/layout.py", "from ..verdict import rays"),
-        ("vimodel/verdict/rays.py", "from ..methods import base"),
+        ("vimodel/reduction/layout.py", "from ..verdict import checks"),
+        ("vimodel/diagnosis/rays.py", "from ..methods import base"),
         ("vimodel/modeling/solving/remote.py", "def late():\n    from . import sweep"),
         ("vimodel_backends/work.py", "from vimodel import inputs"),
     ],
@@ -56,3 +56,12 @@ def test_an_import_that_points_the_wrong_way_fails(file, line, tmp_path):
     # A circle may be reported by either of its imports.
     named = (form.format(Path(file).stem).encode() for form in (".{} ->", "-> .{} "))
     assert b"BROKEN" in done.stdout and any(name in done.stdout for name in named)
+
+
+@pytest.mark.parametrize(("branches", "passes"), [(11, True), (12, False)])
+def test_a_function_may_have_a_complexity_of_twelve(branches, passes, tmp_path):
+    body = "".join(f"    if x == {k}:\n        return {k}\n" for k in range(branches))
+    (tmp_path / "plan.py").write_text(f"def choose(x):\n{body}")
+    command = [sys.executable, ROOT / ".ci" / "complexity.py", tmp_path]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8")
+    assert (done.returncode == 0) == passes and ("choose" in done.stderr) != passes

@@ -12,7 +12,7 @@ from vimodel_backends.registry import available, register
 from vimodel_backends.tseng import Tseng
 from vimodel_backends.work import Work
 
-from .storing import publish
+from .data.storing import publish
 
 __all__ = [
     "Answer",

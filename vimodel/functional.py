@@ -8,8 +8,9 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
-from . import inputs, labels
-from .driver.session import Outcome, Session
+from .data import inputs, labels
+from .driver.outcome import Outcome
+from .driver.session import Session
 from .errors import ModelError
 from .operators.functions import FunctionField, Operator
 from .options import Keywords, Options

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
 import numpy as np
@@ -12,7 +12,7 @@ from vimodel_backends import registry
 from vimodel_backends.contract import Backend
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
-from . import inputs
+from .data import inputs
 from .errors import ModelError
 from .methods import GO2, NPE, Hipnex
 from .methods.base import Method
@@ -48,15 +48,11 @@ class Options:
     callback: Callable[..., Any] | None = None
     dense_limit: float = DEFAULT_DENSE_LIMIT
 
-    def are_plain(self) -> bool:
-        """Whether they leave it to vimodel how to solve, and nobody watches the steps."""
-        chosen = self.backend or self.callback or self.verbose or self.tol is not None
-        return not chosen and self.max_iter > 0 and self.method == DEFAULT_METHOD
-
-    def after(self, solves: int, seconds: float, most: float = math.inf) -> "Options":
-        """These options with the limits that are left for a further run, of ``most`` solves."""
-        left = int(min(self.max_iter - solves, most))
-        return replace(self, max_iter=left, time_limit=self.time_limit - seconds)
+    @property
+    def leaves_choice(self) -> bool:
+        """Whether they leave it to vimodel how to solve."""
+        has_chosen = self.backend or self.tol is not None or self.method != DEFAULT_METHOD
+        return not has_chosen and self.max_iter > 0
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":

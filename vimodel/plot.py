@@ -8,8 +8,8 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
-from . import inputs
-from .curves import axes, compare
+from .data import inputs
+from .display.curves import axes, compare
 from .errors import ModelError
 from .functional import solve
 from .operators import Affine

@@ -3,10 +3,9 @@
 import contextlib
 import copy
 import html
-import operator
 import warnings
 import weakref
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, ClassVar
 
@@ -14,13 +13,12 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
-from . import labels
-from .curves import compare
+from .data import labels
+from .data.inputs import subscript
+from .data.storing import Stored
+from .display.curves import compare
+from .display.showing import ITEMS
 from .errors import ConvergenceWarning, ModelError
-from .inputs import subscript
-from .methods.ergodic import Ergodic
-from .showing import ITEMS
-from .storing import Stored
 
 COLUMNS = "value", "marginal", "error"
 # A result keeps the iterates of a problem up to this size, for plots.
@@ -85,6 +83,24 @@ class Progress(Iteration):
     point: Vector
     normal: Vector
     anchor: Vector
+
+
+@dataclass(frozen=True)
+class Ergodic:
+    """The λ-weighted averages over the large steps, with ``v`` in (F + N)^ε(``y``).
+
+    The vectors are flat, and include the multipliers of a lifted problem. ``weight`` is Σλ.
+
+    >>> method = vi.methods.Hipnex(lipschitz=1.0, adaptive=False)
+    >>> vi.solve(np.arctan, [5.0], method=method, tol=1e-6).ergodic.epsilon >= 0
+    True
+    """
+
+    y: Vector
+    v: Vector
+    epsilon: float
+    large_steps: int
+    weight: float
 
 
 @dataclass(repr=False, eq=False)
@@ -259,17 +275,6 @@ class Result(Stored):
 
 def _shown(key: Any) -> str:
     return f"Pass the object, not its name: {key!r}" if isinstance(key, str) else str(key)
-
-
-def join_runs(first: Result, second: Result, into: Result) -> None:
-    """Give one of two consecutive runs' results the work and the history of both."""
-    solves, seconds = first.subproblem_solves, first.stats.total_seconds
-    into.history = first.history + [
-        replace(row, iteration=row.iteration + solves, seconds=row.seconds + seconds)
-        for row in second.history
-    ]
-    into.subproblem_solves = solves + second.subproblem_solves
-    into.stats = Stats(*map(operator.add, astuple(first.stats), astuple(second.stats)))
 
 
 def warn_unless_solved(result: Result, wrapped: bool = False) -> None:

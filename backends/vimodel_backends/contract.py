@@ -84,7 +84,7 @@ class Subproblem:
         return ROUNDINGS * EPS * (terms + (norm(size) + norm(self.anchor)) / self.step_size)
 
     def accepts(self, z: Vector, error: float) -> bool:
-        """Whether an exact pair at z with this error answers the subproblem."""
+        """Whether a complementary point z with this error answers the subproblem."""
         return error <= self.allowed(norm(z - self.point)) or error <= self.noise(z)
 
 
@@ -92,10 +92,9 @@ class Subproblem:
 class Answer:
     """A point z of the region and a vector ν with ⟨ν, w − z⟩ ≤ ``gap`` for every w in it.
 
-    The gap is zero except where the method relaxes the subproblem. In an early answer,
-    ``shorten(t)`` withdraws the answer and gives
-    the one a fraction t of the way to it. ``accurate`` is False for an exact pair whose error is
-    more than was allowed.
+    The gap is zero except where the method relaxes the subproblem. After a single barrier step,
+    ``shorten(t)`` withdraws the answer and gives the one a fraction t of the way to it.
+    ``accurate`` is False for a point without a gap whose error is more than was allowed.
 
     >>> vi.backends.Answer(point=np.zeros(1), normal=-np.ones(1)).accurate
     True
@@ -121,7 +120,7 @@ class Solver:
 
     #: Whether answers are exact up to rounding, so that the method may take σ̂ = 0.
     exact: bool = False
-    #: Whether it gives early answers when allowed to.
+    #: Whether it answers after a single barrier step when allowed to.
     early: bool = False
     # What the refinement of an answer may share: a built-in backend's factors or, if it was chosen
     # to make none, its preconditioner.

@@ -124,7 +124,7 @@ class Unfactorised:
         self._slopes = [cone.slopes(outside[cone.indices]) for cone in region.cones]
         self.is_small = region.size <= RESTART
         self._shift = SHIFTS[self.is_small]
-        self.drift: Vector | None = self._free.astype(float)
+        self.null_vector: Vector | None = self._free.astype(float)
 
     def solve(self, rhs: Vector, enough: float) -> tuple[Vector, Vector]:
         """The solution as far as GMRES gets, and what it leaves of ``rhs``."""

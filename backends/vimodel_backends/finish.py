@@ -1,4 +1,4 @@
-"""From an approximate answer to an exact pair, by active-set (semismooth Newton) steps."""
+"""Crossover: from a near answer to a complementary point, by semismooth Newton steps."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,7 @@ def finish(
 ) -> Answer:
     """Newton's method on Robinson's normal map v ↦ G(Π(v)) + v − Π(v), from v = ``outside``.
 
-    Every iterate (Π(v), v − Π(v)) is an exact pair. Over a box a step is one linear solve on the
+    Every iterate (Π(v), v − Π(v)) is complementary. Over a box a step is one linear solve on the
     guessed active set. The iteration can cycle, so unless ``patient`` it stops once its guesses
     no longer settle, or reach a point that fails ``is_near``. It returns its best pair.
     """

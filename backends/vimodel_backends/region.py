@@ -69,7 +69,7 @@ class Region:
         return projected
 
     def pair(self, point: Vector, normal: Vector) -> tuple[Vector, Vector]:
-        """The exact pair (z, ν), with ν normal at z, that has the same sum as the given one."""
+        """The point z and the normal ν at z that have the same sum as the given one."""
         outside = point + normal
         projected = self.clip(outside)
         normal = outside - projected

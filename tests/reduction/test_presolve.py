@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import vimodel as vi
-from vimodel.driver import session
+from vimodel.driver import presolving, session
 
 
 def padded(seed, curved):
@@ -57,21 +57,22 @@ def test_it_changes_no_answer_dual_or_derivative(seed, curved):
         word in text for word in ("fixed", "defines", "empty", "single", "forcing", "repeat")
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(session, "reductions", lambda *_: None)
+        for module in (session, presolving):
+            patch.setattr(module, "reductions", lambda *_: None)
         whole, text = findings(seed, curved)
     assert "Presolve" not in text and reduced == pytest.approx(whole, rel=1e-6, abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_way_back_needs_no_further_solve(seed, monkeypatch):
-    counts, start = [], session.presolved_start
+    counts, solution = [], presolving._solution
 
-    def counted(small, evaluator, monitor, *rest):
-        found = start(small, evaluator, monitor, *rest)
-        counts.append(monitor.solves)
+    def counted(run, *rest):
+        found = solution(run, *rest)
+        counts.append(run.budget.solves)
         return found
 
-    monkeypatch.setattr(session, "presolved_start", counted)
+    monkeypatch.setattr(presolving, "_solution", counted)
     assert [padded(seed, seed % 2)[0].solve().subproblem_solves] == counts
 
 

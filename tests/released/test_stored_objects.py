@@ -15,7 +15,7 @@ import pytest
 import vimodel as vi
 
 HERE = Path(__file__).parent
-RELEASES = ["8907657", "f9069de"]
+RELEASES = ["8907657", "f9069de", "5c8e153"]
 
 spec = importlib.util.spec_from_file_location("write_pickles", HERE / "write_pickles.py")
 writer = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -76,7 +76,9 @@ def test_stored_arguments_and_their_results(release, name):
         result = writer.use(pickle.loads(stored(release, name, stage)))
         assert result.success and result.x == pytest.approx(truth, abs=1e-6)
     result = pickle.loads(stored(release, name, "result"))
-    assert result.x == pytest.approx(truth, abs=1e-5) and np.isnan(result.error()).all()
+    assert result.x == pytest.approx(truth, abs=1e-5)
+    has_estimate = RELEASES.index(release) >= RELEASES.index("5c8e153")
+    assert (np.isfinite(result.error()) == has_estimate).all()
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -114,7 +116,7 @@ def test_a_later_format_is_refused(monkeypatch):
     game = writer.models()["Game"]["model"]
     things = [game, game.players[0], game.solve(), vi.sets.Box(), vi.methods.GO2()]
     with monkeypatch.context() as patch:
-        patch.setattr("vimodel.storing.FORMAT", 99)
+        patch.setattr("vimodel.data.storing.FORMAT", 99)
         later = list(map(pickle.dumps, [*things, vi.Affine([[1]])]))
     for data in later:
         with pytest.raises(vi.ModelError, match=r"format 99.*Upgrade vimodel"):

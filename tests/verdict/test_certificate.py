@@ -14,17 +14,18 @@ import vimodel as vi
 from planted import monotone_matrix, unsolved
 from vimodel import sets
 from vimodel.operators.functions import FunctionField
+from vimodel.polish.correction import Correction
+from vimodel.polish.faces import Faces
+from vimodel.polish.terms import Terms
 from vimodel.reduction.domain_errors import DomainErrors
 from vimodel.reduction.evaluation import Evaluator
-from vimodel.reduction.faces import Faces
 from vimodel.reduction.lifting import Lifted
 from vimodel.reduction.model import Model
-from vimodel.reduction.units import units_at
+from vimodel.reduction.scaling.equilibration import scaling_at
 from vimodel.result import Stats
 from vimodel.sets.blocks import Assembly
-from vimodel.verdict.certificate import certify
-from vimodel.verdict.correction import Correction
-from vimodel.verdict.terms import Terms
+from vimodel.verdict import checks
+from vimodel.verdict.evidence import Evidence
 from vimodel_backends.linalg.congruence import pack
 from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.work import Work
@@ -45,12 +46,13 @@ def judge(operator, over, shape):
         point, lifted = np.array(point, float), evaluator.lifted
         with np.errstate(all="ignore"):
             pair = evaluator.pair(point, 0 * point if normal is None else normal)
-            jacobian, scaling = evaluator.jacobian(pair.point), units_at(evaluator, pair, True)
+            jacobian, scaling = evaluator.jacobian(pair.point), scaling_at(evaluator, pair, True)
             held = (pair.normal != 0) & ~lifted.region.in_cones
-            face = Faces(lifted.region, scaling, NewtonSystem(Work()), None, Work()).at(
-                pair, jacobian, held
+            faces = Faces(lifted.region, scaling, NewtonSystem(Work()), None, Work())
+            correction = Correction(
+                Terms(evaluator, pair, jacobian), faces.at(pair, jacobian, held)
             )
-            return certify(Correction(Terms(evaluator, pair, jacobian), face))
+            return checks.run(Evidence.of(correction), faces)
 
     return verdict
 
@@ -122,7 +124,7 @@ def test_no_change_of_units_alters_the_verdict(kind, seed):
     shares = []
     for unit_seed in range(5):
         verdict, point, normal = planted_pair(kind, seed, unit_seed)
-        shares.append(verdict(point, normal).share)
+        shares.append(verdict(point, normal).relative_error)
         point[5] *= 1 + 1e-9
         assert not verdict(point, normal).passes  # a correction would still remove that
     assert max(shares) < 1e-13
@@ -261,7 +263,7 @@ def test_nothing_is_lent_across_a_change_of_units(backend):
     )
     with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
         result = vi.solve(vi.Affine(matrix, -matrix @ answer), [1, 0, 0], backend=backend)
-    assert not result.success or np.allclose(result.x, answer, rtol=1e-6, atol=0)
+    assert result.success and np.allclose(result.x, answer, rtol=1e-6, atol=0)
 
 
 def test_an_unknown_without_a_cost_excuses_nothing_by_drifting():

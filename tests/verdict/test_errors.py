@@ -202,7 +202,7 @@ def test_a_stiff_chain_does_not_float_where_rounding_hides_its_weight(seed, heig
     start, floor, net = np.full(5, float(height)), sets.Box(0, None), 0.1 * np.eye(5)[0]
     assert not quietly(vi.solve, vi.Affine(K, -load - net), start, floor, max_iter=100).success
     resting = quietly(vi.solve, vi.Affine(K, -load + net), start, floor, max_iter=100)
-    assert not resting.success or resting.x.min() == pytest.approx(0, abs=1e-12)
+    assert resting.success and resting.x.min() == pytest.approx(0, abs=1e-12)
 
 
 def test_a_start_that_is_one_of_many_answers_is_kept():
@@ -243,6 +243,7 @@ def test_a_huge_cost_in_a_cone_hides_no_choice_among_the_cheap_ones(dearest):
     costs, X = axes * [1, 2, dearest] @ axes.T, cp.Variable((3, 3), PSD=True)
     with warnings.catch_warnings(action="ignore"):
         result = vi.Problem({X: (costs + costs.T) / 2}, [cp.trace(X) == 1]).solve(max_iter=30)
+    assert result.status == "iteration_limit"  # a right answer would be a gain
     assert not result.success or np.allclose(result.x, np.outer(axes[:, 0], axes[:, 0]), atol=1e-3)
 
 

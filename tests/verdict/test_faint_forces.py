@@ -103,6 +103,7 @@ def test_small_pipe_losses_under_a_large_head_are_right_or_not_solved():
         vi.solve, lambda q: resistance * q * abs(q) ** 0.852 + 1e6, np.zeros(6), over, max_iter=100
     )
     shares = resistance ** (-1 / 1.852)
+    assert result.status == "iteration_limit"  # a right answer would be a gain
     assert not result.success or result.x == pytest.approx(demand * shares / shares.sum(), rel=1e-2)
 
 
@@ -113,6 +114,7 @@ def test_a_cubic_trend_in_calendar_years_is_not_solved_with_a_worse_fit(count):
     X, b = np.vander(years, 4), cp.Variable(4)
     result = quietly(vi.Game([vi.Player(b, cp.sum_squares(X @ b - y))]).solve, max_iter=100)
     best = np.polynomial.Polynomial.fit(years, y, 3)(years)
+    assert result.status in ("stalled", "iteration_limit")  # a right answer would be a gain
     assert not result.success or X @ result.x == pytest.approx(best, abs=1e-2)
 
 

@@ -136,10 +136,11 @@ class Tape:
         if not self._hubs.size:
             return self._links[-1].derivative(earlier)
         assert earlier is not None
-        unknowns, of_hubs = self._unknowns, earlier[self._hubs - self.value.inputs]
+        unknowns, hub_rows = self._unknowns, self._hubs - self.value.inputs
+        of_hubs = _rows(earlier, hub_rows)
         total = self._links[-1].derivative(earlier)
         base, left = self._splits.get(lambda: (total[:, :unknowns], total[:, unknowns:]), total)
-        right = term = of_hubs[:, :unknowns]
+        right = term = _leading_columns(of_hubs, unknowns)
         nested = of_hubs[:, unknowns:] if right.nnz < of_hubs.nnz else None
         while nested is not None and (term := nested @ term).nnz:
             right = right + term
@@ -180,6 +181,24 @@ class Tape:
         if not through.nnz:
             return _Link(direct.toarray() if self._dense else direct, None)
         return _Link(direct.toarray() if self._dense else direct, through)
+
+
+def _rows(matrix: Matrix, rows: Indices) -> Matrix:
+    """Some rising rows of a CSR matrix. A run of them shares its arrays, which is far quicker."""
+    first, last = rows[0], rows[-1] + 1
+    if last - first != rows.size:
+        return matrix[rows]
+    pointers = matrix.indptr[first : last + 1]
+    part = slice(pointers[0], pointers[-1])
+    arrays = matrix.data[part], matrix.indices[part], pointers - pointers[0]
+    return sp.csr_array(arrays, shape=(rows.size, matrix.shape[1]))
+
+
+def _leading_columns(matrix: Matrix, count: int) -> Matrix:
+    if matrix.indices.max(initial=0) >= count:
+        return matrix[:, :count]
+    arrays = matrix.data, matrix.indices, matrix.indptr
+    return sp.csr_array(arrays, shape=(matrix.shape[0], count))
 
 
 def _clipped(matrix: Matrix) -> Matrix:

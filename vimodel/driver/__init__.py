@@ -1,1 +1,1 @@
-"""The order of a solve, with its log and its limits."""
+"""What a solve tries next, with its budget and its log."""

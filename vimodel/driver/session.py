@@ -1,68 +1,49 @@
 """Solving a flat model, once or again with new data."""
 
-import contextlib
-import math
-import time
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vimodel_backends.contract import Structure
-from vimodel_backends.errors import OutOfTime
 from vimodel_backends.interior import Interior
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import Work
 
+from ..diagnosis.messages import contradiction
 from ..errors import ModelError
-from ..iterate import Iterate
 from ..options import Options
-from ..printing import print_summary
+from ..polish.active_sets import LastFace
 from ..reduction.evaluation import Evaluator
+from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
-from ..reduction.model import Model, distance_from
-from ..reduction.scaling import Scaling
-from ..result import Iteration, Result, Stats, Status
-from ..verdict.diagnosis import Verdict, digits, solved
-from .answers import Answers
+from ..reduction.model import Model
+from ..result import Result, Status
+from . import plan
+from .context import SMALL
 from .dispatch import describe
-from .monitor import Monitor
-from .presolving import presolved_start, reductions
+from .log import View
+from .outcome import Outcome, outcome_of
+from .presolving import reductions
+from .request import Request
 from .run import Run
-from .stage import SMALL
-from .warm import WarmStart
+from .start import Memory, Start
 
-# The budget of a diagnosis: in early answers, or else in whole subproblems.
-EARLY_ANSWERS, WHOLE_SUBPROBLEMS = 150, 12
-
-
-class Outcome(NamedTuple):
-    """A result, its lifted pair, the multipliers of the model's constraints, and x's marginals.
-
-    ``scaling`` is that in which an answer was found, if the method equilibrates. ``cache`` is
-    the backends'. ``error`` is that of each entry of the pair's point, or NaN.
-    """
-
-    result: Result
-    pair: Iterate
-    multipliers: Vector
-    marginals: Vector
-    lifted: Lifted
-    scaling: Scaling | None
-    cache: dict[str, Any]
-    error: Vector
+# The budget of an auxiliary problem: in interior-point steps, or else in whole subproblems.
+BARRIER_STEPS, WHOLE_SUBPROBLEMS = 150, 12
 
 
 class Session:
-    """Between solves it keeps the lifting, units and cache, the first start and the last answer."""
+    """Between solves it keeps the lifting, the backends' cache, and what ``Memory`` holds.
+
+    A session that does not ``diagnose`` is for a problem that vimodel poses for itself.
+    """
 
     def __init__(self, diagnose: bool = True) -> None:
         self._diagnose = diagnose
         self._work = Work()
         self._lifted: Lifted | None = None
-        self._last: WarmStart | None = None
-        self._first = self._strayed = np.zeros(0)
+        self._memory = Memory()
 
     def explain(self, model: Model, options: Options) -> str:
         """The sizes, the lifting, and the choice of backend."""
@@ -70,111 +51,79 @@ class Session:
         with np.errstate(all="ignore"):
             jacobian = lifted.jacobian(lifted.region.project(lifted.start()), lambda: None)
             small = reductions(lifted, options)
-        return describe(lifted, jacobian, options) + (
-            f"\nPresolve removes {small}" if small else ""
-        )
+        text = describe(lifted, jacobian, options)
+        return f"{text}\nPresolve removes {small}" if small else text
 
     def solve(self, model: Model, options: Options, shaped: Callable[[Vector], Vector]) -> Outcome:
-        """Solve from the model's start. ``shaped`` turns a flat x into ``result.x``."""
-        started, model.errors.last, work = time.perf_counter(), None, self._work
-        work.renew(started + options.time_limit, options.dense_limit, options.verbose)
+        """A solve that has a single run. ``shaped`` turns a flat x into ``result.x``."""
+        request = Request(options)
+        outcome = self.run(model, request, shaped)
+        request.conclude(outcome.result)
+        return outcome
+
+    def run(self, model: Model, request: Request, shaped: Callable[[Vector], Vector]) -> Outcome:
+        """One run from the model's start. The request has yet to conclude its result."""
+        options, stats, work = request.options, request.budget.stats, self._work
+        work.renew(request.budget.deadline, options.dense_limit, options.verbose)
+        model.errors.last = None
         self._lifted = lifted = Lifted(model, self._lifted)
-        last, self._last = self._last if self._last and self._last.fits(lifted) else None, None
-        evaluator, monitor = Evaluator(lifted, Stats(), work), Monitor(options, started, shaped)
+        auxiliary = _Auxiliary(options, work) if self._diagnose else None
+        evaluator, view = Evaluator(lifted, stats, work), View(lifted.primal, shaped)
         # Overflow is expected far from the answer, and is handled where it shows.
         with np.errstate(all="ignore"):
-            short = last and options.are_plain() and not lifted.conflict
-            if last and short and (held := last.refined(evaluator)):
-                verdict, pair, self._last, backend = solved(held), held.pair, last, last.backend
-                monitor.history.append(Iteration(0, pair.residual, 0.0, math.nan, "start", 0.0))
-            else:
-                run, verdict, pair = self._run(evaluator, monitor, options, last)
-                held, backend, lifted = monitor.answers.held, run.backend.name, run.evaluator.lifted
-        stats, success = evaluator.stats, verdict.status is Status.SOLVED
-        stats.factorisations, stats.inner_iterations = work.factorisations, work.inner_iterations
-        stats.total_seconds = time.perf_counter() - started
-        x, error = shaped(pair.point[: lifted.primal]), np.full(lifted.size, np.nan)
-        message = verdict.message + ("" if success else model.errors.quoted())
-        result = Result(x, verdict.status, message, pair.residual, backend, monitor.solves, stats)
-        result.history, result.ergodic = monitor.history, monitor.ergodic
-        result._path = monitor.path
-        if success and held and held.error is not None:
-            error, result._digits = held.error, digits(held.share)
-            result._error = np.abs(shaped(error[: lifted.primal]))
-        if options.verbose:
-            print_summary(result)
+            run = Run(evaluator, request, work, view, self._memory, auxiliary)
+            if lifted.conflict:
+                run.failure = contradiction(lifted.conflict)
+            plan.follow(run)
+            outcome = outcome_of(run)
+        self._remember(run, outcome)
+        stats.factorisations += work.factorisations
+        stats.inner_iterations += work.inner_iterations
         model.errors.last = None  # its traceback would keep the run alive
-        multipliers = lifted.multipliers(pair.point, pair.normal)
-        scaling = self._last.scaling if self._last and options.method.adapts else None
-        if scaling and not lifted.affine:  # only a refinement shows whether they still tell slopes
-            scaling = refined.faces.scaling if (refined := monitor.answers.refinement) else None
-        marginals = lifted.marginals(pair, success)
-        return Outcome(result, pair, multipliers, marginals, lifted, scaling, work.cache, error)
+        return outcome
 
-    def _run(
-        self, evaluator: Evaluator, monitor: Monitor, options: Options, last: WarmStart | None
-    ) -> tuple[Run, Verdict, Iterate]:
-        """Presolve, run the method, and keep what the next solve can use."""
-        work, lifted = self._work, evaluator.lifted
-        auxiliary = partial(_solve_auxiliary, options, work) if self._diagnose else None
-        run, start = Run(evaluator, options, work, monitor, auxiliary), last.pair if last else None
-        if np.array_equal(lifted.start()[: lifted.primal], self._strayed):  # it is far along a ray
-            start = Iterate(self._first, 0 * self._first, 0 * self._first)
-        wanted = self._diagnose and (not last or last.presolved)
-        if small := reductions(lifted, options) if wanted else None:
-            work.log(f"Presolve has removed {small}. What is left:")
-            start = presolved_start(small, evaluator, monitor, options, work, start) or start
-        verdict, pair = run.execute(start, last.scaling if last else None)
-        given = run.evaluator.lifted.start()
-        cold = self._first = self._first if self._first.size == given.size else given
-        if verdict.status is Status.STALLED and options.method.adapts and (cold != given).any():
-            work.log("That start may be a poor one. From the start of the first solve:")
-            monitor.answers = Answers(options.tol)
-            with contextlib.suppress(ModelError):  # F may no longer be finite there
-                again = Run(evaluator, options, work, monitor, None)
-                second, end = again.execute(Iterate(cold, 0 * cold, 0 * cold))
-                if second.status in (Status.SOLVED, Status.INTERRUPTED):
-                    run, verdict, pair = again, second, end
-        if verdict.status is Status.NO_SOLUTION:
-            self._strayed = pair.point[: lifted.primal].copy()
-        elif verdict.status is Status.SOLVED:
-            factors = monitor.answers.refinement if options.are_plain() else None
-            self._last = WarmStart(pair, run.stage.scaling, run.backend.name, factors, bool(small))
-        elif lifted.model.irregular and verdict.status in (Status.STALLED, Status.NOT_MONOTONE):
-            verdict = _linear_contradiction(lifted.model, options, work) or verdict
-        return run, verdict, pair
+    def _remember(self, run: Run, outcome: Outcome) -> None:
+        memory, answer = self._memory, run.answers.best
+        if outcome.result.status is Status.NO_SOLUTION:
+            memory.diverged = outcome.pair.point[: outcome.lifted.primal].copy()
+        if not (answer and outcome.result.success):
+            memory.forget_answer()
+            return
+        scaling = run.search.context.scaling if run.has_begun else run.start.scaling
+        memory.last = Start(answer.pair, warm=True, scaling=scaling)
+        memory.backend = outcome.result.backend
+        if not run.options.leaves_choice:
+            memory.face = None
+        elif answer.newton:  # otherwise the last face has served, and does again
+            memory.face = LastFace.of(answer.newton)
 
 
-def _linear_contradiction(model: Model, options: Options, work: Work) -> Verdict | None:
-    """Of a set that moves or is not convex, only the fixed linear part can be proved empty."""
-    linear = Model(
-        distance_from(model.start), model.start, model.region, model.rows, name=model.name
-    )
-    with contextlib.suppress(OutOfTime):
-        limits = Options(time_limit=work.seconds_left(), dense_limit=options.dense_limit)
-        result = Session().solve(linear, limits, np.copy).result
-        if result.status in (Status.INFEASIBLE, Status.INTERRUPTED):
-            return Verdict(result.status, result.message)
-    return None
+@dataclass(frozen=True)
+class _Auxiliary:
+    """Implements ``causes.Auxiliary``. It never gives the user's answer."""
 
+    options: Options
+    work: Work
 
-def _solve_auxiliary(options: Options, work: Work, model: Model, tol: float | None) -> Iterate:
-    """Solve a problem that the diagnosis poses. It never gives the user's answer."""
-    backend = options.backend if model.region.size > SMALL else None
-    if backend and backend.refusal(Structure(model.region)):
-        backend = None
-    budget = WHOLE_SUBPROBLEMS if backend and not isinstance(backend, Interior) else EARLY_ANSWERS
-    limits = Options(
-        backend,
-        tol=tol,
-        max_iter=budget,
-        time_limit=work.seconds_left(),
-        dense_limit=options.dense_limit,
-    )
-    try:
-        result, pair, *_ = Session(diagnose=False).solve(model, limits, np.copy)
-    except ModelError:  # it is too large, or not finite at its start, and so proves nothing
-        return Iterate(model.start, 0 * model.start, 0 * model.start)
-    if result.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return pair
+    def __call__(self, model: Model, tol: float | None) -> Iterate:
+        backend = self.options.backend if model.region.size > SMALL else None
+        if backend and backend.refusal(Structure(model.region)):
+            backend = None
+        takes_barrier_steps = backend is None or isinstance(backend, Interior)
+        max_iter = BARRIER_STEPS if takes_barrier_steps else WHOLE_SUBPROBLEMS
+        try:
+            options = Options(backend, tol=tol, max_iter=max_iter)
+            return self._solve(Session(diagnose=False), model, options).pair
+        except ModelError:  # it is too large, or not finite at its start, and so proves nothing
+            return Iterate.bare(model.start)
+
+    def diagnosed(self, model: Model) -> Result:
+        return self._solve(Session(), model, Options()).result
+
+    def _solve(self, session: Session, model: Model, options: Options) -> Outcome:
+        seconds, dense_limit = self.work.seconds_left(), self.options.dense_limit
+        options = replace(options, time_limit=seconds, dense_limit=dense_limit)
+        outcome = session.solve(model, options, np.copy)
+        if outcome.result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return outcome

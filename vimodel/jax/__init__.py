@@ -7,7 +7,7 @@ if find_spec("jax") is None:
         "vimodel.jax needs JAX. Install vimodel with its extra `jax`.", name="jax"
     )
 
-from ..storing import publish
+from ..data.storing import publish
 from .functions import operator, solve
 from .layer import Layer
 

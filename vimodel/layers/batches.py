@@ -15,11 +15,11 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
-from ..driver.session import Outcome
+from ..driver.outcome import Outcome
 from ..errors import ONE_SIDED_ADVICE, ConvergenceWarning, ModelError
-from ..iterate import Iterate
+from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
-from ..reduction.scaling import Scaling
+from ..reduction.scaling.factors import Scaling
 from ..result import Result, Status
 
 Shape = tuple[int, ...]

@@ -10,14 +10,14 @@ from scipy.sparse.linalg import LinearOperator
 from vimodel_backends.linalg.matrices import Matrix, Product, Vector
 from vimodel_backends.work import check_dense
 
-from ..driver.linearised import Linearised
+from ..diagnosis.messages import listed
 from ..driver.session import Session
 from ..errors import ModelError
 from ..functional import Posed
 from ..operators import Operator
 from ..options import Options
 from ..reduction.lifting import Lifted
-from ..verdict.diagnosis import listed
+from ..studies.linearised import Linearised
 from .batches import Arrays, Batched, Shape, require_solved, unpacked
 
 # With more unknowns than this, a framework gives products with the Jacobian and not the matrix.

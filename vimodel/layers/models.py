@@ -94,8 +94,6 @@ class ModelBatches(Batched):
         compiled, session, start = self._compiled, self._session, self._start
         self._session, self._start, self._last = Session(), None, None  # in case of an interrupt
         attempt = best_attempt(compiled, session, self._options, start)
-        if start is not None and attempt.result.status in ("stalled", "iteration_limit"):
-            attempt = best_attempt(compiled, session := Session(), self._options)
         require_solved(attempt.result)
         attempt.compiled.flat = attempt.outcome.pair.point[: attempt.compiled.variables.size]
         self._session = session

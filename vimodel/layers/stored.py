@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..storing import Stored
+from ..data.storing import Stored
 
 
 class StoredLayer(Stored):

@@ -1,6 +1,6 @@
 """The outer methods with their settings, and the paper's iteration bounds."""
 
-from ..storing import publish
+from ..data.storing import publish
 from .bounds import ergodic_bound, pointwise_bound, tseng_bound
 from .ergodic import Ergodic
 from .go2 import GO2

@@ -5,25 +5,34 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from vimodel_backends.contract import Answer
-from vimodel_backends.linalg.matrices import Vector, norm
+import numpy as np
 
+from vimodel_backends.contract import Answer, Subproblem
+from vimodel_backends.linalg.matrices import Matrix, Vector, norm
+from vimodel_backends.region import Region
+
+from ..data.inputs import positive_number
+from ..data.storing import Stored
 from ..errors import ModelError
-from ..inputs import positive_number
-from ..iterate import Iterate
-from ..storing import Stored
+from ..reduction.evaluation import Evaluator
+from ..reduction.iterate import Iterate
+from ..reduction.lifting import Lifted
+from ..reduction.scaling.factors import Scaling
 
 # The paper's σ̂ for iterative solves.
 INEXACT_SIGMA_HAT = 0.15
 # Step sizes outside this range have lost all meaning in double precision.
 SMALLEST_STEP_SIZE, LARGEST_STEP_SIZE = 1e-100, 1e100
+# In an equilibrated problem this λ makes the step Newton's, yet keeps dependent rows harmless.
+NEWTON_STEP_SIZE = 1e9
 
 
 @dataclass(frozen=True)
 class Pass:
     """One pass: its iterate, the anchor and step size that it used, and what it did.
 
-    ``setback`` marks a pass after which progress is likely to be slow.
+    ``setback`` marks a pass after which progress is likely to be slow. A ``tentative`` iterate
+    counts only if it proves to be an answer.
     """
 
     iterate: Iterate
@@ -31,20 +40,27 @@ class Pass:
     step_size: float
     kind: str
     setback: bool = False
+    tentative: bool = False
 
 
-class Oracle(Protocol):
-    """A problem and its backend. ``exact`` and ``early`` are the backend's own attributes.
+class Context(Protocol):
+    """A scaled problem and its backend. ``exact`` and ``early`` are the backend's own attributes.
 
     ``goal`` estimates the residual that would end the run, so that no solve need aim lower.
     """
 
+    lifted: Lifted
+    evaluator: Evaluator
+    scaling: Scaling
+    region: Region
+    last_jacobian: Matrix
     start: Iterate
     best: Iterate
     goal: float
     affine: bool
     exact: bool
     early: bool
+    may_factorise: bool
 
     def solve(
         self,
@@ -54,23 +70,42 @@ class Oracle(Protocol):
         sigma_hat: float,
         accuracy: float = 0.0,
         early: bool = False,
+        stiffness: Matrix | None = None,
     ) -> Answer | None:
-        """The backend's answer to the subproblem linearised at ``at``, or None if it has none."""
+        """The backend's answer to the subproblem linearised at ``at``, or None if it has none.
+
+        ``stiffness`` is a further proximal term around ``at``.
+        """
+
+    def solve_over(self, region: Region, subproblem: Subproblem) -> Answer | None:
+        """The backend's answer to a subproblem in other unknowns."""
+
+    def value(self, point: Vector) -> Vector | None:
+        """F at a point, or None where it is not finite."""
+
+    def jacobian(self, point: Vector) -> Matrix:
+        """F′ at a point, or None where it is not finite."""
+
+    def scaled(self, at: Iterate) -> Iterate:
+        """An iterate of the user's in this scaling."""
+
+    def unscaled(self, at: Iterate) -> Iterate:
+        """An iterate in the user's units."""
 
     def visit(self, answer: Answer, pull: Vector | None = None) -> Iterate | None:
         """The answer with its value of F, or None if that is not finite.
 
-        Given the proximal term's ``pull``, bounds bear what they can of the linearisation's error.
+        Given the proximal term's ``pull``, active bounds absorb what they can of the model's error.
         """
 
     def nearest(self, point: Vector, normal: Vector) -> Iterate | None:
-        """The exact pair nearest to a point and a normal, or None if F is not finite there."""
+        """The complementary point nearest to a point and a normal, if F is finite there."""
 
     def natural_residual(self, at: Iterate) -> float:
         """‖y − Π(y − F(y))‖, which unlike ‖F + ν‖ is continuous."""
 
     def linearisation_error(self, at: Iterate, other: Iterate) -> Vector:
-        """F(z) − F(y) − F′(y)(z − y). For a method that adapts, zero where a bound bears it."""
+        """F(z) − F(y) − F′(y)(z − y)."""
 
     def lipschitz(self, given: float) -> float:
         """A Lipschitz constant in the user's units, converted to the method's."""
@@ -86,9 +121,18 @@ class Method(Stored):
         """Whether it is equilibrated and watched for stalls. If not, it runs as published."""
         return False
 
-    def passes(self, oracle: Oracle) -> Iterator[Pass]:
+    def passes(self, context: Context) -> Iterator[Pass]:
         """Run, reporting each pass and each subproblem solve. Ends only if it can go no further."""
         raise NotImplementedError
+
+    @property
+    def has_shortcuts(self) -> bool:
+        """Whether ``plain_passes`` differs from ``passes``."""
+        return False
+
+    def plain_passes(self, context: Context) -> Iterator[Pass]:
+        """Run with no step that the method's theory does not vouch for."""
+        return self.passes(context)
 
 
 def check_settings(lipschitz: float | None, sigma_hat: float | None) -> None:
@@ -104,9 +148,17 @@ def sigma_hat_for(given: float | None, exact: bool) -> float:
     return given if given is not None else 0.0 if exact else INEXACT_SIGMA_HAT
 
 
-def local_lipschitz(oracle: Oracle, at: Iterate, other: Iterate) -> float:
+def free_error(context: Context, at: Iterate, other: Iterate) -> Vector:
+    """The linearisation error, but for the rows of unknowns that a bound holds at ``other``."""
+    error = context.linearisation_error(at, other)
+    if other.gap:
+        return error
+    return np.where((other.normal != 0) & ~context.region.in_cones, 0.0, error)
+
+
+def local_lipschitz(context: Context, at: Iterate, other: Iterate) -> float:
     """The least L that one step allows: 2‖F(z) − F(y) − F′(y)(z − y)‖ / ‖z − y‖²."""
     distance = norm(other.point - at.point)
-    if oracle.affine or not distance:
+    if context.affine or not distance:
         return 0.0
-    return 2 * norm(oracle.linearisation_error(at, other)) / distance / distance
+    return 2 * norm(free_error(context, at, other)) / distance / distance

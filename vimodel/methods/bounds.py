@@ -2,8 +2,8 @@
 
 import math
 
+from ..data.inputs import positive_number
 from ..errors import ModelError
-from ..inputs import positive_number
 from .hipnex import Hipnex
 
 

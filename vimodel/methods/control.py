@@ -1,17 +1,25 @@
-"""The two ways of running the HIPNEX loop: with the paper's fixed L, or with an estimate."""
+"""Three ways to run the HIPNEX loop: with a fixed L, with an estimate, and with shortcuts too."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from vimodel_backends.contract import Answer
 from vimodel_backends.linalg.matrices import EPS, Vector, norm
 
-from ..iterate import Iterate
-from .base import LARGEST_STEP_SIZE, SMALLEST_STEP_SIZE, Oracle, Pass, local_lipschitz
+from ..reduction.iterate import Iterate
+from .barrier import barrier_phase
+from .base import (
+    LARGEST_STEP_SIZE,
+    NEWTON_STEP_SIZE,
+    SMALLEST_STEP_SIZE,
+    Context,
+    Pass,
+    local_lipschitz,
+)
 from .parameters import Parameters, path_distance
-from .sprint import NEWTON_STEP_SIZE, sprint
+from .shortcuts import overshoots, watchdog
 
 # A restart divides the estimate of L by this, on top of what the last step showed.
 BOLDER = 4.0
@@ -35,19 +43,23 @@ PATIENCE = 15
 class Fixed:
     """The paper's Algorithm 2 to the letter."""
 
-    def __init__(self, oracle: Oracle, parameters: Parameters, lipschitz: float | None) -> None:
-        self._oracle, self._parameters, self.lipschitz = oracle, parameters, lipschitz or 0.0
+    def __init__(self, context: Context, parameters: Parameters, lipschitz: float | None) -> None:
+        self._context, self._parameters, self.lipschitz = context, parameters, lipschitz or 0.0
         self._stuck = False
 
-    def opening(self) -> Generator[Pass, None, Iterate]:
+    def first_iterate(self) -> Generator[Pass, None, Iterate]:
         """The first iterate: y₀ = x₀ and ν₀ = 0."""
         yield from ()
-        start = self._oracle.start
+        start = self._context.start
         return Iterate(start.point, start.value, np.zeros_like(start.point))
 
     def first_step_size(self, at: Iterate) -> float:
         """λ₁ for a homotopy that starts at ``at``."""
         return self._parameters.first_step_size(self.lipschitz, at.residual or 1.0)
+
+    def after_restart(self) -> Iterator[Pass]:
+        """Passes that go between a restart and the next step."""
+        return iter(())
 
     def can_continue(self, at: Iterate, step_size: float) -> bool:
         """Whether another pass can help."""
@@ -55,25 +67,33 @@ class Fixed:
 
     def newton_step(self, at: Iterate, anchor: Vector, step_size: float) -> tuple[Iterate, str]:
         """The next iterate, and the reason to restart the homotopy there, if any."""
-        answer = self._oracle.solve(at, anchor, step_size, self._parameters.sigma_hat)
-        trial = self._oracle.visit(answer) if answer and answer.accurate else None
+        answer = self._context.solve(at, anchor, step_size, self._parameters.sigma_hat)
+        trial = self._context.visit(answer) if answer and answer.accurate else None
         self._stuck = trial is None
         return (trial, "") if trial else (at, "failed")
 
 
 class Adaptive(Fixed):
-    """Estimates L from the steps, and restarts the homotopy whenever the estimate changes."""
+    """Estimates L from the steps, and restarts the homotopy whenever the estimate changes.
 
-    def __init__(self, oracle: Oracle, parameters: Parameters, lipschitz: float | None) -> None:
-        super().__init__(oracle, parameters, lipschitz and oracle.lipschitz(lipschitz))
+    It moves only to points whose steps have passed the paper's test with the present estimate.
+    """
+
+    #: λ of the first step.
+    first_trial = 1.0
+    #: Whether a fall in the residual is reason enough to move.
+    trusts_residual = False
+
+    def __init__(self, context: Context, parameters: Parameters, lipschitz: float | None) -> None:
+        super().__init__(context, parameters, lipschitz and context.lipschitz(lipschitz))
         self._forcing, self._ceiling = LOOSEST_FORCING, NEWTON_STEP_SIZE
-        self._idle = 0
+        self._refused: Iterate | None = None
+        self._new_epoch(context.start)
 
-    def opening(self) -> Generator[Pass, None, Iterate]:
-        oracle = self._oracle
-        current = (yield from sprint(oracle)) if oracle.early else oracle.start
+    def first_iterate(self) -> Generator[Pass, None, Iterate]:
+        current = yield from self._shortcut()
         self._new_epoch(current)
-        self.lipschitz = self.lipschitz or self._lipschitz_for(NEWTON_STEP_SIZE, current)
+        self.lipschitz = self.lipschitz or self._lipschitz_for(self.first_trial, current)
         return current
 
     def first_step_size(self, at: Iterate) -> float:
@@ -87,57 +107,89 @@ class Adaptive(Fixed):
         return at.residual > 0 and usable and self._idle < PATIENCE
 
     def newton_step(self, at: Iterate, anchor: Vector, step_size: float) -> tuple[Iterate, str]:
-        oracle, accuracy = self._oracle, self._accuracy(at)
-        answer = oracle.solve(at, anchor, step_size, self._parameters.sigma_hat, accuracy)
-        trial = oracle.visit(answer, (answer.point - anchor) / step_size) if answer else None
-        local = local_lipschitz(oracle, at, trial) if trial else math.inf
-        better = trial if trial and trial.residual < at.residual else at
-        if trial and norm(trial.point - anchor) / step_size > IN_THE_WAY * trial.residual:
-            self._ceiling = min(max(self._ceiling, CEILING_STEP * step_size), LARGEST_STEP_SIZE)
-        if trial and trial.residual <= self._record / 2:
-            model_error = local / 2 * np.square(norm(trial.point - at.point)) / at.residual
-            self._forcing = min(max(model_error, TIGHTEST_FORCING), LOOSEST_FORCING)
-            self.lipschitz = min(self.lipschitz, local) / BOLDER
-            self._new_epoch(trial)
-            return trial, "restart"
-        if not answer or not answer.accurate:
-            self._idle, self._ceiling = self._idle + 1, step_size / CEILING_STEP
-            self.lipschitz *= 2
-            return better, "failed"
-        self._idle += norm(answer.point - at.point) <= 4 * EPS * norm(at.point)
-        distance = path_distance(trial, anchor, step_size, self.lipschitz) if trial else math.inf
-        if trial and distance <= self._parameters.theta_hat:
-            if local < self.lipschitz / BOLDER**2 and self._take_liberty():
-                self.lipschitz /= BOLDER**2
-                return trial, "restart"
-            return trial, ""
+        context, accuracy = self._context, self._accuracy(at)
+        answer = context.solve(at, anchor, step_size, self._parameters.sigma_hat, accuracy)
+        if answer is None:
+            return self._after_failure(at, None, step_size), "failed"
+        if (trial := context.visit(answer, (answer.point - anchor) / step_size)) is None:
+            if not answer.accurate:
+                return self._after_failure(at, None, step_size), "failed"
+            return self._retreat(at, answer, None, math.inf), "shorten"
+        local = local_lipschitz(context, at, trial)
+        # The proximal term outweighs the model's error whenever L is large enough.
+        is_unrestrained = step_size * local * norm(trial.point - at.point) > 2
+        if is_unrestrained and overshoots(context, at, trial):
+            return self._retreat(at, answer, trial, local), "shorten"
+        distance = path_distance(trial, anchor, step_size, self.lipschitz)
+        is_on_path = distance <= self._parameters.theta_hat
+        self._raise_ceiling(trial, anchor, step_size)
+        if trial.residual <= self._record / 2 and (is_on_path or self.trusts_residual):
+            return self._after_halving(at, trial, local), "restart"
+        if not answer.accurate:
+            return self._after_failure(at, trial, step_size), "failed"
+        if norm(answer.point - at.point) <= 4 * EPS * norm(at.point):
+            self._idle += 1
+        if is_on_path:
+            return trial, "restart" if self._lowers_estimate(local) else ""
         if accuracy and local < self.lipschitz:  # the loose solve is to blame, not L
             self._forcing /= 10
             self._take_liberty()
-            return better, "restart"
+            return self._better(at, trial), "restart"
         return self._retreat(at, answer, trial, local), "shorten"
+
+    def _raise_ceiling(self, trial: Iterate, anchor: Vector, step_size: float) -> None:
+        if norm(trial.point - anchor) / step_size > IN_THE_WAY * trial.residual:
+            self._ceiling = min(max(self._ceiling, CEILING_STEP * step_size), LARGEST_STEP_SIZE)
+
+    def _lowers_estimate(self, local: float) -> bool:
+        """Lower L if a step has shown far less, and say whether it was."""
+        if local >= self.lipschitz / BOLDER**2 or not self._take_liberty():
+            return False
+        self.lipschitz /= BOLDER**2
+        return True
+
+    def _shortcut(self) -> Generator[Pass, None, Iterate]:
+        yield from ()
+        return self._context.start
+
+    def _after_halving(self, at: Iterate, trial: Iterate, local: float) -> Iterate:
+        model_error = local / 2 * np.square(norm(trial.point - at.point)) / at.residual
+        self._forcing = min(max(model_error, TIGHTEST_FORCING), LOOSEST_FORCING)
+        self.lipschitz = min(self.lipschitz, local) / BOLDER
+        self._new_epoch(trial)
+        return trial
+
+    def _after_failure(self, at: Iterate, trial: Iterate | None, step_size: float) -> Iterate:
+        self._idle += 1
+        self._ceiling = step_size / CEILING_STEP
+        self.lipschitz *= 2
+        return self._better(at, trial)
+
+    def _better(self, at: Iterate, trial: Iterate | None) -> Iterate:
+        return trial if trial and self.trusts_residual and trial.residual < at.residual else at
 
     def _accuracy(self, at: Iterate) -> float:
         """The error that is enough for an inexact solve, or 0 for the strict σ̂ rule."""
-        if self._oracle.exact or not self._liberties:
+        if self._context.exact or not self._liberties:
             return 0.0
-        goal = min(self._oracle.goal, LOOSEST_FORCING * at.residual)
+        goal = min(self._context.goal, LOOSEST_FORCING * at.residual)
         return max(self._forcing * at.residual, goal)
 
     def _retreat(self, at: Iterate, answer: Answer, trial: Iterate | None, local: float) -> Iterate:
         """Raise L to its value over the part of a failed step on which the model was good."""
-        step, current = answer.point - at.point, at
+        step, current, self._refused = answer.point - at.point, at, trial
         length, fraction = norm(step), 1.0
         for _ in range(BACKTRACKS):
             if trial:
-                if trial.residual < current.residual and self._take_liberty():
+                is_better = self._better(current, trial) is trial
+                if is_better and not overshoots(self._context, at, trial) and self._take_liberty():
                     current = trial
                 error = local * (fraction * length) * (fraction * length)
                 if error <= max(fraction, NEGLIGIBLE_ERROR) * at.residual:
                     break
             fraction /= 2 if trial else 4
-            trial = self._oracle.nearest(at.point + fraction * step, np.zeros_like(step))
-            local = local_lipschitz(self._oracle, at, trial) if trial else math.inf
+            trial = self._context.nearest(at.point + fraction * step, np.zeros_like(step))
+            local = local_lipschitz(self._context, at, trial) if trial else math.inf
         reach = max(fraction * length / at.residual, SMALLEST_STEP_SIZE)
         # A smooth stretch before a wall, such as log x at zero, shows no large L by itself.
         floor = self._lipschitz_for(4 * reach, at) if fraction < 1 else 0.0
@@ -153,5 +205,24 @@ class Adaptive(Fixed):
 
     def _take_liberty(self) -> bool:
         granted = self._liberties > 0
-        self._liberties -= granted
+        if granted:
+            self._liberties -= 1
         return granted
+
+
+class Bold(Adaptive):
+    """With shortcuts: barrier steps, Newton's step first, and any that lowers the residual."""
+
+    first_trial = NEWTON_STEP_SIZE
+    trusts_residual = True
+    _has_watchdog = True
+
+    def after_restart(self) -> Iterator[Pass]:
+        """The first step that is refused gets a watchdog, unless the barrier phase had one."""
+        if self._refused and self._has_watchdog and not self._context.early:
+            self._has_watchdog = False
+            yield from watchdog(self._context, self._refused, "restart")
+
+    def _shortcut(self) -> Generator[Pass, None, Iterate]:
+        context = self._context
+        return (yield from barrier_phase(context)) if context.early else context.start

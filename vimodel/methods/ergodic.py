@@ -1,28 +1,7 @@
 """The ergodic certificate of the large-step HPE framework."""
 
-from dataclasses import dataclass
-
-from vimodel_backends.linalg.matrices import Vector
-
+from ..result import Ergodic
 from .base import Pass
-
-
-@dataclass(frozen=True)
-class Ergodic:
-    """The λ-weighted averages over the large steps, with ``v`` in (F + N)^ε(``y``).
-
-    The vectors are flat, and include the multipliers of a lifted problem. ``weight`` is Σλ.
-
-    >>> method = vi.methods.Hipnex(lipschitz=1.0, adaptive=False)
-    >>> vi.solve(np.arctan, [5.0], method=method, tol=1e-6).ergodic.epsilon >= 0
-    True
-    """
-
-    y: Vector
-    v: Vector
-    epsilon: float
-    large_steps: int
-    weight: float
 
 
 def averaged(old: Ergodic | None, step: Pass) -> Ergodic:

@@ -7,7 +7,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import norm
 
-from .base import LARGEST_STEP_SIZE, SMALLEST_STEP_SIZE, Method, Oracle, Pass, sigma_hat_for
+from .base import LARGEST_STEP_SIZE, SMALLEST_STEP_SIZE, Context, Method, Pass, sigma_hat_for
 
 # The values in the comparison of the HIPNEX paper.
 ALPHA, BETA, FIRST_STEP_SIZE = 0.5, 0.5, 1.0
@@ -26,16 +26,16 @@ class GO2(Method):
 
     name = "go2"
 
-    def passes(self, oracle: Oracle) -> Iterator[Pass]:
-        sigma_hat = sigma_hat_for(None, oracle.exact)
-        current, step_size = oracle.start, FIRST_STEP_SIZE
+    def passes(self, context: Context) -> Iterator[Pass]:
+        sigma_hat = sigma_hat_for(None, context.exact)
+        current, step_size = context.start, FIRST_STEP_SIZE
         correction = np.zeros_like(current.point)
         while SMALLEST_STEP_SIZE < step_size < LARGEST_STEP_SIZE and current.residual:
             anchor = current.point - correction
-            answer = oracle.solve(current, anchor, step_size, sigma_hat)
-            trial = oracle.visit(answer) if answer and answer.accurate else None
+            answer = context.solve(current, anchor, step_size, sigma_hat)
+            trial = context.visit(answer) if answer and answer.accurate else None
             if trial:
-                error = step_size * oracle.linearisation_error(current, trial)
+                error = step_size * context.linearisation_error(current, trial)
                 if norm(error) <= ALPHA / 2 * norm(trial.point - current.point):
                     current, correction = trial, error
                     yield Pass(current, anchor, step_size, "step")

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from vimodel_backends.linalg.matrices import norm
 
+from ..data.inputs import positive_number
 from ..errors import ModelError
-from ..inputs import positive_number
-from .base import Method, Oracle, Pass, check_settings, sigma_hat_for
-from .control import Adaptive, Fixed
+from .base import Context, Method, Pass, check_settings, sigma_hat_for
+from .control import Adaptive, Bold, Fixed
 from .parameters import Parameters, path_distance
 
 
@@ -52,22 +54,35 @@ class Hipnex(Method):
     def _parameters(self, exact: bool) -> Parameters:
         return Parameters.checked(sigma_hat_for(self.sigma_hat, exact), self.theta, self.sigma)
 
-    def passes(self, oracle: Oracle) -> Iterator[Pass]:
-        parameters = self._parameters(oracle.exact)
+    @property
+    def has_shortcuts(self) -> bool:
+        return self.adaptive
+
+    def passes(self, context: Context) -> Iterator[Pass]:
+        return self._passes(context, Bold if self.adaptive else Fixed)
+
+    def plain_passes(self, context: Context) -> Iterator[Pass]:
+        return self._passes(context, Adaptive if self.adaptive else Fixed)
+
+    def _passes(self, context: Context, controlled: type[Fixed]) -> Iterator[Pass]:
+        parameters = self._parameters(context.exact)
         theta_hat, tau = parameters.theta_hat, parameters.tau
-        control = (Adaptive if self.adaptive else Fixed)(oracle, parameters, self.lipschitz)
-        current = yield from control.opening()
+        control = controlled(context, parameters, self.lipschitz)
+        current = yield from control.first_iterate()
         anchor, step_size = current.point, control.first_step_size(current)
         while control.can_continue(current, step_size):
             if path_distance(current, anchor, step_size, control.lipschitz) > theta_hat:
                 current, restart = control.newton_step(current, anchor, step_size)
                 if restart:
                     yield Pass(current, anchor, step_size, restart, setback=restart == "failed")
+                    yield from control.after_restart()
                     anchor, step_size = current.point, control.first_step_size(current)
                     continue
             if step_size * norm(current.point - anchor) >= parameters.eta(control.lipschitz):
                 yield Pass(current, anchor, step_size, "large")
-                anchor = anchor - tau * step_size * current.force
+                anchor, before = anchor - tau * step_size * current.force, anchor
+                if np.array_equal(anchor, before):  # rounding has swallowed the step
+                    return
                 step_size *= 1 - tau
             else:
                 yield Pass(current, anchor, step_size, "null")

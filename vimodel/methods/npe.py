@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from vimodel_backends.contract import Answer
 from vimodel_backends.linalg.matrices import Vector, norm
 
-from ..iterate import Iterate
+from ..reduction.iterate import Iterate
 from .base import (
     LARGEST_STEP_SIZE,
     SMALLEST_STEP_SIZE,
+    Context,
     Method,
-    Oracle,
     Pass,
     check_settings,
     local_lipschitz,
@@ -47,19 +47,19 @@ class NPE(Method):
     def adapts(self) -> bool:
         return self.lipschitz is None
 
-    def passes(self, oracle: Oracle) -> Iterator[Pass]:
-        sigma_hat = sigma_hat_for(self.sigma_hat, oracle.exact)
+    def passes(self, context: Context) -> Iterator[Pass]:
+        sigma_hat = sigma_hat_for(self.sigma_hat, context.exact)
         upper = 0.9 * (1 - sigma_hat)
         lower = upper * (1 - sigma_hat) / (2 + 2 * sigma_hat)
         lipschitz = self.lipschitz or 1.0
-        anchor, current = oracle.start.point, oracle.start
+        anchor, current = context.start.point, context.start
         at: Iterate | None = current
         while at and at.residual:
             window = 2 * lower / lipschitz, 2 * upper / lipschitz
-            answer, step_size = yield from _search(oracle, at, anchor, window, sigma_hat, current)
-            trial = oracle.visit(answer) if answer else None
+            answer, step_size = yield from _search(context, at, anchor, window, sigma_hat, current)
+            trial = context.visit(answer) if answer else None
             if self.lipschitz is None:
-                local = local_lipschitz(oracle, at, trial) if trial else math.inf
+                local = local_lipschitz(context, at, trial) if trial else math.inf
                 if local > lipschitz and step_size > SMALLEST_STEP_SIZE:
                     lipschitz = min(2 * local, 100 * lipschitz)
                     yield Pass(trial or current, anchor, step_size, "shorten")
@@ -70,7 +70,7 @@ class NPE(Method):
             current = trial
             yield Pass(current, anchor, step_size, "large")
             anchor = anchor - step_size * current.force
-            at = oracle.nearest(anchor, 0 * anchor)
+            at = context.nearest(anchor, 0 * anchor)
             if at is None and self.lipschitz is None:  # F is not finite at the projection
                 anchor, at = current.point, current
         if at:
@@ -78,7 +78,7 @@ class NPE(Method):
 
 
 def _search(
-    oracle: Oracle,
+    context: Context,
     at: Iterate,
     anchor: Vector,
     window: tuple[float, float],
@@ -89,7 +89,7 @@ def _search(
     step_size = math.sqrt(window[0] / at.residual)
     low, high = 0.0, math.inf
     for _ in range(SEARCH_STEPS):
-        answer = oracle.solve(at, anchor, step_size, sigma_hat)
+        answer = context.solve(at, anchor, step_size, sigma_hat)
         if answer is None or not answer.accurate:
             break
         length = norm(answer.point - anchor)

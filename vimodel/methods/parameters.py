@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from vimodel_backends.linalg.matrices import Vector, norm
 
 from ..errors import ModelError
-from ..iterate import Iterate
+from ..reduction.iterate import Iterate
 
 
 @dataclass(frozen=True)

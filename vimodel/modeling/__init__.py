@@ -1,6 +1,6 @@
 """The CVXPY front end: from expressions and constraints to a flat model."""
 
-from ..storing import publish
+from ..data.storing import publish
 from .earlier_formats import stand_in_for_retired_modules
 from .games import Game, Player, Saddle
 from .powers import power

@@ -8,7 +8,7 @@ import numpy as np
 
 from vimodel_backends.cvxpy_internals import is_kind
 
-from .. import inputs
+from ..data import inputs
 from ..errors import ModelError
 from ..operators import Operator
 from .expressions.naming import name_of, readable

@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from ..display.showing import ITEMS, numbers, some
 from ..operators import Operator
-from ..showing import ITEMS, numbers, some
 from .expressions.algebra import algebra
 from .expressions.naming import name_of
 

@@ -9,9 +9,9 @@ import numpy as np
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.memo import Memo
 
+from ..data.storing import Stored
+from ..display.showing import Shown, some
 from ..errors import ModelError
-from ..showing import Shown, some
-from ..storing import Stored
 from . import declaring, describing
 from .expressions.algebra import algebra
 from .expressions.naming import Names, current, name_of, named, readable, using

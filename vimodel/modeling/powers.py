@@ -7,7 +7,7 @@ import numpy as np
 
 from vimodel_backends.cvxpy_internals import EntrywisePower
 
-from .. import inputs, labels
+from ..data import inputs, labels
 from ..errors import ModelError
 from .expressions.walking import current_value, leaves, stacked, vet
 

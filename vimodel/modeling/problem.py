@@ -15,13 +15,13 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.errors import TooDense
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
+from ..data.storing import Stored
+from ..display.showing import Shown
 from ..driver.session import Session
 from ..errors import ConvergenceWarning, ModelError
 from ..operators import Operator
 from ..options import Keywords, Options
 from ..result import Result, Status, warn_unless_solved
-from ..showing import Shown
-from ..storing import Stored
 from . import declaring, describing
 from .compiling.compiled import Compiled, Declaration, compile_declaration
 from .earlier_formats import REBUILT, migrated

@@ -1,6 +1,6 @@
 """The operators that NumPy users declare, and their derivatives."""
 
-from ..storing import publish
+from ..data.storing import publish
 from .functions import Affine, Operator
 
 __all__ = ["Affine", "Operator"]

@@ -39,9 +39,9 @@ def careful_jacobian(taken: Callable[[float], Matrix], rounding: float, size: in
         far = taken(np.e**2 * root)  # at a whole multiple, whole roundings would agree
         own = rows(near, far)
         if apart is not None:
-            belies = (apart > blur * slopes + SHORTER * own) & (SHORTER * own < AGREED * slopes)
+            disagrees = (apart > blur * slopes + SHORTER * own) & (SHORTER * own < AGREED * slopes)
             steadier = not largest(doubt) <= max(largest(own), AGREED * largest(slopes))
-            if not (belies.any() or (steadier and (slopes.any() or root == rounding))):
+            if not (disagrees.any() or (steadier and (slopes.any() or root == rounding))):
                 continue
         best = (np.e * near - far) / (np.e - 1) if type(near) is type(far) else near
         doubt = own

@@ -19,12 +19,12 @@ from vimodel_backends.linalg.matrices import (
     times,
 )
 
-from .. import inputs, labels
+from ..data import inputs, labels
+from ..data.storing import Stored
+from ..display.showing import Shown, called, numbers
 from ..errors import ModelError
 from ..reduction.domain_errors import DomainErrors, Undefined
 from ..reduction.model import Differencing
-from ..showing import Shown, called, numbers
-from ..storing import Stored
 from .careful_differences import careful_jacobian
 from .differences import directional_jacobian
 from .sparse_differences import SparseDifferences

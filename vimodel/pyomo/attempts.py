@@ -1,7 +1,7 @@
 """Solving a system again, arranged another way, until all that the user wrote is true."""
 
 import copy
-import time
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,12 +10,13 @@ import numpy as np
 from vimodel_backends.linalg.matrices import Mask, Vector
 from vimodel_backends.region import Region
 
-from ..driver.session import Outcome, Session
+from ..driver.outcome import Outcome
+from ..driver.request import Request
+from ..driver.session import Session
 from ..errors import ModelError
 from ..options import Options
-from ..result import Result, Status, join_runs
-from ..verdict.diagnosis import limit
-from ..verdict.terms import CANCELLED, ROUNDINGS
+from ..polish.terms import CANCELLED, ROUNDINGS
+from ..result import Result, Status
 from .checking import Breach, breaches
 from .dependence import leaves_room
 from .pairing import NAMED, refusal_of
@@ -25,11 +26,10 @@ from .system import System
 TURNS = 3
 # With an answer in hand, the search for a better one gets so many more solves than that took.
 SPARE_SOLVES = 100
-LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
 ENDS = Status.TIME_LIMIT, Status.INTERRUPTED
 
 
-class Answer(NamedTuple):
+class Solution(NamedTuple):
     """``result.x`` has every unknown. ``caveats`` are false there, but were waived."""
 
     result: Result
@@ -37,44 +37,48 @@ class Answer(NamedTuple):
 
 
 class Attempts:
-    """The solves of one system, which share the limits of ``options`` from the time ``started``."""
+    """The runs on one system, which share the limits of ``options`` from the time ``started``."""
 
     def __init__(self, options: Options, started: float) -> None:
-        self._options, self._started = options, started
-        self._earlier: Result | None = None
+        self._options, self._request = options, Request(options, started)
 
-    def solve(self, system: System) -> Answer:
+    def solve(self, system: System) -> Solution:
         """An answer at which no declared bound overrules a condition, if one is found."""
-        first = answer = self._settle(system, self._options.max_iter)
-        most = first.result.subproblem_solves + SPARE_SOLVES
+        solution = self._least_overruled(system)
+        self._request.conclude(solution.result)
+        return solution
+
+    def _least_overruled(self, system: System) -> Solution:
+        first = answer = self._settle(system, math.inf)
+        most = self._request.budget.solves + SPARE_SOLVES
         for _ in range(TURNS):
             system = copy.copy(system)
-            if not (
-                answer.result.success and system.widen({id(b.component) for b in answer.caveats})
-            ):
+            overruled = {id(breach.component) for breach in answer.caveats}
+            if not (answer.result.success and system.widen(overruled)):
                 break
+            self._request.log.say("A bound overrules a condition: looking for another answer.")
             answer = self._settle(system, most)
             if answer.result.status is Status.INTERRUPTED:
-                return Answer(answer.result, [])
+                return Solution(answer.result, [])
             if answer.result.success and len(answer.caveats) < len(first.caveats):
                 first = answer
-        assert self._earlier is not None
-        first.result.subproblem_solves = self._earlier.subproblem_solves
         return first
 
-    def _settle(self, system: System, most: int) -> Answer:
+    def _settle(self, system: System, most: float) -> Solution:
         """Solve until the equations hold, and so does all that is left out."""
         tol, trouble = self._options.tol, ""
         for _ in range(TURNS + 1):
+            if trouble:
+                self._request.log.say("Not all that was written holds: pairing it another way.")
             outcome = self._run(system, min(most, 2 * SPARE_SOLVES) if trouble else most)
             if trouble and outcome.result.status not in (Status.SOLVED, *ENDS):
                 break
             if (held := self._held_equations(system, outcome)).any():
-                outcome = self._unbounded(system, held, outcome) or outcome
+                outcome = self._unbounded(system, held) or outcome
                 held = self._held_equations(system, outcome)
             result, x, error = outcome.result, outcome.result.x, outcome.error
             if not result.success:
-                return Answer(result, [])
+                return Solution(result, [])
             if held.any():
                 entry = int(np.argmax(held))
                 trouble = trouble or (
@@ -95,34 +99,26 @@ class Attempts:
                 break
             else:
                 _check_objectives(system, x, outcome.marginals)
-                return Answer(result, list(breaches(system, system.waived(), x, error, tol)))
+                return Solution(result, list(breaches(system, system.waived(), x, error, tol)))
         result.status, result.message = Status.STALLED, trouble
-        return Answer(result, [])
+        return Solution(result, [])
 
-    def _unbounded(self, system: System, held: Mask, stopped: Outcome) -> Outcome | None:
+    def _unbounded(self, system: System, held: Mask) -> Outcome | None:
         """The answer without the bounds that hold equations, if it keeps them all the same."""
         free, region = copy.copy(system), system.region
         free.region = Region(*np.where(held, [[-np.inf], [np.inf]], [region.lower, region.upper]))
+        self._request.log.say("A bound holds a variable whose equation is off: trying without it.")
         outcome = self._run(free, SPARE_SOLVES)
         result, inside = outcome.result, region.clip(outcome.result.x)
         allowed = self._options.tol or ROUNDINGS * outcome.error
         if result.success and (np.abs(inside - result.x) <= allowed).all():
             result.x = inside
             return outcome
-        stopped.result.subproblem_solves = result.subproblem_solves
         return outcome if result.status is Status.INTERRUPTED else None
 
-    def _run(self, system: System, most: int) -> Outcome:
-        options, earlier = self._options, self._earlier
-        model, solves = system.model(), earlier.subproblem_solves if earlier else 0
-        left = options.after(solves, time.perf_counter() - self._started, most)
-        outcome = Session().solve(model, left, np.copy)
-        self._earlier = result = outcome.result
-        if earlier:
-            join_runs(earlier, result, into=result)
-        if result.status in LIMITS:
-            result.message = limit(result.status, options).message
-        return outcome
+    def _run(self, system: System, most: float) -> Outcome:
+        with self._request.budget.capped(most):
+            return Session().run(system.model(), self._request, np.copy)
 
     def _held_equations(self, system: System, outcome: Outcome) -> Mask:
         """A bound may hold a variable whose equation is not zero. That solves another problem."""

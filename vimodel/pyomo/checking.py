@@ -8,7 +8,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Vector, magnitudes
 
-from ..verdict.terms import DIGITS, ROUNDINGS
+from ..polish.terms import DIGITS, ROUNDINGS
 from .pairing import Claim
 from .system import System
 

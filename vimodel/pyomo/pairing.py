@@ -9,8 +9,8 @@ from pyomo.core.expr import identify_variables
 from vimodel_backends.linalg.matrices import Mask
 
 from ..autodiff.forms import Form
+from ..data.inputs import INFINITY
 from ..errors import ModelError
-from ..inputs import INFINITY
 from .expressions import is_variable
 from .reading import Condition, Side
 

@@ -10,8 +10,8 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from pyomo.mpec import Complementarity
 from pyomo.mpec.complementarity import ComplementarityData
 
+from ..data.inputs import INFINITY
 from ..errors import ModelError
-from ..inputs import INFINITY
 from .expressions import Recorder, constant, is_number, is_variable
 
 # Components that declare or report something, and restrict nothing.

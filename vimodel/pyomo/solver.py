@@ -15,10 +15,10 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 
 from vimodel_backends.errors import OutOfTime
 
+from ..diagnosis.messages import limit
 from ..errors import ModelError
 from ..options import Options
 from ..result import Status
-from ..verdict.diagnosis import limit
 from .attempts import Attempts, listed
 from .options import LOG, from_text, translated
 from .system import translate

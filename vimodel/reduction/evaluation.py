@@ -22,8 +22,8 @@ from vimodel_backends.memo import Memo
 from vimodel_backends.work import Work
 
 from ..errors import ModelError
-from ..iterate import Iterate
 from ..result import Stats
+from .iterate import Iterate
 from .lifting import Lifted
 
 # A derivative that is infinite or undefined at a point is taken this far away, relatively.
@@ -42,7 +42,7 @@ class Evaluator:
     """
 
     def __init__(self, lifted: Lifted, stats: Stats, work: Work, careful: bool = False) -> None:
-        self.lifted, self.stats, self._work, self.careful = lifted, stats, work, careful
+        self.lifted, self.stats, self.work, self.careful = lifted, stats, work, careful
         self.trouble: str | None = None
         self.last_jacobian: Matrix = None
         self.last_point = np.zeros(lifted.size)
@@ -50,7 +50,7 @@ class Evaluator:
 
     def fresh(self, lifted: Lifted, careful: bool = False) -> "Evaluator":
         """Another evaluator that counts towards the same run."""
-        return Evaluator(lifted, self.stats, self._work, careful)
+        return Evaluator(lifted, self.stats, self.work, careful)
 
     def raw_value(self, point: Vector) -> Vector:
         """F̃(point), finite or not."""
@@ -96,6 +96,13 @@ class Evaluator:
         if self.lifted.affine:
             value[np.abs(value) + EPS * np.abs(point) < VANISHED] = 0.0
         return Iterate(point, value, region.best_normal(point, value, normal))
+
+    def usable_start(self, point: Vector) -> Iterate | None:
+        """The point with its value, if F and its Jacobian are finite and moderate there."""
+        value = self.value(point)
+        if value is None or largest(value) > OVERFLOWING or self.jacobian(point) is None:
+            return None
+        return Iterate(point, value, np.zeros_like(point))
 
     def finite_start(self, start: Vector, others: Iterable[Vector]) -> tuple[Vector, Vector]:
         """The projected start and its value or, if that is not finite, a point where it is.
@@ -177,7 +184,7 @@ class Evaluator:
 
     def _spend(self) -> None:
         self.stats.operator_evaluations += 1
-        self._work.seconds_left()
+        self.work.seconds_left()
 
     def _counted(self, jacobian: Matrix) -> Matrix:
         def product(vector: Vector, transpose: bool) -> Vector:

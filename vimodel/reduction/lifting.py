@@ -9,10 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import (
+    EPS,
     Indices,
     Mask,
     Matrix,
     Vector,
+    largest,
     magnitudes,
     padded,
     skew_coupling,
@@ -21,13 +23,15 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.memo import Memo
 from vimodel_backends.region import Region
 
-from ..iterate import Iterate
+from .iterate import Iterate
 from .jacobian_sums import corner_sum
 from .layout import Layout, batched
 from .model import Differencing, Model
 
 # Bounds that cross by no more than this, relatively, are one bound written in two ways.
 ROUNDING = 1e-13
+# Writing an answer to a symmetric variable and reading it back changes it by less than this share.
+STORED = 100 * EPS
 
 
 class Lifted:
@@ -63,7 +67,7 @@ class Lifted:
             and previous.model.region is region
             and previous.model.rows is rows
             and previous.size == self.size
-            and not model.irregular
+            and not model.nonconvex
         ):
             self.region, self.conflict = previous.region, previous.conflict
             self.limits, self._stating = previous.limits, previous._stating
@@ -79,6 +83,11 @@ class Lifted:
     def start(self) -> Vector:
         """The model's start with zero multipliers."""
         return np.append(self.model.start, np.zeros(self.size - self.primal))
+
+    def starts_at(self, point: Vector) -> bool:
+        """Whether the model's start is this point's x, but for the rounding of being stored."""
+        x = point[: self.primal]
+        return largest(x - self.model.start) <= STORED * largest(x)
 
     def value(self, point: Vector) -> Vector:
         """F̃."""
@@ -129,8 +138,8 @@ class Lifted:
         total = sp.csr_array((size, size)) if coupling is None else padded(coupling, size, size)
         for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
             slopes, first = part.jacobian(x), places.start
-            if irregular := self.model.irregular:
-                pushes = padded(irregular.pushes(x), part.count, first).T
+            if nonconvex := self.model.nonconvex:
+                pushes = padded(nonconvex.pushes(x), part.count, first).T
                 both = sp.block_array([[None, pushes], [-padded(slopes, part.count, first), None]])
                 total = total + sp.csr_array(both)
             else:
@@ -142,7 +151,7 @@ class Lifted:
     def pushes(self, point: Vector) -> Matrix:
         """For each multiplier, the direction of its force on x, as a row."""
         model, x = self.model, point[: self.primal]
-        parts = [model.irregular.pushes] if model.irregular else [g.jacobian for g in model.smooth]
+        parts = [model.nonconvex.pushes] if model.nonconvex else [g.jacobian for g in model.smooth]
         return sp.vstack([model.rows.matrix[self.layout.lifted], *(f(x) for f in parts)], "csr")
 
     def smooth_multipliers(self, point: Vector) -> Vector:
@@ -252,9 +261,9 @@ class Lifted:
         """The bounds that no row states: those of the variables, and the multipliers' signs."""
         given, signs = self.model.region, np.where(self.layout.signed, 0.0, -np.inf)
         smooth = np.zeros(self.size - self._linear)
-        if irregular := self.model.irregular:
-            smooth[irregular.equal] = -np.inf
-            for cone in irregular.cones:
+        if nonconvex := self.model.nonconvex:
+            smooth[nonconvex.equal] = -np.inf
+            for cone in nonconvex.cones:
                 smooth[cone.indices] = -np.inf
         lower = np.concatenate([given.lower, signs, smooth])
         return lower, np.append(given.upper, np.full(self.size - self.primal, np.inf))
@@ -278,7 +287,7 @@ class Lifted:
         layout, rows, given = self.layout, self.model.rows, self.model.region
         self.limits = rows.offset[layout.bounds.rows] / layout.bounds.coefficients
         lower, upper = self.box(self.limits)
-        moving = self.model.irregular.cones if self.model.irregular else ()
+        moving = self.model.nonconvex.cones if self.model.nonconvex else ()
         duals = [cone.moved(self._linear + cone.indices).dual() for cone in moving]
         cones = batched([*given.cones, *layout.kept_cones, *layout.dual_cones, *duals])
         self.region = Region(lower, upper, cones)

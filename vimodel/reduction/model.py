@@ -12,6 +12,7 @@ from vimodel_backends.linalg.matrices import EPS, Indices, Mask, Matrix, Vector
 from vimodel_backends.region import Region
 
 from .domain_errors import DomainErrors
+from .iterate import Iterate
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class SmoothRows(Protocol):
 
 
 @dataclass(frozen=True)
-class Irregular:
+class Nonconvex:
     """Smooth rows that need not state a fixed convex set. −g is zero, in a cone, or nonnegative.
 
     ``pushes`` gives the directions of their forces. That is g′, less the slopes by what is given.
@@ -125,7 +126,7 @@ class Choosers:
     hessian: Callable[[Vector, Vector], Matrix]
 
 
-class Terms(Protocol):
+class Summands(Protocol):
     """For each entry of F, which is a sum, the sum of the magnitudes of its terms."""
 
     @property
@@ -188,7 +189,11 @@ class Model:
     has_user_derivatives: bool = False
     written: Written | None = None
     domain: Callable[[Vector], tuple[Vector, Matrix]] | None = None
-    terms: Callable[[], Terms] | None = None
-    irregular: Irregular | None = None
+    terms: Callable[[], Summands] | None = None
+    nonconvex: Nonconvex | None = None
     choosers: Choosers | None = None
     errors: DomainErrors = field(default_factory=DomainErrors)
+
+
+# Solves a model that vimodel poses for itself, to a tolerance or else to rounding.
+Solve = Callable[[Model, float | None], Iterate]

@@ -29,9 +29,9 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.linalg.superlu import DIAGONAL_PIVOTS, lu
 from vimodel_backends.memory import check_memory
 
-from ..iterate import Iterate
+from .iterate import Iterate
 from .lifting import Lifted
-from .scaling import Scaling
+from .scaling.factors import Scaling
 
 # Beside the largest curvature, a rigid constraint is this stiff, and less than this is flat.
 RIGID, FLAT = 1e8, 1e-5
@@ -40,8 +40,8 @@ LADDER = 3.0
 INVERSE_ITERATIONS = 8
 
 
-class Bend(NamedTuple):
-    """A player's problem bends down along ``direction``, and ``shift`` is enough to undo that."""
+class NegativeCurvature(NamedTuple):
+    """A player's problem has it along ``direction``, and ``shift`` is enough to undo that."""
 
     player: int
     entries: Indices
@@ -49,7 +49,9 @@ class Bend(NamedTuple):
     direction: Callable[[], Vector]
 
 
-def bends(lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False) -> Iterator[Bend]:
+def negative_curvatures(
+    lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False
+) -> Iterator[NegativeCurvature]:
     """Those of the players whose problems are not convex at a point. All is in scaled units."""
     choosers, primal, region = lifted.model.choosers, lifted.primal, scaling.region(lifted.region)
     point, own = at.point * scaling.units, slice(primal)
@@ -79,7 +81,7 @@ def bends(lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False) 
         while not (solve := _definite_solve(block, shift)) and shift < RIGID * size:
             shift *= LADDER
         if solve and shift > FLAT * size:
-            yield Bend(player, entries, shift, _lowest_mode(solve, entries.size))
+            yield NegativeCurvature(player, entries, shift, _lowest_mode(solve, entries.size))
 
 
 def _cone_springs(cone: Cone, at: Iterate, primal: int, rigid: float) -> Matrix:

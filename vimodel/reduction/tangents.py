@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from vimodel_backends.linalg.matrices import SMALL_ORDER, Indices, Matrix, Vector
 
 from .lifting import Lifted
-from .scaling import Scaling
+from .scaling.factors import Scaling
 
 
 class Tangents:

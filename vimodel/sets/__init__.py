@@ -1,6 +1,6 @@
 """The convex sets that NumPy users declare, for ``vi.solve``."""
 
-from ..storing import publish
+from ..data.storing import publish
 from .catalogue import (
     Ball,
     Box,

@@ -12,7 +12,7 @@ from vimodel_backends.cones import Cone, Oracle
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.region import Region
 
-from .. import labels
+from ..data import labels
 from ..reduction.domain_errors import DomainErrors
 from ..reduction.model import Rows, SmoothRows
 

@@ -12,12 +12,12 @@ from vimodel_backends.cones import PSD, SecondOrder
 from vimodel_backends.linalg.congruence import unpacking
 from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free, norm
 
-from .. import inputs, labels
+from ..data import inputs, labels
+from ..data.storing import Stored
+from ..display.showing import Shown, called, some
+from ..display.showing import numbers as written
 from ..errors import ModelError
 from ..reduction.domain_errors import Undefined
-from ..showing import Shown, called, some
-from ..showing import numbers as written
-from ..storing import Stored
 from .blocks import Assembly
 from .inequalities import InequalityRows
 

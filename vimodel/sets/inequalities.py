@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from vimodel_backends.linalg.matrices import Matrix, Vector, is_matrix_free
 from vimodel_backends.work import check_dense
 
-from .. import inputs, labels
+from ..data import inputs, labels
 from ..errors import ModelError
 from ..operators.careful_differences import CENTRAL_DOUBT, central_jacobian
 from ..operators.differences import forward_jacobian

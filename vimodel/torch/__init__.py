@@ -7,7 +7,7 @@ if find_spec("torch") is None:
         "vimodel.torch needs PyTorch. Install vimodel with its extra `torch`.", name="torch"
     )
 
-from ..storing import publish
+from ..data.storing import publish
 from .functions import operator, solve
 from .layer import Layer
 

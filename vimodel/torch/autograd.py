@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..data.inputs import real_array
 from ..errors import ModelError
-from ..inputs import real_array
 from ..layers.batches import SECOND_ORDER, Arrays, Batched
 
 

@@ -1,1 +1,1 @@
-"""Whether a point is an answer, and why there is none."""
+"""Whether a point is an answer. ``accept`` is the only way to ``solved``."""

@@ -6,9 +6,9 @@ from vimodel_backends.cones import Oracle
 from vimodel_backends.linalg.matrices import Vector, probe
 from vimodel_backends.region import Region
 
-from ..iterate import Iterate
+from ..polish.terms import CANCELLED, DIGITS
+from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
-from .terms import CANCELLED, DIGITS
 
 FALSE_PROJECTION = (
     "The function given to Projection is not the Euclidean projection on a convex set. It must "

@@ -130,7 +130,7 @@ class _ConvexSolver(Solver):
         return self._with_gap(subproblem, region.project(point))
 
     def _with_gap(self, subproblem: Subproblem, point: Vector) -> Answer:
-        """The solver's own point. In degenerate cones no exact pair near it is as good."""
+        """The solver's own point. In degenerate cones no complementary one near it is as good."""
         region, value = self._structure.region, subproblem.operator(point)
         slack = np.where(value > 0, point - region.lower, region.upper - point)
         normal = np.where(np.isfinite(slack), -value, 0.0)

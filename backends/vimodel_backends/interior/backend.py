@@ -39,8 +39,8 @@ class Interior(Backend):
     """A predictor-corrector method (Mehrotra, 1992) on the nonsymmetric matrix F′ + I/λ + D.
 
     Symmetric cones use Nesterov-Todd scaling, and the others that of Dahl and Andersen.
-    Asked for an early answer, it takes one step from the barrier
-    point that it kept. Every other answer is an exact pair from an active-set finish.
+    Where the method allows it, it answers after one step from the barrier point that it kept.
+    Every other answer is a complementary point from an active-set crossover.
 
     >>> F = vi.Affine([[2, 1], [-1, 2]], [-3, -1])
     >>> vi.solve(F, [0, 0], backend=vi.backends.Interior()).x.round(6)
@@ -87,7 +87,9 @@ class _InteriorSolver(Solver):
             if answer.accurate:
                 self._finished = answer.point
                 return answer
-        return self._step(subproblem) if self._at else self._begin(subproblem, self._affine)
+        if self._at and (on_a_face or subproblem.point is self._point):
+            return self._step(subproblem)
+        return self._begin(subproblem, self._affine)
 
     def _from_the_start(self, subproblem: Subproblem) -> Answer | None:
         """The answer on the start's own active set. A poor start costs one factorisation."""
@@ -159,7 +161,7 @@ class _InteriorSolver(Solver):
     def _settle(
         self, subproblem: Subproblem, at: PathPoint, shorten: Callable[[float], Answer]
     ) -> Answer:
-        """Keep ``at`` as the barrier point, and phrase it as an early answer."""
+        """Keep ``at`` as the barrier point, and give it as an answer with a gap."""
         self._at, self._point = at, self._region.clip(at.point)
         self._expected = value = subproblem.operator(self._point)
         return Answer(self._point, self._path.normal(at, value), gap=at.gap(), shorten=shorten)

@@ -25,15 +25,15 @@ class Splitting:
     """Splits a right-hand side into a part with a least solution, and a part in the null space.
 
     ``inverses`` are those of the matrix plus ever smaller shifts, and only as many are asked for
-    as it takes. What the last one cannot resolve counts as null. ``drift`` is a generic null
-    vector, or None if there is none. ``sizes`` are the sums of the rows' magnitudes.
+    as it takes. What the last one cannot resolve counts as null. ``null_vector`` is a generic
+    one, or None if there is none. ``sizes`` are the sums of the rows' magnitudes.
     """
 
     def __init__(
         self, apply: Product, inverses: Iterable[Inverse], free: Mask, sizes: Vector
     ) -> None:
         self.apply, self._free, self._sizes = apply, free, sizes
-        self.drift: Vector | None = None
+        self.null_vector: Vector | None = None
         for self._inverse in inverses:
             if self._resolves():
                 break
@@ -41,10 +41,11 @@ class Splitting:
     def solve(self, rhs: Vector, enough: float) -> tuple[Vector, Vector]:
         """One step of refinement towards the least solution, and what that leaves of ``rhs``."""
         solution = self._inverse(rhs, enough)
-        if self.drift is not None:  # drops the null part, which is over the shift
+        if self.null_vector is not None:  # drops the null part, which is over the shift
             solution = self._inverse(self.apply(solution), enough)
         left = rhs - self.apply(solution)
-        if self.drift is None and norm(inside := left * self._free) > enough:  # left by the shift
+        if self.null_vector is None and norm(inside := left * self._free) > enough:
+            # The shift has left this.
             solution = solution + self._inverse(inside, enough)
             left = rhs - self.apply(solution)
         return solution, left
@@ -61,7 +62,7 @@ class Splitting:
             left = rhs - self.apply(solution)
             if size <= VANISHED**2 * largest(solution):
                 break
-        real = self.drift is not None and norm(left) > VANISHED**1.5 * norm(rhs)
+        real = self.null_vector is not None and norm(left) > VANISHED**1.5 * norm(rhs)
         return solution, left * real
 
     def _resolves(self) -> bool:
@@ -69,9 +70,9 @@ class Splitting:
         vector, lasts = probe(self._free.size) * self._free, np.full(2, np.inf)
         image = self.apply(vector)
         for _ in range(STEPS):
-            self.drift = vector = vector - self._inverse(image, VANISHED * norm(image) / 10)
+            self.null_vector = vector = vector - self._inverse(image, VANISHED * norm(image) / 10)
             if (size := largest(vector)) <= VANISHED:
-                self.drift = None
+                self.null_vector = None
                 return True
             image = self.apply(vector)
             excess = largest(image / self._sizes) / (ROUNDINGS * EPS * size)

@@ -14,10 +14,10 @@ from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.memory import check_memory, fits
 from vimodel_backends.work import check_dense
 
-from ... import inputs
 from ...autodiff.forms import Form, stack, total
 from ...autodiff.graph import Graph, Node
 from ...autodiff.tape import Tape
+from ...data import inputs
 from ...errors import ModelError
 from ...operators import Operator
 from ...reduction.model import Choosers, Model
@@ -133,7 +133,7 @@ class Compiled:
             written=self._written,
             domain=guards.domain if guards else None,
             terms=self.field.tape.terms,
-            irregular=curved.irregular() if curved and curved.count else None,
+            nonconvex=curved.nonconvex() if curved and curved.count else None,
             choosers=Choosers(self._groups, self.own_slopes) if self.declaration.nlp else None,
             errors=self.field.errors,
         )

@@ -15,8 +15,8 @@ from vimodel_backends.memo import Memo
 
 from ...autodiff.forms import Form, stack
 from ...autodiff.tape import Tape
+from ...data.inputs import INFINITY, subscript
 from ...errors import ModelError
-from ...inputs import INFINITY, subscript
 from ...reduction.model import Rows
 from ..expressions.translate import Translator
 from ..expressions.written import Stated

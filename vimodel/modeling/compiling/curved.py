@@ -9,7 +9,7 @@ from vimodel_backends.cvxpy_internals import is_kind
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 
 from ...autodiff.tape import Tape
-from ...reduction.model import Irregular
+from ...reduction.model import Nonconvex
 from ..expressions.translate import Translator
 from ..expressions.walking import current_value, has_given, leaves
 from ..expressions.written import Stated
@@ -51,12 +51,12 @@ class CurvedRows(Stacked):
             void[rows] |= np.broadcast_to(np.isinf(current_value(side)), shape).ravel()
         self.live = np.flatnonzero(~void)
 
-    def irregular(self) -> Irregular | None:
+    def nonconvex(self) -> Nonconvex | None:
         """How the rows differ from convex inequalities, if they do."""
         if self._is_convex:
             return None
         cones = tuple(cone.moved(self.live.searchsorted(cone.indices)) for cone in self._cones)
-        return Irregular(self._equal[self.live], cones, self.pushes)
+        return Nonconvex(self._equal[self.live], cones, self.pushes)
 
     def pushes(self, x: Vector) -> Matrix:
         """The slopes by what is chosen."""

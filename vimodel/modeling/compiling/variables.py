@@ -13,8 +13,8 @@ from vimodel_backends.linalg.congruence import unpacking
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 from vimodel_backends.region import Region
 
-from ... import inputs
 from ...autodiff.forms import Form
+from ...data import inputs
 from ...errors import ModelError
 from ..expressions.naming import name_of
 

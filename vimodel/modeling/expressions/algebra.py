@@ -7,7 +7,7 @@ import cvxpy as cp
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cvxpy_internals import is_kind
 
-from ...showing import numbers
+from ...display.showing import numbers
 from .naming import readable
 
 # How tightly a text holds together.

@@ -1,6 +1,5 @@
 """The runs behind one solve of a CVXPY model: directly lifted and, if that is slow, with cones."""
 
-import contextlib
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,17 +10,18 @@ from vimodel_backends.convex import Cvxpy
 from vimodel_backends.linalg.matrices import EPS, Vector, largest, norm, probe
 from vimodel_backends.work import Work
 
-from ...driver.session import Outcome, Session
+from ...driver.outcome import Outcome
+from ...driver.request import Request
+from ...driver.session import Session
 from ...errors import ModelError
-from ...methods import rescue
+from ...methods import globalisation
 from ...options import Options
+from ...polish.terms import FEWEST_DIGITS, ROUNDINGS
 from ...reduction.evaluation import Evaluator
-from ...reduction.own_curvature import bends
-from ...reduction.scaled import ScaledProblem
-from ...reduction.units import units_at
-from ...result import Result, Stats, Status, join_runs
-from ...verdict.diagnosis import limit
-from ...verdict.terms import FEWEST_DIGITS, ROUNDINGS
+from ...reduction.own_curvature import negative_curvatures
+from ...reduction.scaling.equilibration import scaling_at
+from ...reduction.scaling.problem import ScaledProblem
+from ...result import Result, Stats, Status
 from ..compiling.compiled import Compiled, compile_declaration
 
 # Statuses that a missing derivative can cause.
@@ -49,14 +49,27 @@ class Attempt(NamedTuple):
 def best_attempt(
     compiled: Compiled, session: Session, options: Options, start: Vector | None = None
 ) -> Attempt:
-    """With ``nlp``, a run that ends at a saddle is followed by one from further down."""
-    best = _in_either_form(compiled, session, options, start)
-    for _ in range(ESCAPES * (compiled.declaration.nlp and options.method.adapts)):
+    """All the runs of one solve, which share its limits and its log."""
+    request = Request(options)
+    if compiled.has_edge and options.method.adapts:
+        best = _in_either_form(compiled, session, request, start)
+    else:
+        best = _attempt(compiled, session, request, start)
+    if compiled.declaration.nlp and options.method.adapts:
+        best = _off_saddles(best, request)
+    request.conclude(best.result)
+    return best
+
+
+def _off_saddles(best: Attempt, request: Request) -> Attempt:
+    """A run that ends at a saddle is followed by one from further down."""
+    for _ in range(ESCAPES):
         if not (best.result.success and (found := way_down(best))):
             break
-        left = _after(best.result, options, 2 * BRIEF)
-        again = _attempt(best.compiled, Session(), left, found[1])
-        best = _joined(best, again, again.result.status in SETTLED)
+        request.log.say("A player is at a saddle point: solving again from further down.")
+        again = _attempt(best.compiled, Session(), request, found[1], 2 * BRIEF)
+        if again.result.status in SETTLED:
+            best = again
     return best
 
 
@@ -68,9 +81,9 @@ def way_down(attempt: Attempt) -> tuple[int, Vector] | None:
         evaluator = Evaluator(lifted, Stats(), Work())
         if evaluator.jacobian(pair.point) is None:
             return None
-        scaling = units_at(evaluator, pair, local=False)
+        scaling = scaling_at(evaluator, pair, local=False)
         at = ScaledProblem(evaluator, scaling, pair.point).scaled(pair)
-        for player, entries, _, direction in bends(lifted, scaling, at):
+        for player, entries, _, direction in negative_curvatures(lifted, scaling, at):
             ways = np.zeros((2, lifted.size))
             ways[:, entries] = np.outer([1, -1], direction())
             ways *= ASIDE * max(largest(at.point[entries]), 1.0)
@@ -80,35 +93,39 @@ def way_down(attempt: Attempt) -> tuple[int, Vector] | None:
 
 
 def _in_either_form(
-    compiled: Compiled, session: Session, options: Options, start: Vector | None
+    compiled: Compiled, session: Session, request: Request, start: Vector | None
 ) -> Attempt:
     """Where atoms have edges, a slow run gives way to one with cones, and is then taken up."""
-    if not (compiled.has_edge and options.method.adapts):
-        return _attempt(compiled, session, options, start)
-    best = first = _attempt(compiled, session, options.after(0, 0.0, BRIEF), start)
-    cut_short = best.result.status is Status.ITERATION_LIMIT
-    if best.result.status not in UNDECIDED or best.result.subproblem_solves >= options.max_iter:
-        return best
-    rescuing = any(row.kind in rescue.KINDS for row in best.result.history)
-    with contextlib.suppress(ModelError):  # the backend may take no such cones
+    first = last = _attempt(compiled, session, request, start, BRIEF)
+    if first.result.status not in UNDECIDED or request.budget.exhausted():
+        return first
+    was_globalising = any(row.kind in globalisation.KINDS for row in request.log.history)
+    best = _with_cones(compiled, request) or first
+    if best.result.success:  # a cone can hide the error of its smallest entry, and an atom cannot
+        request.log.say("Confirming that answer with the atoms as they were written.")
+        start = compiled.start_at(best.outcome.pair.point)
+        last = _attempt(compiled, Session(), request, start, BRIEF)
+        if last.result.status in SETTLED or _is_smooth_at(first, best.outcome):
+            best = last
+    if best is last and last.result.status is Status.ITERATION_LIMIT:
+        request.log.say("Going on with the atoms as they were written.")
+        # Globalisation needs the user's own start.
+        resumed = None if was_globalising else last.outcome.pair.point
+        best = _attempt(compiled, Session(), request, resumed)
+    return best
+
+
+def _with_cones(compiled: Compiled, request: Request) -> Attempt | None:
+    """A run with cones in place of the atoms that have edges, if it comes to a verdict."""
+    options = request.options
+    request.log.say("An atom may have no derivative at the answer: trying cones in its place.")
+    try:
         kinds = (options.backend or Cvxpy()).kinds
         conic = compile_declaration(compiled.declaration, options.dense_limit, kinds)
-        second = _attempt(conic, Session(), _after(best.result, options, 2 * BRIEF))
-        best = _joined(best, second, second.result.status not in (*UNDECIDED, Status.TIME_LIMIT))
-    if best.result.success:  # a cone can hide the error of its smallest entry, and an atom cannot
-        start = compiled.start_at(best.outcome.pair.point)
-        last = _attempt(compiled, Session(), _after(best.result, options, BRIEF), start)
-        counts = last.result.status in SETTLED or _is_smooth_at(first, best.outcome)
-        best = _joined(best, last, counts)
-        cut_short = last.result.status is Status.ITERATION_LIMIT
-    if best.compiled is compiled and cut_short:
-        resumed = None if rescuing else best.outcome.pair.point  # a rescue needs the user's start
-        best = _joined(
-            best, _attempt(compiled, Session(), _after(best.result, options), resumed), True
-        )
-    if best.result.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
-        best.result.message = limit(best.result.status, options).message
-    return best
+        attempt = _attempt(conic, Session(), request, None, 2 * BRIEF)
+    except ModelError:  # the backend may take no such cones
+        return None
+    return None if attempt.result.status in (*UNDECIDED, Status.TIME_LIMIT) else attempt
 
 
 def _is_smooth_at(direct: Attempt, conic: Outcome) -> bool:
@@ -126,19 +143,14 @@ def _is_smooth_at(direct: Attempt, conic: Outcome) -> bool:
 
 
 def _attempt(
-    compiled: Compiled, session: Session, options: Options, start: Vector | None = None
+    compiled: Compiled,
+    session: Session,
+    request: Request,
+    start: Vector | None,
+    solves: float = math.inf,
 ) -> Attempt:
     model = compiled.model()
     if start is not None:
         model = replace(model, start=start[: model.start.size])
-    return Attempt(compiled, session.solve(model, options, compiled.shaped))
-
-
-def _after(spent: Result, options: Options, most: float = math.inf) -> Options:
-    return options.after(spent.subproblem_solves, spent.stats.total_seconds, most)
-
-
-def _joined(first: Attempt, second: Attempt, second_counts: bool) -> Attempt:
-    kept = second if second_counts else first
-    join_runs(first.result, second.result, into=kept.result)
-    return kept
+    with request.budget.capped(solves):
+        return Attempt(compiled, session.run(model, request, compiled.shaped))

@@ -14,7 +14,7 @@ from ...autodiff.forms import Form, stack
 from ...autodiff.graph import Graph
 from ...autodiff.tape import Tape
 from ...errors import ONE_SIDED_ADVICE, ModelError
-from ...verdict.terms import DIGITS
+from ...polish.terms import DIGITS
 from ..compiling.compiled import Compiled, entries_of
 from ..expressions.naming import name_of
 from ..expressions.translate import Translator

@@ -26,7 +26,7 @@ def concave_cost(costs: list[Cost], compiled: Compiled, model: Model, memo: Memo
     def feasible(x: Vector) -> bool:
         slack = rows.offset - rows.matrix @ x
         inside = all((part.value(x) <= 0).all() for part in model.smooth) and not rows.cones
-        inside &= model.irregular is None
+        inside &= model.nonconvex is None
         return inside and bool(np.where(rows.equal, slack == 0, slack >= 0).all())
 
     with np.errstate(all="ignore"):

@@ -14,10 +14,10 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.linalg.matrices import Indices, Vector, largest
 from vimodel_backends.work import check_dense
 
-from ... import inputs
-from ...driver.linearised import NEGLIGIBLE, Linearised
+from ...data import inputs
+from ...diagnosis.messages import NAMED, listed
 from ...errors import ONE_SIDED_ADVICE, ConvergenceWarning, ModelError
-from ...verdict.diagnosis import NAMED, listed
+from ...studies.linearised import NEGLIGIBLE, Linearised
 from ..compiling.compiled import Compiled, entries_of
 from ..expressions.naming import name_of
 from ..expressions.walking import quoted

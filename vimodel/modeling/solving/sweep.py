@@ -13,7 +13,7 @@ import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
 
-from ... import inputs, labels
+from ...data import inputs, labels
 from ...errors import ConvergenceWarning, ModelError
 from ...operators import Operator
 from ...options import Options, asks_to_stop

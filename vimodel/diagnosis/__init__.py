@@ -1,0 +1,1 @@
+"""Why a model has no answer, or why none was found."""

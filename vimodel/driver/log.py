@@ -1,0 +1,95 @@
+"""The history of a user's solve, its callback, and what a verbose one prints."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from vimodel_backends.linalg.matrices import Vector, norm
+
+from ..methods.base import Pass
+from ..methods.ergodic import averaged
+from ..options import Options, asks_to_stop
+from ..reduction.iterate import Iterate
+from ..reduction.scaling.problem import ScaledProblem
+from ..result import PATH_SIZE, Ergodic, Iteration, Progress, Result
+from .budget import Budget
+
+
+@dataclass(frozen=True)
+class View:
+    """How a run's points are shown. ``shaped`` turns the ``size`` entries of x into ``result.x``.
+
+    If the run is on a presolved problem, ``restored`` gives a point in the whole one.
+    """
+
+    size: int
+    shaped: Callable[[Vector], Vector]
+    restored: Callable[[Iterate], Iterate] = lambda at: at
+
+
+class Log:
+    """Nothing that it does changes a run, except that a callback may stop it."""
+
+    def __init__(self, options: Options, budget: Budget) -> None:
+        self._options, self._budget = options, budget
+        self.history: list[Iteration] = []
+        self.path: list[Vector] = []
+        self.ergodic: Ergodic | None = None
+
+    def say(self, words: str) -> None:
+        """Tell a watching user what is tried next, and why."""
+        if self._options.verbose:
+            print(words, flush=True)
+
+    def record(self, problem: ScaledProblem, step: Pass, view: View) -> None:
+        """Add a row for a pass, and show it to whoever watches."""
+        at, scaling = step.iterate, problem.scaling
+        row = Iteration(
+            self._budget.solves,
+            norm(at.force / scaling.weights),
+            at.gap / scaling.gain,
+            step.step_size,
+            step.kind,
+            self._budget.seconds,
+        )
+        self.history.append(row)
+        if view.size <= PATH_SIZE:
+            self.path.append((at.point * scaling.units)[: view.size])
+        if step.kind == "large" and not self._options.method.adapts:
+            self.ergodic = averaged(self.ergodic, step)
+        if self._options.verbose:
+            _print_row(row)
+        if self._options.callback and step.kind != "start":
+            returned = self._options.callback(_progress(row, problem, step, view))
+            self._budget.interrupted |= asks_to_stop(returned)
+
+    def record_start(self, at: Iterate) -> None:
+        """The only row of a solve that needed no pass."""
+        self.history.append(Iteration(0, at.residual, 0.0, math.nan, "start", 0.0))
+
+    def summarise(self, result: Result) -> None:
+        """The last lines of a verbose solve."""
+        stats = result.stats
+        self.say(f"Status: {result.status}. {result.message}")
+        self.say(
+            f"{result.subproblem_solves} subproblem solves, {stats.factorisations} factorisations, "
+            f"{stats.operator_evaluations} evaluations, {stats.total_seconds:.3f} s"
+        )
+
+
+def _progress(row: Iteration, problem: ScaledProblem, step: Pass, view: View) -> Progress:
+    at = view.restored(problem.unscaled(step.iterate))
+    anchor = view.restored(Iterate.bare(step.anchor * problem.scaling.units)).point
+    x = view.shaped(at.point[: view.size])
+    return Progress(**vars(row), x=x, point=at.point, normal=at.normal, anchor=anchor)
+
+
+def _print_row(row: Iteration) -> None:
+    if row.kind == "start":
+        print(f"{'iter':>5} {'residual':>10} {'gap':>10} {'lambda':>10}  {'step':<8} {'time':>8}")
+    step_size = "" if math.isnan(row.step_size) else f"{row.step_size:.2e}"
+    print(
+        f"{row.iteration:5d} {row.residual:10.2e} {row.gap:10.2e} {step_size:>10}  "
+        f"{row.kind:<8} {row.seconds:7.2f}s",
+        flush=True,
+    )

@@ -1,0 +1,118 @@
+"""What a run comes to: its answer, or its best point with the cause of its failure."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vimodel_backends.contract import Structure
+from vimodel_backends.errors import OutOfTime
+from vimodel_backends.linalg.matrices import Vector
+
+from ..diagnosis import messages
+from ..diagnosis.causes import faulty_function
+from ..diagnosis.messages import Verdict
+from ..options import DEFAULT_MAX_ITER
+from ..reduction.iterate import Iterate
+from ..reduction.lifting import Lifted
+from ..reduction.scaling.factors import Scaling
+from ..result import Result, Status
+from ..verdict.certificate import Certificate
+from . import dispatch
+from .answers import Answers
+from .budget import LIMITS, End
+from .run import Run
+
+
+class Outcome(NamedTuple):
+    """A result, its lifted point, the multipliers of the model's constraints, and x's marginals.
+
+    ``scaling`` is that in which the answer was checked. ``cache`` is the backends'. ``error`` is
+    that of each entry of the lifted point, or NaN.
+    """
+
+    result: Result
+    pair: Iterate
+    multipliers: Vector
+    marginals: Vector
+    lifted: Lifted
+    scaling: Scaling | None
+    cache: dict[str, Any]
+    error: Vector
+
+
+def outcome_of(run: Run) -> Outcome:
+    """The outcome of a run whose plan has been followed."""
+    lifted, shaped = run.evaluator.lifted, run.view.shaped
+    answer = run.answers.best
+    if answer:
+        verdict, pair = messages.solved(lifted, answer), answer.pair
+    else:
+        verdict, pair = _failure(run)
+    x, message = shaped(pair.point[: lifted.primal]), verdict.message
+    result = Result(x, verdict.status, message, pair.residual, _backend_name(run))
+    error, scaling = np.full(lifted.size, np.nan), None
+    if answer and answer.error is not None:
+        error = answer.error
+        scaling = _scaling(run, answer)
+        result._digits = messages.digits(answer.relative_error)
+        result._error = np.abs(shaped(error[: lifted.primal]))
+    multipliers = lifted.multipliers(pair.point, pair.normal)
+    marginals = lifted.marginals(pair, result.success)
+    return Outcome(result, pair, multipliers, marginals, lifted, scaling, run.work.cache, error)
+
+
+def _scaling(run: Run, answer: Certificate) -> Scaling | None:
+    if not run.options.method.adapts:
+        return None
+    if answer.newton:
+        return answer.newton.faces.scaling
+    return run.memory.face.faces.scaling if run.memory.face else None
+
+
+def _backend_name(run: Run) -> str:
+    if run.has_begun:
+        return run.backend.name
+    if run.answers.best:
+        return run.memory.backend
+    return dispatch.choose(Structure(run.evaluator.lifted.region), run.options.backend).name
+
+
+def _failure(run: Run) -> tuple[Verdict, Iterate]:
+    """The most specific cause that the evidence supports, and the best point."""
+    try:
+        try:
+            verdict = run.failure or _cause(run)
+        except OutOfTime:
+            verdict = messages.limit(Status.TIME_LIMIT, run.options)
+        last = run.best_point(may_evaluate=run.end is not End.INTERRUPTED)
+    except KeyboardInterrupt:
+        verdict = messages.limit(Status.INTERRUPTED, run.options)
+        last = run.best_point(may_evaluate=False)
+    message = verdict.message + run.evaluator.lifted.model.errors.quoted()
+    best = min([last, *run.earlier], key=lambda pair: pair.residual)
+    return Verdict(verdict.status, message), best
+
+
+def _cause(run: Run) -> Verdict:
+    if run.end in (End.TIME_LIMIT, End.INTERRUPTED, End.CAPPED):
+        return messages.limit(LIMITS[run.end], run.options)
+    trail = run.search.trail
+    fault = faulty_function(trail, run.answers.fault)
+    has_tried_enough = run.end is End.STALLED or run.options.max_iter >= DEFAULT_MAX_ITER
+    if has_tried_enough and not fault and (verdict := run.diagnosis.cause(trail)):
+        return verdict
+    if run.end is End.ITERATION_LIMIT:
+        advice = messages.limit(Status.ITERATION_LIMIT, run.options).message
+        return Verdict(Status.ITERATION_LIMIT, f"{fault} {advice}".strip())
+    fault = fault or _tight_tolerance(run) or run.answers.fault
+    return Verdict(Status.STALLED, fault or run.diagnosis.stall(trail, run.search.context.failure))
+
+
+def _tight_tolerance(run: Run) -> str:
+    """The message for a ``tol`` that an answer by the default checks does not meet."""
+    if run.options.tol is None:
+        return ""
+    answers = Answers(tol=None)
+    answers.examine_best(run.search.context, run.search.screen)
+    found = answers.best
+    return messages.tight_tolerance(found, run.best_point(), run.options.tol) if found else ""

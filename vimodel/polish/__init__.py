@@ -1,0 +1,1 @@
+"""Newton steps that finish a near answer, and measure its error."""

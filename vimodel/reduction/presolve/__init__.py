@@ -1,0 +1,1 @@
+"""A smaller model with the same answers, and the way back."""

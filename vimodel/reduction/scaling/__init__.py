@@ -1,0 +1,1 @@
+"""Diagonal scalings, in both directions, and how they are chosen."""
