@@ -19,6 +19,7 @@ import nash
 import neighbours
 import paper
 import peers
+import promise
 import scale
 from harness import Skipped
 
@@ -42,7 +43,8 @@ def main() -> None:
         "classics": lambda: (classics.table(), nash.table()),
         "crossings": contacts.crossings,
         "friction": contacts.friction,
-        "gauntlet": lambda: gauntlet.table(given.runs),
+        "gauntlet": lambda: gauntlet.table(given.runs, given.first),
+        "promise": lambda: promise.table(1000, given.first),
         "pyomo": building.pyomo,
         "derivatives": lambda: derivatives.table(given.repeats),
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
@@ -59,6 +61,7 @@ def main() -> None:
     )
     parser.add_argument("--limit", type=float, default=2.0, help="seconds for a named backend")
     parser.add_argument("--runs", type=int, default=5400, help="seeded runs of the gauntlet")
+    parser.add_argument("--first", type=int, default=0, help="the first seed of seeded runs")
     given = parser.parse_args()
     if unknown := set(given.names) - set(benchmarks):
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")

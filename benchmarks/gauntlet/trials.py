@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from .case import INFEASIBLE, MANY, ONE, Case
 from .families import FAMILIES
 from .rewrites import REWRITES
 
+MODES = "plain", "unaided", "wrong points"
 BACKENDS = ("auto",) * 12 + ("interior", "clarabel", "clarabel", "scs", "tseng")
 # Runs are limited by solves, so that a seed ends alike on a slow machine and a fast one. A solve by
 # a first-order backend can take thousands of inner iterations, so those get few.
@@ -36,6 +38,7 @@ class Trial:
     """
 
     seed: int
+    mode: str
     family: str
     how: str
     truth: str
@@ -79,16 +82,35 @@ def solve_limit(case: Case, arguments: dict[str, object]) -> int:
     return limit
 
 
-def trial(seed: int, max_iter: int | None = None) -> Trial:
+def _mode(name: str, seed: int) -> AbstractContextManager[list[str]]:
+    if name == "plain":
+        return nullcontext([])
+    from . import modes  # only here, so that the scoreboard also runs on other releases
+
+    return {"unaided": modes.unaided, "wrong points": modes.wrong_points}[name](
+        np.random.default_rng([seed, 1])
+    )
+
+
+def trial_in_turn(seed: int) -> Trial:
+    """The modes take turns, each with a round of all families."""
+    return trial(seed, mode=MODES[seed // len(FAMILIES) % len(MODES)])
+
+
+def trial(seed: int, max_iter: int | None = None, mode: str = "plain") -> Trial:
     """Solve one drawn case, and compare the verdict with the truth."""
     case, (family, *how), arguments = draw(seed)
     logging.getLogger("pyomo").setLevel(logging.ERROR)
     counts = front_ends.Counts()
     if max_iter is None:
         max_iter = solve_limit(case, arguments)
-    with warnings.catch_warnings(action="ignore"):
+        if mode != "plain":
+            max_iter = min(max_iter, MAX_ITER_WITHOUT_ANSWER)
+    with warnings.catch_warnings(action="ignore"), _mode(mode, seed) as changes:
         status, x, estimate = front_ends.solve(case, **arguments, counts=counts, max_iter=max_iter)
-    found = Trial(seed, family, " ".join(how), case.truth, str(status), False, False, counts)
+    found = Trial(
+        seed, mode, family, ", ".join(how + changes), case.truth, str(status), False, False, counts
+    )
     if status == "not_monotone" and arguments["front_end"] in front_ends.GAMES:
         status = "stalled"  # their lifting is indeed not monotone
     if case.truth not in (ONE, MANY):
@@ -124,16 +146,16 @@ def trial(seed: int, max_iter: int | None = None) -> Trial:
 def table(runs: int, first: int = 0) -> list[Trial]:
     """Print each family's verdicts, the worth of the estimates, and every false verdict."""
     with ProcessPoolExecutor() as pool:
-        trials = list(pool.map(trial, range(first, first + runs), chunksize=10))
+        trials = list(pool.map(trial_in_turn, range(first, first + runs), chunksize=10))
     rows = []
-    for name in [*(family.__name__ for family in FAMILIES), "all"]:
-        own = [found for found in trials if name in (found.family, "all")]
+    for name in [*(family.__name__ for family in FAMILIES), *MODES, "all"]:
+        own = [found for found in trials if name in (found.family, found.mode, "all")]
         fair = [found.status == "solved" for found in own if found.resolvable]
         counts = Counter(found.status for found in own).most_common()
         statuses = ", ".join(f"{count} {status}" for status, count in counts)
         solved = f"{sum(fair)} of {len(fair)}" if fair else ""
         rows.append([name, sum(found.false for found in own), solved, statuses])
-    heading = ["family", "false verdicts", "solved, of those resolvable", "statuses"]
+    heading = ["family or mode", "false verdicts", "solved, of those resolvable", "statuses"]
     print_table(f"The gauntlet, {runs} runs", heading, rows)
     ratios, cautions = np.array([(t.ratio, t.caution) for t in trials if t.ratio >= 0]).T
     print(
@@ -141,5 +163,5 @@ def table(runs: int, first: int = 0) -> list[Trial]:
         f"true error in every entry. The median is {np.median(cautions):.0f} times the truth."
     )
     for found in (found for found in trials if found.false):
-        print(f"False: seed {found.seed}, {found.family} {found.how}, is {found.status}")
+        print(f"False: seed {found.seed}, {found.family}, {found.how}, is {found.status}")
     return trials
