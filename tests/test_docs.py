@@ -27,7 +27,9 @@ def blocks(page, language):
 def test_python_blocks_run(page, tmp_path):
     code = "\n".join(blocks(page, "python"))
     skip_without_frameworks(code)
-    run(tmp_path, "-c", code)
+    printed = run(tmp_path, "-c", code)
+    for shown in blocks(page, "text"):
+        assert re.search(".*".join(map(re.escape, shown.split("..."))), printed), printed
 
 
 def test_shell_blocks_are_run_by_ci():
@@ -37,6 +39,7 @@ def test_shell_blocks_are_run_by_ci():
         assert set(re.findall(r"```(\w+)", page.read_text(encoding="utf-8"))) <= {
             "python",
             "sh",
+            "text",
             "toml",
         }
         for line in "".join(blocks(page, "sh")).splitlines():

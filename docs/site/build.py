@@ -22,7 +22,14 @@ CONTENTS = {
     "Begin": ["docs/start", "docs/choosing", "examples/README"],
     "Model": ["docs/modeling", "docs/games", "docs/sets", "docs/from-path"],
     "Use an answer": ["docs/statuses", "docs/derivatives", "docs/layers"],
-    "Look up": ["docs/api", "reference", "docs/backends", "docs/method", "docs/benchmarks"],
+    "Look up": [
+        "docs/api",
+        "reference",
+        "docs/accuracy",
+        "docs/backends",
+        "docs/method",
+        "docs/benchmarks",
+    ],
     "Contribute": ["docs/architecture"],
 }
 
