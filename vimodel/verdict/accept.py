@@ -14,7 +14,6 @@ from ..reduction.scaling.equilibration import face_scaling
 from . import checks
 from .certificate import Certificate
 from .evidence import Evidence, Neighbours
-from .saturation import is_badly_scaled
 
 
 def accept(
@@ -35,7 +34,7 @@ def accept(
             if found.passes:
                 return found
             pair = found.pair
-        return _in_own_scaling(evaluator, pair, algebra)
+        return _judged(Refinement(evaluator, _own_faces(evaluator, pair, algebra), pair))
     except SubproblemError:  # a face that cannot be solved proves nothing
         return Certificate(pair, passes=False)
 
@@ -68,15 +67,6 @@ def _with_lent_factors(evaluator: Evaluator, pair: Iterate, lent: Lent) -> Certi
             if found.passes and found.final and evidence.holds_in_any_scaling:
                 return found
     return Certificate(refinement.pair, passes=False)
-
-
-def _in_own_scaling(evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra) -> Certificate:
-    """If polishing has left the scaling behind, as near a pole, the point gets a second one."""
-    found = _judged(Refinement(evaluator, _own_faces(evaluator, pair, algebra), pair))
-    if found.newton and is_badly_scaled(found.newton.correction):
-        pair = found.pair
-        return _judged(Refinement(evaluator, _own_faces(evaluator, pair, algebra), pair))
-    return found
 
 
 def _with_gap(evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra) -> Certificate:

@@ -8,28 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Mask, Vector, probe, times
+from vimodel_backends.linalg.matrices import Mask, Vector, probe
 
 from ..polish.correction import BLUR, SAMPLES, Correction
 from ..polish.terms import DIGITS, FEWEST_DIGITS, GRADUAL, ROUNDINGS, Terms
 from ..reduction.evaluation import VANISHED
-
-
-def is_badly_scaled(correction: Correction) -> bool:
-    """Whether a face's scaling may hide a row, as when F has fallen by many orders since the start.
-
-    The row is then lost in the noise of others, or has a slope where the face shows none.
-    """
-    terms, face, lifted = correction.terms, correction.face, correction.terms.lifted
-    if lifted.affine or terms.pair.gap or face.iterates:
-        return False
-    misfit, rows = np.abs(terms.pair.force), (terms.entries > 0) & ~lifted.region.in_cones
-    lost = (terms.share * terms.entries < misfit) & (misfit <= ROUNDINGS * correction.blur())
-    lost &= lifted.in_x
-    if (way := face.way(terms.pair.point, lifted.in_x)).any():
-        change = np.abs(times(face.jacobian, way)) * (face.null_sizes() > 0)
-        lost |= change > FEWEST_DIGITS * (terms.entries + terms.of(way))
-    return bool((lost & rows).any())
 
 
 def hidden_error(correction: Correction, known: Vector) -> Vector:
