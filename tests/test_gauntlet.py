@@ -68,6 +68,10 @@ def test_a_small_ball_far_from_the_origin_gets_no_rough_answer(seed):
     assert is_right(seed)
 
 
+def test_a_huge_block_lends_no_row_enough_to_hide_its_own_constant():
+    assert gauntlet.trial(410270, 30, "unaided").status == "iteration_limit"
+
+
 def test_a_very_slack_row_does_not_set_the_scale_of_the_start():
     assert gauntlet.trial(940).status == "solved"
 

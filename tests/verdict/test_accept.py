@@ -39,3 +39,24 @@ def test_no_point_answers_a_force_that_only_fades(fading):
     points = 10 ** np.random.default_rng(0).uniform(0, 20, 40)
     operator, over = vi.Operator(fading), vi.sets.Orthant()
     assert [x for x in points if verdict(operator, [x], over).passes] == []
+
+
+@pytest.mark.parametrize("rates", [[100.0, 200.0], [40.0, 55.0, 900.0]])
+@pytest.mark.parametrize("slack", 10.0 ** np.arange(-15, -5))
+def test_no_point_answers_queues_that_are_filled_to_capacity(rates, slack):
+    rates = np.array(rates)
+    waiting = vi.Operator(lambda x: 1 / (rates - x), lambda x: np.diag((rates - x) ** -2.0))
+    over = vi.sets.Polyhedron(A_eq=np.ones((1, rates.size)), b_eq=[rates.sum()], upper=rates)
+    room = slack * rates.max()
+    assert not verdict(waiting, rates - room, over, [-1 / room]).passes
+
+
+@pytest.mark.parametrize("link", [np.exp, expit])
+@pytest.mark.parametrize("effect", [-30, -700, -744, -745.5, -748, -760, -1e5, -1e304])
+def test_no_point_fits_a_group_that_has_no_events(link, effect):
+    """The other coefficients are the limits that they tend to."""
+    ages = np.linspace(0.2, 0.8, 12)
+    table = np.column_stack([np.ones(12), ages, np.arange(12) < 3])
+    events = link(0.3 + ages) * (1 - table[:, 2])
+    score = vi.Operator(lambda w: table.T @ (link(table @ w) - events))
+    assert not verdict(score, [0.3, 1.0, effect]).passes

@@ -54,6 +54,20 @@ def test_an_unbounded_variable_on_which_f_does_not_act_has_an_infinite_error(see
     assert np.isinf(result.error(x)[0]) and np.isfinite(result.error(x)[1:]).all()
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_covariance_with_a_variance_of_zero(seed):
+    rng, X = np.random.default_rng(seed), cp.Variable((5, 5), PSD=True)
+    cost, variances, rest = (
+        rng.normal(size=(5, 5)),
+        rng.uniform(1, 3, 4),
+        cp.Variable((4, 4), PSD=True),
+    )
+    cost = cost + cost.T
+    smaller = cp.Problem(cp.Minimize(cp.trace(cost[1:, 1:] @ rest)), [cp.diag(rest) == variances])
+    vi.Problem({X: cost}, [cp.diag(X) == np.append(0, variances)]).solve(max_iter=100)
+    assert np.sum(cost * X.value) == pytest.approx(smaller.solve("CLARABEL"), rel=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_open_contacts_have_no_friction(seed):
     """A row of blocks on springs, in newtons and microns, of which some touch a sliding floor."""

@@ -200,6 +200,20 @@ def test_a_tolerance_below_rounding_is_named():
     assert "Raise tol" in unsolved("stalled", planted.solve, over, tol=1e-30).message
 
 
+def test_a_right_jacobian_is_not_blamed_where_f_has_levelled_off():
+    table = np.column_stack([np.ones(20), np.linspace(20, 70, 20), np.arange(20) < 3])
+    events = (np.arange(20) % 3) * (1 - table[:, 2])
+    result = unsolved(
+        "iteration_limit",
+        vi.solve,
+        lambda w: table.T @ (np.exp(table @ w) - events),
+        np.zeros(3),
+        jac=lambda w: table.T * np.exp(table @ w) @ table,
+        max_iter=100,
+    )
+    assert "Jacobian" not in result.message
+
+
 def test_a_right_jacobian_with_a_pole_is_not_blamed():
     arguments = (
         lambda x: np.sqrt(x) - [1, -1],

@@ -45,7 +45,8 @@ def wrong_jacobian_row(problem: ScaledProblem, at: Iterate) -> int | None:
                 slopes.append(((value - at.value) / step, jacobian @ (point - at.point) / step))
         for (coarse, _), (measured, claimed) in itertools.pairwise(slopes):
             # Differences are evidence only where two step sizes agree: not at a pole, nor in noise.
-            miss = np.abs(measured - claimed)
+            is_steady = np.abs(measured - coarse) <= np.abs(measured) / 2
+            miss = np.abs(measured - claimed) * is_steady
             size = max(largest(measured), largest(claimed))
             if largest(miss) > max(MISMATCH * size, 100 * largest(measured - coarse)):
                 visible = largest(miss) * steps[-1] > 1e3 * EPS * largest(at.value)

@@ -167,7 +167,7 @@ class Terms:
         has a constant is judged by it, unless solves are ``rough``. A ``slack`` constraint links
         nothing. The units that compare them come from the model and the point alone.
         """
-        scaling, count = answer_scaling(self.evaluator, self.pair), vanishing.size
+        scaling, count = answer_scaling(self.evaluator, self.pair, self.constants), vanishing.size
         units, weights = scaling.units, scaling.weights
         sizes = np.abs(self.pair.point) / units
         levels = self.lifted.region.shared(self.of(self.pair.point)) * weights

@@ -34,7 +34,7 @@ def accept(
             if found.passes:
                 return found
             pair = found.pair
-        return _judged(Refinement(evaluator, _own_faces(evaluator, pair, algebra), pair))
+        return _in_own_scaling(evaluator, pair, algebra)
     except SubproblemError:  # a face that cannot be solved proves nothing
         return Certificate(pair, passes=False)
 
@@ -67,6 +67,18 @@ def _with_lent_factors(evaluator: Evaluator, pair: Iterate, lent: Lent) -> Certi
             if found.passes and found.final and evidence.holds_in_any_scaling:
                 return found
     return Certificate(refinement.pair, passes=False)
+
+
+def _in_own_scaling(evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra) -> Certificate:
+    """Near a pole, polishing can leave its scaling far behind. A pass is then judged again."""
+    faces = _own_faces(evaluator, pair, algebra)
+    jacobian = evaluator.last_jacobian
+    found = _judged(Refinement(evaluator, faces, pair))
+    if found.passes and found.newton and found.newton.correction.face.jacobian is not jacobian:
+        later = _own_faces(evaluator, found.pair, algebra)
+        if later.scaling.differs_from(faces.scaling):
+            return _judged(Refinement(evaluator, later, found.pair))
+    return found
 
 
 def _with_gap(evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra) -> Certificate:

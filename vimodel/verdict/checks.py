@@ -8,7 +8,7 @@ from vimodel_backends.linalg.matrices import EPS, Vector, largest
 
 from ..polish.correction import BLUR, Newton, RegularStep
 from ..polish.faces import Faces
-from ..polish.terms import CANCELLED, DIGITS, FEWEST_DIGITS, ROUGHLY_CANCELLED, ROUNDINGS
+from ..polish.terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUGHLY_CANCELLED, ROUNDINGS
 from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
 from . import membership
@@ -90,6 +90,24 @@ def has_three_digits(evidence: Evidence) -> str | None:
     return _ill(evidence, errors, "{} has fewer than three right digits")
 
 
+def no_pole_hides_the_multipliers(evidence: Evidence) -> str | None:
+    """Where F is far above its constants, the multipliers that balance it have three digits.
+
+    They have none if the constraints hold only at a pole of F, as when queues are filled.
+    """
+    terms, lifted = evidence.terms, evidence.lifted
+    if lifted.affine or lifted.in_x.all():
+        return None
+    doubt = terms.of(np.where(lifted.in_x, 0.0, evidence.newton_error))
+    is_suspect = lifted.in_x & (terms.constants > 0) & (doubt > GRADUAL * terms.constants)
+    if not is_suspect.any():
+        return None
+    force = np.abs(evidence.own_force)
+    is_suspect &= (force > GRADUAL * terms.constants) & (doubt > FEWEST_DIGITS * force)
+    what = "the constraints hold {} at a pole of its operator"
+    return _ill(evidence, doubt * is_suspect, what) if is_suspect.any() else None
+
+
 def corrections_settle(evidence: Evidence) -> str | None:
     """Where Newton's method can converge it has, or is about to on the same active set."""
     can_converge = not (evidence.lifted.region.cones or evidence.face.iterates)
@@ -130,6 +148,7 @@ CHECKS: tuple[Check, ...] = (
     is_not_far_out,
     no_jump_hides_a_residual,
     has_three_digits,
+    no_pole_hides_the_multipliers,
     corrections_settle,
     nothing_has_underflowed,
     constraints_hold,

@@ -109,11 +109,16 @@ class Evidence:
         return errors * self.lifted.in_x if self.is_settled else errors
 
     @cached_property
+    def own_force(self) -> Vector:
+        """F itself, without the forces of the constraints."""
+        in_x = self.lifted.in_x
+        return self.terms.evaluator.raw_value(self.pair.point * in_x) * in_x
+
+    @cached_property
     def is_acted_on(self) -> Mask:
         """The unknowns in which F is not zero or has a slope. Only constraints place the others."""
         in_x = self.lifted.in_x
-        value = self.terms.evaluator.raw_value(self.pair.point * in_x)
-        return in_x & ((value != 0) | (self.terms.of(in_x.astype(float)) > 0))
+        return in_x & ((self.own_force != 0) | (self.terms.of(in_x.astype(float)) > 0))
 
     @cached_property
     def is_unbounded(self) -> Mask:

@@ -75,7 +75,7 @@ class _Side:
 def underflowed(terms: Terms, flat: Mask) -> str:
     """The objection to an operator that is zero and ``flat`` only because it has faded, if any."""
     lifted, point, origin = terms.lifted, terms.pair.point, terms.origin
-    void, misfit = (terms.entries == 0) | flat, np.abs(terms.pair.value)
+    void, misfit = (terms.entries < VANISHED) | flat, np.abs(terms.pair.value)
     left = (
         terms.curved & (misfit <= BLUR * terms.noise) & (lifted.region.lower < lifted.region.upper)
     )
@@ -111,7 +111,7 @@ def _edge(force: Callable[[float], Vector]) -> tuple[float, Vector, Vector]:
 
     The search halves the logarithm, since a point may lie any number of orders beyond the edge.
     """
-    hidden, shown, first = 1.0, VANISHED, force(0.0)
+    hidden, shown, first = 1.0, float(np.finfo(float).tiny), force(0.0)
     if not first.any():
         return shown, first, first
     while shown < (middle := shown**0.5 * hidden**0.5) < hidden:

@@ -59,11 +59,11 @@ def scaling_at(evaluator: Evaluator, at: Iterate, local: bool = True) -> Scaling
     return _equilibrate(lifted, at.point, at.value, jacobian)
 
 
-def answer_scaling(evaluator: Evaluator, at: Iterate) -> Scaling:
-    """A scaling for a near answer, in which its entries can be compared."""
+def answer_scaling(evaluator: Evaluator, at: Iterate, constants: Vector) -> Scaling:
+    """A scaling in which a near answer's entries can be compared, given the rows' ``constants``."""
     data = _without_noise(evaluator, at)
-    jacobian = evaluator.latest_jacobian(at.point)
-    return _equilibrate(evaluator.lifted, data.point, data.value, jacobian)
+    forces = np.where(constants > 0, constants, np.abs(data.value))
+    return _equilibrate(evaluator.lifted, data.point, forces, evaluator.latest_jacobian(at.point))
 
 
 def _without_noise(evaluator: Evaluator, at: Iterate) -> Iterate:
