@@ -7,6 +7,9 @@ or ``network``. A link with an infinite time, or with congestion and no capacity
 costs include tolls and distance, give their weights: Chicago Sketch has ``--toll-weight 0.02
 --distance-weight 0.04``.
 
+The reader stops at a link whose columns are not those of the others or of the headings, and at
+links, nodes, zones or trips that contradict the header's totals. It warns of a repeated trip.
+
 Routes are generated as they are needed. ``--by-origin`` solves one large problem instead, with a
 flow for each origin and link.
 

@@ -103,7 +103,9 @@ def balance(
 
 def by_routes(network: Network, costs: Times, **options: object) -> tuple[np.ndarray, vi.Result]:
     """The link flows in equilibrium, and the last result, with the factorisations of all rounds."""
-    roads, deadline = Roads(network), time.perf_counter() + (options.get("time_limit") or np.inf)
+    time_limit = options.get("time_limit")
+    deadline = time.perf_counter() + (np.inf if time_limit is None else time_limit)
+    roads = Roads(network)
     pair, flow = np.arange(roads.demand.size), roads.demand
     roads.search(costs(cp.Constant(np.zeros(network.tail.size))).value)
     routes, result, unfinished, count = roads.routes(pair), None, True, 0
@@ -123,11 +125,14 @@ def by_routes(network: Network, costs: Times, **options: object) -> tuple[np.nda
         limits = {"max_iter": min(ROUGH_SOLVES, options.get("max_iter") or np.inf)} if rough else {}
         limits["time_limit"] = max(deadline - time.perf_counter(), 0.0)
         with warnings.catch_warnings():
-            if rough:
-                warnings.simplefilter("ignore", vi.ConvergenceWarning)
+            warnings.simplefilter("ignore", vi.ConvergenceWarning)
             flow, result, held = balance(routes, pair, flow, costs, **options | limits)
         count = result.stats.factorisations = count + result.stats.factorisations
         if not (result.success or (rough and result.status not in ("time_limit", "interrupted"))):
+            if result.status == "time_limit":  # the round was given only the time that was left
+                left = f"time_limit={limits['time_limit']:g}"
+                result.message = result.message.replace(left, f"time_limit={time_limit:g}")
+            warnings.warn(f"{result.status}: {result.message}", vi.ConvergenceWarning, stacklevel=2)
             break
         unfinished = rough or held
     else:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tntp
+import vimodel as vi
 from scripts import run
 
 # Two parallel links from zone 1 to node 3, and a faster way through zone 2 that is forbidden.
@@ -88,7 +89,7 @@ def test_both_forms_agree_when_times_are_not_symmetric(tmp_path):
     ]
     links = [link for a, b in ends for link in ((a, b), (b, a))]
     net = "".join(f"{a} {b} {rng.uniform(5, 9)} 1 {rng.uniform(1, 2)} 0.15 4 ;\n" for a, b in links)
-    trips = "".join(f"Origin {a}\n {17 - a} : 14; {a % 16 + 1} : 3;\n" for a in (1, 3, 6, 13, 16))
+    trips = "".join(f"Origin {a}\n {17 - a} : 14; {a % 15 + 1} : 3;\n" for a in (1, 3, 6, 13, 16))
     network = read(tmp_path, net, trips)
     felt = np.eye(len(links)) + np.kron(np.eye(len(ends)), [[0, 0.2], [0, 0]])
 
@@ -101,3 +102,56 @@ def test_both_forms_agree_when_times_are_not_symmetric(tmp_path):
     np.testing.assert_allclose(
         flows, tntp.equilibrium(network, times, by_origin=True)[0], atol=1e-5
     )
+
+
+ROW = "\t{}\t{}\t1800\t3\t5\t0.15\t4\t0\t0\t1\t;\n"
+TABBED = ROW.format(1, 2) + ROW.format(1, 3)
+SPACED = TABBED.replace("\t", " ")
+HEADINGS = "~\ttail\thead\tcapacity\tlength\ttime\tb\tpower\tspeed\ttoll\ttype\t;\n"
+
+
+@pytest.mark.parametrize(
+    ("net", "complaint"),
+    [
+        (TABBED.replace("\t3\t5", "\t\t5"), "line 1: column 4 is empty"),
+        (TABBED.replace("1800", "1\xa0800"), "line 1: column 3"),
+        (SPACED.replace("1800", "1 800"), "line 1: found 11 columns"),
+        (SPACED.replace(" 3 5", " 5", 1), "line 1: found 9 columns"),
+        (HEADINGS + SPACED.replace(" 3 5", " 5"), "line 2: found 9 columns"),
+        (SPACED.replace("\n", " ", 1), "line 1: found 20 columns"),
+        (TABBED + ROW.format(1, 2.5), "line 3: nodes must be whole"),
+        ("<NUMBER OF NODES> 2\n" + TABBED, "NUMBER OF NODES"),
+    ],
+)
+def test_no_column_shifts_in_silence(tmp_path, net, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        read(tmp_path, net)
+
+
+@pytest.mark.parametrize(
+    "trips",
+    [
+        "Origin 1 2 : 1.25; 3 : 4;",
+        "<TOTAL OD FLOW> 5.3\n<END OF METADATA> Origin 1\n2 : 1.25; 3 : 4;",
+        "<TOTAL OD FLOW> 12.25\nOrigin 2; 2 : 7; Origin 1; 2 : 1.25; 3 : 4",
+    ],
+)
+def test_trips_are_read_wherever_lines_break(tmp_path, trips):
+    network = read(tmp_path, HEADINGS + TABBED, trips)
+    assert network.trips.toarray()[0].tolist() == [0, 1.25, 4]
+
+
+def test_trips_must_agree_with_their_header(tmp_path):
+    with pytest.raises(ValueError, match="add up to 10, but <TOTAL OD FLOW> is 10.5"):
+        read(tmp_path, trips="<TOTAL OD FLOW> 10.5\n" + TRIPS)
+    with pytest.raises(ValueError, match="NUMBER OF ZONES"):
+        read(tmp_path, trips="<NUMBER OF ZONES> 2\n" + TRIPS)
+    with pytest.warns(UserWarning, match="line 4: trips from 1 to 3 are repeated"):
+        read(tmp_path, trips=TRIPS + "3 : 2;\n")
+
+
+@pytest.mark.parametrize("seconds", [0, 1e-6])
+def test_the_time_limit_is_quoted_as_given(tmp_path, seconds):
+    with pytest.warns(vi.ConvergenceWarning, match=f"time_limit={seconds:g} s"):
+        _, result = tntp.equilibrium(read(tmp_path), time_limit=seconds)
+    assert f"time_limit={seconds:g} s" in result.message
