@@ -45,6 +45,7 @@ class Recorder:
     """Writes each row as a constant plus multiples of variables and of operations on other rows.
 
     A column is a variable's position or, if it is negative, the complement of an operation's.
+    A variable with an entry in ``definitions``, by its id, is read as that expression.
     ``tick`` raises when time is up.
     """
 
@@ -52,6 +53,7 @@ class Recorder:
         self._tick = tick
         self.variables: list[Any] = []
         self.columns: dict[int, int] = {}
+        self.definitions: dict[int, Any] = {}
         self.owners: list[Any] = []
         self._offsets: list[float] = []
         self._entries: list[float] = []  # row, column and weight, in turn
@@ -75,6 +77,8 @@ class Recorder:
                 entries += target, column, weight
             elif is_number(node):
                 self._offsets[target] += weight and weight * constant(node, owner)
+            elif id(node) in self.definitions:
+                pending.append((self.definitions[id(node)], weight, target))
             elif node.is_variable_type():
                 entries += target, self._column(node), weight
             elif weight:

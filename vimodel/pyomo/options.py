@@ -18,6 +18,11 @@ COUNTERPARTS = {
     **dict.fromkeys(("time_limit", "timelimit", "timelim"), "time_limit"),
     **dict.fromkeys(("output", "outlev"), "output"),
 }
+# These count pivots, which vimodel does not make. But a limit of zero asks for no iterations.
+PIVOT_LIMITS = {
+    **dict.fromkeys(("cumulative_iteration_limit", "cumuliterlim"), "cumulative"),
+    **dict.fromkeys(("minor_iteration_limit", "miniterlim"), "minor"),
+}
 # The names of PATH's option file, then those of its AMPL driver, then those of Pyomo and AMPL.
 IGNORED = """
     chen_lambda crash_iteration_limit crash_merit_function crash_method crash_minimum_dimension
@@ -60,12 +65,20 @@ def translated(layers: list[Mapping[str, Any]], tee: bool) -> Options:
     """The options of a solve, from layers of which the later override the earlier."""
     chosen: dict[str, Any] = {}
     ignored: dict[str, None] = {}
+    pivot_limits: dict[str, tuple[str, Any]] = {}
     for layer in layers:
         for name, value in layer.items():
             if meaning := name if name in OWN else COUNTERPARTS.get(_full_name(name)):
                 chosen[meaning] = _typed(value)
+            elif kind := PIVOT_LIMITS.get(_full_name(name)):
+                pivot_limits[kind] = name, _typed(value)
             else:
                 ignored[name] = None
+    for name, value in pivot_limits.values():
+        if value == 0:
+            chosen["max_iter"] = 0
+        else:
+            ignored[name] = None
     wanted = chosen.pop("output", True)
     options = Options.parse({"verbose": bool(tee and wanted)} | chosen)
     if ignored:

@@ -8,10 +8,10 @@ from pyomo.core import Block, Constraint, Objective
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.mpec import Complementarity
-from pyomo.mpec.complementarity import ComplementarityData
 
 from ..data.inputs import INFINITY
 from ..errors import ModelError
+from . import transformed
 from .expressions import Recorder, constant, is_number, is_variable
 
 # Components that declare or report something, and restrict nothing.
@@ -19,8 +19,6 @@ PASSIVE = {"Block", "Var", "BooleanVar", "Param", "Set", "RangeSet", "SetOf", "C
 PASSIVE |= {"Expression", "ExternalFunction", "Suffix", "BuildAction", "BuildCheck"}
 PASSIVE |= {"Port", "Connector"}
 UNDERSTOOD = PASSIVE | {"Constraint", "Complementarity", "Objective"}
-# The constraints by which Pyomo's transformations restate a condition.
-ADDED = {"c", "ve", "bc", "ccon"}
 ADVICE = {
     "Arc": "Apply the transformation network.expand_arcs first.",
     "DerivativeVar": "Discretise the model first.",
@@ -53,7 +51,7 @@ class Written:
     """The active parts of a model. Their expressions go to the recorder.
 
     ``objectives`` have a row each, and so have the ``helpers``: the variables that one of Pyomo's
-    transformations has added to a condition. The condition itself is read as it was written.
+    transformations has added to a condition, and that are read as the expressions they equal.
     """
 
     def __init__(self, model: Any, recorder: Recorder) -> None:
@@ -64,31 +62,39 @@ class Written:
         self._recorder = recorder
         self.conditions: list[Condition] = []
         self.helpers: list[tuple[Any, int]] = []
-        self._added: list[tuple[Any, Any, Any]] = []
-        blocks = list(model.block_data_objects(active=True, descend_into=Block))
+        blocks = _blocks(model)
+        restated = [block for block in blocks if transformed.is_transformed(block)]
+        self._replaced: set[int] = set()
         for block in blocks:
             _refuse_others(block)
-            for component in _active(block, Complementarity):
-                self._read_pair(component)
+        defined = [item for block in restated for item in self._define_helpers(block)]
         for block in blocks:
-            if isinstance(block, ComplementarityData):
-                self._read_transformed(block)
-                continue
+            for component in _active(block, Complementarity):
+                if not transformed.is_transformed(component):
+                    self._read_written(component)
+        for block in restated:
+            self._read_transformed(block)
+        for block in blocks:
             for component in _active(block, Constraint):
-                if component.expr is not Constraint.Feasible:
+                is_stated = component.expr is not Constraint.Feasible
+                if is_stated and id(component) not in self._replaced:
                     self._read_constraint(component)
         self.objectives = [
             (item, recorder.row(item, item.expr))
             for block in blocks
             for item in _active(block, Objective)
         ]
-        for parts in self._added:
-            self._read_helper(*parts)
+        for helper, definition in defined:
+            self._read_helper(helper, definition)
 
-    def _read_pair(self, component: Any) -> None:
+    def _read_written(self, component: Any) -> None:
         given = getattr(component, "_args", None)
         if given is None or given[0] is None or given[1] is None:
             raise ModelError(f"The condition {component.name} has no expressions.")
+        transformed.refuse_scaled(component)
+        self._read_pair(component, *given)
+
+    def _read_pair(self, component: Any, *given: Any) -> None:
         sides = tuple(_side(part, self._recorder, component) for part in given)
         self.conditions.append(Condition(component, sides))
 
@@ -97,26 +103,37 @@ class Written:
             self.conditions.append(Condition(component, (side,)))
 
     def _read_transformed(self, block: Any) -> None:
-        if not (constraints := list(_active(block, Constraint))):
+        if (pair := transformed.pair_in(block)) is None:
             return
-        self._read_pair(block)
-        for component in constraints:
-            sides = component.expr.args if isinstance(component.expr, EqualityExpression) else ()
-            if component.local_name not in ADDED:
-                self._read_constraint(component)
-            for helper, value in zip(sides, sides[::-1], strict=True):
-                if is_variable(helper) and helper.parent_block() is block:
-                    self._added.append((helper, value, component))
+        self._read_pair(block, pair.bounded, pair.function)
+        if pair.replaces is not None:
+            self._replaced.add(id(pair.replaces))
 
-    def _read_helper(self, helper: Any, value: Any, definition: Any) -> None:
-        """One that the user has fixed or used is an ordinary variable, with its equation."""
-        if helper.fixed or id(helper) in self._recorder.columns:
-            self._read_constraint(definition)
-            return
-        side = _side((helper.lb, value, helper.ub), self._recorder, definition)
+    def _define_helpers(self, block: Any) -> Iterator[tuple[Any, Any]]:
+        """Tell the recorder what added variables equal. Yield each with its constraint."""
+        definitions = self._recorder.definitions
+        for constraint in _active(block, Constraint):
+            found = transformed.defined_by(constraint)
+            if found is not None and id(found[0]) not in definitions:
+                helper, value = found
+                definitions[id(helper)] = value
+                self._replaced.add(id(constraint))
+                yield helper, constraint
+
+    def _read_helper(self, helper: Any, definition: Any) -> None:
+        side = _side((helper.lb, helper, helper.ub), self._recorder, definition)
         self.helpers.append((helper, side.row))
-        if side.lower < side.upper and side.limits:
+        if side.limits:
             self.conditions.append(Condition(helper, (side,)))
+
+
+def _blocks(model: Any) -> list[Any]:
+    """The active blocks. A condition is one too, and counts if it has components of its own."""
+    blocks = list(model.block_data_objects(active=True, descend_into=Block))
+    conditions = [item for block in blocks for item in _active(block, Complementarity)]
+    return blocks + [
+        inner for item in conditions if item.component_map() for inner in _blocks(item)
+    ]
 
 
 def _active(block: Any, kind: Any) -> Iterator[Any]:
@@ -153,6 +170,7 @@ def _side(given: Any, recorder: Recorder, owner: Any) -> Side:
             return Side(recorder.row(owner, left, right), 0.0, 0.0, None)
         else:
             return Side(recorder.row(owner, right, left), 0.0, math.inf, None)
+    body = recorder.definitions.get(id(body), body)
     side = Side(recorder.row(owner, body), _limit(lower, -1, owner), _limit(upper, 1, owner), body)
     if side.lower > side.upper:
         raise ModelError(f"In {owner.name}, the bound {side.lower:g} is above {side.upper:g}.")
@@ -165,4 +183,6 @@ def _limit(given: Any, sign: int, owner: Any) -> float:
     if not (is_number(given) or given.is_fixed()):
         raise ModelError(f"A range in {owner.name} has the bound {given}, which is not constant.")
     value = constant(given, owner)
+    if value == -sign * math.inf:
+        raise ModelError(f"In {owner.name}, no number can meet the limit {value}.")
     return sign * math.inf if sign * value >= INFINITY else value

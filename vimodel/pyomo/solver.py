@@ -1,5 +1,6 @@
 """The solver that Pyomo's users see: its options, its results, and the loading of values."""
 
+import math
 import re
 import sys
 import time
@@ -9,15 +10,18 @@ from typing import Any, Self
 
 import numpy as np
 from pyomo.common.collections import Bunch
+from pyomo.core import Suffix
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from vimodel_backends.errors import OutOfTime
+from vimodel_backends.linalg.matrices import EPS
 
 from ..diagnosis.messages import limit
 from ..errors import ModelError
 from ..options import Options
+from ..polish.terms import ROUNDINGS
 from ..result import Status
 from .attempts import Attempts, listed
 from .options import LOG, from_text, translated
@@ -121,6 +125,12 @@ def _solve(model: Any, options: Options, started: float) -> tuple[Any, Values]:
             result, caveats = Attempts(options, started).solve(system)
             values = system.values(result.x)
         status, message, solver.iterations = result.status, result.message, result.subproblem_solves
+        if options.max_iter == 0:
+            if status is Status.SOLVED and not _are_current(values):
+                status, caveats = Status.ITERATION_LIMIT, []
+            if status is Status.ITERATION_LIMIT:
+                message = "No iterations were asked for, and the start is not an answer."
+            values = _without_changes(values, status is Status.SOLVED)
         problem.number_of_variables = problem.number_of_constraints = len(system.variables)
         problem.number_of_objectives = len(system.objectives)
     except OutOfTime:
@@ -140,6 +150,23 @@ def _solve(model: Any, options: Options, started: float) -> tuple[Any, Values]:
     return results, values
 
 
+def _are_current(values: Values) -> bool:
+    """Whether the variables hold these values already. A start is clipped, and may be polished."""
+    return all(
+        variable.value is None or math.isclose(variable.value, value, rel_tol=ROUNDINGS * EPS)
+        for variable, value in values
+    )
+
+
+def _without_changes(values: Values, solved: bool) -> Values:
+    """The variables' own values. Only an answer gives one to a variable that has none."""
+    return [
+        (variable, value if variable.value is None else variable.value)
+        for variable, value in values
+        if solved or variable.value is not None
+    ]
+
+
 def _solution(solved: bool) -> Any:
     solution = Solution()
     solution.status = SolutionStatus.optimal if solved else SolutionStatus.other
@@ -147,7 +174,13 @@ def _solution(solved: bool) -> Any:
 
 
 def _load(model: Any, values: Values, solved: bool) -> None:
-    """Set the values, leave all other variables stale, and note the solve for ``store_to``."""
+    """Set the values, leave all other variables stale, and note the solve for ``store_to``.
+
+    Imported suffixes are emptied, since what they hold belongs to another solver's answer.
+    """
+    for suffix in model.component_objects(Suffix, active=True):
+        if suffix.import_enabled():
+            suffix.clear_all_values()
     StaleFlagManager.mark_all_as_stale()
     for variable, value in values:
         variable.set_value(value, skip_validation=True)
