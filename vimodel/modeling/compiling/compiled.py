@@ -204,13 +204,16 @@ class Compiled:
         if np.allclose(start[own], self.flat[own], rtol=1e-12, atol=0):
             return np.append(start[own], self.flat[own.stop :])
         pairs = [pair for pair in self._restatement.definitions if written.is_checkable(pair[1])]
-        with np.errstate(all="ignore"):
-            values = written.evaluate(
-                [old for _, old in pairs], lambda v: variables[v].value(start)
-            )
-        for (variable, _), value in zip(pairs, values, strict=True):
-            if np.isfinite(value).all():
-                variables[variable].write(value, start)
+        is_nlp = self.declaration.nlp
+        # With nlp, a definition may hold the new variables before it.
+        for batch in [[pair] for pair in pairs] if is_nlp else [pairs]:
+            with np.errstate(all="ignore"):
+                values = written.evaluate(
+                    [old for _, old in batch], lambda v: variables[v].value(start), not is_nlp
+                )
+            for (variable, _), value in zip(batch, values, strict=True):
+                if np.isfinite(value).all():
+                    variables[variable].write(value, start)
         return start
 
     def _prices(self, stated: Stated) -> Indices:

@@ -4,7 +4,6 @@ A smooth atom stays as it is, for the tape. Its domain becomes a bound, on a new
 be, so that the iterates stay inside. Only an atom with a kink becomes a cone.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -20,8 +19,8 @@ from ..expressions.terms import Cost
 from ..expressions.walking import has_given, leaves, quoted, require_values, walk
 from ..expressions.written import Claim, Stated
 from . import cone_forms
+from .nonconvex import Label, NonconvexDomains
 
-Label = Callable[[], str]
 INEQUALITIES = ("Inequality", "NonNeg", "NonPos")
 
 
@@ -29,6 +28,7 @@ class Restatement:
     """Collects the ``affine`` constraints and the ``curved`` ones, on the tape.
 
     A constraint that takes something as given is among those, and with ``nlp`` any smooth one.
+    Atoms then have the domains of CVXPY's ``nlp=True``, whether or not the DCP rules hold.
 
     With ``edge_cones``, the kinds of cone that the backend takes, atoms that are smooth except
     at an edge become cones too. ``claims`` hold what the certificate must check
@@ -53,15 +53,24 @@ class Restatement:
         self._inexact: set[int] = set()
         self._guarded: set[int] = set()
         self._has_domain = domains.domain_finder()
+        self._has_kink = domains.kink_finder()
+        self._nonconvex = NonconvexDomains(
+            self._above, self._semidefinite, self._equal_to, self._freeze_exponent
+        )
 
     def add_constraint(self, constraint: Any, label: Label, owner: Any = None) -> None:
         """Add a constraint. Its dual value goes to the user's constraint ``owner``."""
         if all(map(cone_forms.is_affine, constraint.args)):
             return self._add_affine(Stated(constraint, label, owner))
         plain = is_kind(constraint, *INEQUALITIES, "Equality", "Zero")
+        if self._nlp and constraint.is_dcp() and self._nonconvex.has_extension(constraint):
+            if plain and not any(map(self._has_kink, constraint.args)):
+                return self._add_smooth(constraint, label, owner)
+            convex = self._nonconvex.without_extensions(constraint, label)
+            return self.add_constraint(convex, label, owner)
         if not constraint.is_dcp():
             if self._nlp and plain:
-                return self.curved.append(Stated(constraint, label, owner))
+                return self._add_smooth(constraint, label, owner)
             advice = " If it is smooth, nlp=True seeks a local answer." * plain
             raise ModelError(
                 f"The set must be convex, but {label()} does not follow CVXPY's DCP rules.{advice}"
@@ -80,9 +89,20 @@ class Restatement:
 
     def add_term(self, term: Any, who: str) -> Any:
         """Add a convex term of a cost or a penalty, and return the smooth one that replaces it."""
-        smooth = self._restate(term, lambda: f"{quoted(term)} in {who}")
-        if id(term) in self._inexact:
-            self.claims.append(Claim(term, smooth, lambda: f"{quoted(term)} in {who}"))
+
+        def label() -> str:
+            return f"{quoted(term)} in {who}"
+
+        convex = term
+        if self._nlp and self._nonconvex.has_extension(term):
+            if not self._has_kink(term):
+                return self._nonconvex.within_domains(term, label)
+            convex = self._nonconvex.without_extensions(term, label)
+            if not convex.is_convex():
+                return self._nonconvex.within_domains(convex, label)
+        smooth = self._restate(convex, label)
+        if id(convex) in self._inexact:
+            self.claims.append(Claim(convex, smooth, label))
         return smooth
 
     def add_domains(self, cost: Cost) -> list[tuple[Any, bool, str]]:
@@ -101,10 +121,12 @@ class Restatement:
                 continue
             if (position := domains.matrix_argument(node)) is not None:
                 edges.append((cp.log_det(node.args[position]), False, cost.who))
-            if is_kind(node, "Power", "EntrywisePower") and not domains.is_fixed(node):
-                exponent = internals.exponent(node)
-                self.frozen += [] if has_given(exponent) else _parameters([exponent])
-            for position, floor in domains.open_floors(node, polynomials=False).items():
+            self._freeze_exponent(node)
+            if self._nlp:
+                floors = self._nonconvex.open_floors(node)
+            else:
+                floors = domains.open_floors(node, polynomials=False)
+            for position, floor in floors.items():
                 argument = node.args[position]
                 if not (separable := domains.is_separable(argument)):
                     self._guarded.add(id(node))  # it is the same for every player
@@ -115,6 +137,26 @@ class Restatement:
                 else:
                     edges.append((argument - np.maximum(floor, -1e300), True, cost.who))
         return edges
+
+    def _add_smooth(self, constraint: Any, label: Label, owner: Any = None) -> None:
+        """Add an equation or an inequality that need not be convex."""
+        sides = [self._nonconvex.within_domains(side, label) for side in constraint.args]
+        if any(new is not old for new, old in zip(sides, constraint.args, strict=True)):
+            constraint = internals.rebuilt(constraint, sides)
+        self.curved.append(Stated(constraint, label, owner, is_smooth_only=True))
+
+    def _equal_to(self, smooth: Any, label: Label, **attributes: Any) -> Any:
+        """A variable that equals a smooth expression."""
+        variable = cp.Variable(smooth.shape, **attributes)
+        self.definitions.append((variable, smooth))
+        self.curved.append(Stated(variable == smooth, label, is_smooth_only=True))
+        return variable
+
+    def _freeze_exponent(self, node: Any) -> None:
+        """The domain of a power depends on the value of its exponent."""
+        if is_kind(node, "Power", "EntrywisePower") and not domains.is_fixed(node):
+            exponent = internals.exponent(node)
+            self.frozen += [] if has_given(exponent) else _parameters([exponent])
 
     def _restate(self, root: Any, label: Label) -> Any:
         done = self._restated
@@ -144,6 +186,8 @@ class Restatement:
                 f"The atom {type(node).__name__} in {label()} is not one that is known."
             )
         if self._needs_cones(node):
+            if any(argument.is_complex() for argument in args):
+                raise ModelError(f"There is a complex number in {label()}; it must be real.")
             flat = [self._flat(old, new, label) for old, new in zip(given, args, strict=True)]
             return self._as_cones(node, flat, label)
         if not internals.is_affine_atom(node):

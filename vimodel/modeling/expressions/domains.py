@@ -51,6 +51,34 @@ def floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
     )
 
 
+def nlp_floors(node: Any) -> dict[int, Any]:
+    """The ``floors`` as CVXPY's ``nlp=True`` means them, where x⁻² is 1 / x² on both sides of 0."""
+    found = floors(node, polynomials=False)
+    if not (found and is_kind(node, "Power", "EntrywisePower")):
+        return found
+    exponent = internals.exponent(node)
+    if not is_fixed(exponent) or has_given(exponent):
+        return found
+    floor = np.where(current_value(exponent) % 2 == 0, -np.inf, found[0])
+    return {0: floor} if np.isfinite(floor).any() else {}
+
+
+def is_extended(node: Any) -> bool:
+    """Whether ``nlp=True`` defines a power beyond the domain that the DCP rules assume.
+
+    There its curvature, monotonicity and sign are not those that CVXPY reports.
+    """
+    if not is_kind(node, "Power", "EntrywisePower"):
+        return False
+    assumed = open_floors(node).get(0, -np.inf)
+    return bool(np.any(assumed > nlp_floors(node).get(0, -np.inf)))
+
+
+def extension_finder() -> Fold[bool]:
+    """Says whether an expression or a constraint holds a power that ``is_extended``."""
+    return Fold(lambda node, below: any(below) or is_extended(node))
+
+
 def open_floors(node: Any, polynomials: bool = True) -> dict[int, Any]:
     """Those ``floors`` that the signs of the arguments do not already imply."""
     return {

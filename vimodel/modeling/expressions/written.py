@@ -24,7 +24,8 @@ class Stated:
     """A constraint, affine or smooth. If it carries a user's dual, ``owner`` is that constraint.
 
     ``to_dual`` adapts its multipliers, one cone a row, to what the owner stores. ``is_edge`` marks
-    one that keeps an argument in its domain.
+    one that keeps an argument in its domain. ``is_smooth_only`` marks one that need not be convex,
+    whatever the DCP rules say.
     """
 
     constraint: Any
@@ -32,6 +33,7 @@ class Stated:
     owner: Any = None
     to_dual: Callable[[Vector], Vector] = np.asarray
     is_edge: bool = False
+    is_smooth_only: bool = False
 
 
 @dataclass(frozen=True)
