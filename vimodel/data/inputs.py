@@ -33,6 +33,8 @@ def real_array(data: Any, name: str) -> Vector:
         array = np.asarray(data.toarray() if sp.issparse(data) else _unmasked(data))
         if array.dtype.kind in "cSU":
             raise TypeError(f"its type is {array.dtype}")
+        if array.dtype == object and any(map(np.iscomplexobj, array.flat)):
+            raise TypeError("it has a complex entry")
         return np.array(array, dtype=float, order="C")
     except (RuntimeError, TypeError, ValueError) as error:  # the first from a tensor in training
         raise ModelError(f"{name} must be an array of real numbers: {error}") from error
@@ -72,12 +74,13 @@ def _refuse(bad: Any, array: Vector, name: str) -> None:
 
 def as_matrix(data: Any, name: str) -> Matrix:
     """A private copy as a 2-D ndarray or a canonical csr_array, or the LinearOperator itself."""
-    if isinstance(data, LinearOperator):
-        return data
-    if not sp.issparse(data):
+    is_operator = isinstance(data, LinearOperator)
+    if not (is_operator or sp.issparse(data)):
         return np.atleast_2d(real_array(data, name))
-    if data.dtype.kind == "c":
+    if np.dtype(data.dtype).kind == "c":
         raise ModelError(f"{name} must be real, but its type is {data.dtype}.")
+    if is_operator:
+        return data
     matrix = sp.csr_array(data.reshape(1, -1) if data.ndim == 1 else data, dtype=float, copy=True)
     matrix.sum_duplicates()
     if max(matrix.nnz, *matrix.shape) < 2**31:  # products are bound by the memory that they read

@@ -12,7 +12,7 @@ from ..data import inputs
 from ..errors import ModelError
 from ..operators import Operator
 from .expressions.naming import name_of, readable
-from .expressions.walking import leaves, quoted, walk
+from .expressions.walking import Given, chosen_in, leaves, quoted, walk
 
 PRODUCT_ADVICE = " In CVXPY, * between two arrays means @. For each entry, write cp.multiply(a, b)."
 
@@ -79,6 +79,8 @@ def operator_for(variable: Any, given: Any) -> Any:
     if callable(given) and not isinstance(given, cp.Expression):
         return given if isinstance(given, Operator) else Operator(given)
     expression = _expression(given, name)
+    if not expression.size:
+        raise ModelError(f"{name} is empty. Give it an entry for each of the variable's.")
     shapes = [[side for side in part.shape if side != 1] for part in (expression, variable)]
     if shapes[0] != shapes[1] and (expression.size > 1 or leaves([expression], cp.Variable)):
         raise ModelError(
@@ -99,6 +101,28 @@ def strangers(roots: list[Any], known: list[Any]) -> str:
     """The names of the variables in ``roots`` that are not ``known``, or an empty string."""
     ids = set(map(id, known))
     return ", ".join(name_of(item) for item in leaves(roots, cp.Variable) if id(item) not in ids)
+
+
+def check_givens(roots: list[Any], declared: list[Any]) -> None:
+    """Refuse to take as given a variable that is neither declared nor tied to anything."""
+    variables = leaves(roots, cp.Variable)
+    bounds = [side for item in variables for side in item.bounds or ()]
+    bounds = [side for side in bounds if isinstance(side, cp.Expression)]
+    givens = [node for node in walk(roots + bounds, chosen_in) if isinstance(node, Given)]
+    if not strangers(givens, declared):
+        return
+    ties = [root for root in roots if not _only_limits_one_variable(root)]
+    chosen = [node for node in walk(ties, chosen_in) if isinstance(node, cp.Variable)]
+    if names := strangers(givens, declared + chosen):
+        raise ModelError(
+            f"Nothing determines {names}, which is taken as given. Pair it with an operator, "
+            "define it by an equation, or make it a cp.Parameter."
+        )
+
+
+def _only_limits_one_variable(root: Any) -> bool:
+    is_limit = isinstance(root, cp.Constraint) and not is_kind(root, "Equality", "Zero")
+    return is_limit and len(leaves([root], cp.Variable)) == 1
 
 
 def _is_matrix_product(node: Any) -> bool:

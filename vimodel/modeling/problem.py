@@ -151,6 +151,7 @@ class Problem(Shown, Stored):
         if not isinstance(written["nlp"], bool | np.bool_):
             raise ModelError(f"nlp must be True or False, not {written['nlp']!r}.")
         self._written = written
+        declaring.check_givens(self._roots(), written["variables"])
         self._reset()
         # Compiling now reports mistakes early. These two may be put right before the solve.
         with contextlib.suppress(MissingValue, TooDense):

@@ -203,10 +203,11 @@ class FunctionField:
     def _guarded(self, matrix: Matrix) -> Matrix:
         if not isinstance(matrix, LinearOperator):
             return matrix
+        name = f"A product with the Jacobian of {self._label}"
         return Products(
             matrix.shape,
-            lambda vector: np.array(matrix.matvec(vector.copy()), float),
-            lambda vector: np.array(matrix.rmatvec(vector.copy()), float),
+            lambda vector: inputs.real_array(matrix.matvec(vector.copy()), name),
+            lambda vector: inputs.real_array(matrix.rmatvec(vector.copy()), name),
         )
 
     def _reduced(self, matrix: Matrix) -> Matrix:

@@ -372,6 +372,8 @@ def _checked_rows(matrix: Any, offset: Any, kind: str) -> tuple[Matrix, Vector]:
     offset = inputs.bound_array(offset, f"b_{kind}", np.inf).ravel()
     if kind == "eq":
         inputs.finite_array(offset, "b_eq")
+    for row in np.flatnonzero(offset == -np.inf)[:1]:
+        raise ModelError(f"b_ub[{row}] is -inf, which no point can meet.")
     rows = matrix.shape[0] if matrix.shape[1] else 0
     if offset.size not in (1, rows):
         raise ModelError(f"b_{kind} has {offset.size} entries, but A_{kind} has {rows} rows.")

@@ -99,6 +99,19 @@ class Stacked:
         self._equal = np.repeat(np.array(equal, bool), np.array(sizes, int))
         self.excess = -stack(slacks)
 
+    def check_limits(self, limits: Vector, infinity: float = np.inf) -> None:
+        """Refuse limits that nothing can meet. Only an inequality may leave infinite room."""
+        needs_finite = self._equal.copy()
+        for cone in self._cones:
+            needs_finite[cone.indices] = True
+        huge = np.abs(limits) >= infinity
+        for row in np.flatnonzero(np.isnan(limits) | (needs_finite & huge))[:1]:
+            raise ModelError(f"The constant term of {self.index.name(row)} is not finite.")
+        for row in np.flatnonzero(limits == -np.inf)[:1]:
+            raise ModelError(
+                f"No point can meet the infinite limit of {self.index.name(row)}. Check its sign."
+            )
+
 
 class ConstraintRows(Stacked):
     """The affine constraints, as ``Rows``."""
@@ -121,12 +134,7 @@ class ConstraintRows(Stacked):
             offset = -self._tape.value(self._origin)
             offset[offset >= INFINITY] = np.inf  # a huge floor is data, as in |x − 1e20|
             offset -= np.abs(np.where(self._inset > 0, np.nan_to_num(offset), 0.0)) * self._inset
-            needs_finite = self._equal.copy()
-            for cone in self._cones:
-                needs_finite[cone.indices] = True
-            huge = np.abs(offset) >= INFINITY
-            for row in np.flatnonzero(np.isnan(offset) | (needs_finite & huge))[:1]:
-                raise ModelError(f"The constant term of {self.index.name(row)} is not finite.")
+            self.check_limits(offset, INFINITY)
             self._rows = Rows(matrix, offset, self._equal, self._cones, self.index.name)
         return self._rows
 

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from vimodel_backends.cvxpy_internals import is_kind
 from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
 
 from ...autodiff.tape import Tape
 from ...reduction.model import Nonconvex
 from ..expressions.translate import Translator
-from ..expressions.walking import current_value, has_given, leaves
+from ..expressions.walking import has_given
 from ..expressions.written import Stated
 from .constraints import Stacked
 
@@ -27,13 +25,8 @@ class CurvedRows(Stacked):
         self._force = Tape(graph, self.forces, low_rank=True)
         moving = any(map(has_given, written))
         self._pushes = Tape(graph, self.excess, False, chosen=True) if moving else self._rows
-        self._is_convex = not moving and all(item.is_dcp() for item in written)
-        self._limits = [
-            (self.index.rows(item), item.constraint.shape, side)
-            for item in constraints
-            for side in item.constraint.args * is_kind(item.constraint, "Inequality")
-            if not leaves([side], cp.Variable)
-        ]
+        is_smooth_only = any(item.is_smooth_only for item in constraints)
+        self._is_convex = not (moving or is_smooth_only) and all(item.is_dcp() for item in written)
         self.live: Indices = np.arange(self.excess.size)
         self._values: dict[Any, Vector] = {}
 
@@ -46,10 +39,19 @@ class CurvedRows(Stacked):
         self._values = dict(values)
         self._rows.load(values)
         self._pushes.load(values)
-        void = np.zeros(self.index.size, bool)
-        for rows, shape, side in self._limits:
-            void[rows] |= np.broadcast_to(np.isinf(current_value(side)), shape).ravel()
-        self.live = np.flatnonzero(~void)
+        limits = -self._constant_terms(values)
+        self.check_limits(limits)
+        self.live = np.flatnonzero(limits < np.inf)
+
+    def _constant_terms(self, values: dict[Any, Vector]) -> Vector:
+        """The part of each row's excess that constants and parameters add."""
+        excess = self.excess
+        data = np.zeros(excess.slots.max(initial=0) + 1)
+        for node, value in values.items():
+            own = data[node.first : node.first + value.size]
+            own[:] = value[: own.size]
+        terms = np.where(excess.weights == 0, 0.0, excess.weights * data[excess.slots])
+        return excess.offset + np.bincount(excess.rows(), terms, excess.size)
 
     def nonconvex(self) -> Nonconvex | None:
         """How the rows differ from convex inequalities, if they do."""

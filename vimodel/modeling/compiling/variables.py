@@ -98,6 +98,10 @@ class Variables:
                 for bound in bounds:
                     if not isinstance(bound, cp.Expression):
                         bound = inputs.bound_array(bound, f"A bound of {name_of(variable)}", 0.0)
+                        if (bound == sign * np.inf).any():
+                            raise ModelError(
+                                f"No number can meet the infinite bound of {name_of(variable)}."
+                            )
                         if np.isinf(bound).all():
                             continue
                     if block.basis is None and not isinstance(bound, cp.Expression):
