@@ -48,6 +48,24 @@ def test_scaling_after_a_transformation(transformation, factor, rename):
     assert (m.q.value, m.p.value) == pytest.approx((2, 5))
 
 
+@pytest.mark.parametrize("transformation", TRANSFORMATIONS)
+def test_a_scaled_economy_with_a_numeraire(transformation):
+    """With Cobb-Douglas demand, each price is in proportion to share over supply."""
+    supply, shares = [10, 20, 80], [0.25, 0.25, 0.5]
+    m = pyo.ConcreteModel()
+    m.p = pyo.Var(range(3), initialize=1)
+    income = sum(supply[good] * m.p[good] for good in m.p)
+    m.market = Complementarity(
+        range(3),
+        rule=lambda m, i: complements(m.p[i] >= 0, supply[i] >= shares[i] * income / m.p[i]),
+    )
+    pyo.TransformationFactory(transformation).apply_to(m)
+    m.p[0].fix(1)
+    copy = scaled(m, [(m.p[1], 10)], rename=False)
+    assert is_optimal(copy) and all_hold(copy)
+    assert [price.value for price in copy.p.values()] == pytest.approx([1, 5, 0.25])
+
+
 def test_scaling_that_spoils_a_condition_is_refused():
     m = mill()
     with pytest.raises(vi.ModelError, match="not the condition profit"):

@@ -8,8 +8,14 @@ from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Constraint, Var
-from pyomo.core.expr import EqualityExpression, RelationalExpression, identify_variables
+from pyomo.core.expr import (
+    EqualityExpression,
+    RelationalExpression,
+    identify_variables,
+    replace_expressions,
+)
 from pyomo.mpec.complementarity import ComplementarityData
+from pyomo.repn import generate_standard_repn
 
 from ..errors import ModelError
 from .expressions import is_number, is_variable
@@ -33,16 +39,30 @@ def is_transformed(block: Any) -> bool:
 
 def defined_by(constraint: Any) -> tuple[Any, Any] | None:
     """The added variable that a constraint does nothing but define, and its expression."""
-    if not isinstance(constraint.expr, EqualityExpression):
+    if not constraint.equality or (solved := _solved_for_helper(constraint)) is None:
         return None
-    helper, value = constraint.expr.args
-    if not is_variable(helper) or helper.parent_block() is not constraint.parent_block():
-        return None
+    helper, value = solved
     is_pinned = helper.fixed or (helper.has_lb() and helper.lb == helper.ub)
     is_circular = any(is_transformed(item.parent_block()) for item in identify_variables(value))
     if is_pinned or is_circular or not helper.is_continuous():
         return None
     return helper, value
+
+
+def _solved_for_helper(equation: Any) -> tuple[Any, Any] | None:
+    """A variable of the equation's own block, and what it equals. Scaling multiplies both sides."""
+    block = equation.parent_block()
+    if isinstance(equation.expr, EqualityExpression):
+        left, right = equation.expr.args
+        if is_variable(left) and left.parent_block() is block:
+            return left, right
+    terms = generate_standard_repn(equation.body, quadratic=False)
+    nonlinear = set(map(id, terms.nonlinear_vars))
+    for variable, coefficient in zip(terms.linear_vars, terms.linear_coefs, strict=True):
+        if variable.parent_block() is block and coefficient and id(variable) not in nonlinear:
+            rest = replace_expressions(equation.body, {id(variable): 0.0})
+            return variable, (equation.ub - rest) / coefficient
+    return None
 
 
 def pair_in(block: Any) -> Pair | None:
