@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import ModelError
-from ..layers.batches import SECOND_ORDER, Batched, Shape
+from ..layers.batches import SECOND_ORDER, Core, Shape
 
 
 def floating(values: Sequence[Any]) -> tuple[list[jax.Array], Any]:
@@ -20,7 +20,7 @@ def floating(values: Sequence[Any]) -> tuple[list[jax.Array], Any]:
     return arrays, jnp.result_type(float, *arrays)
 
 
-def solved(core: Batched, given: Sequence[jax.Array], dtype: Any) -> list[jax.Array]:
+def solved(core: Core, given: Sequence[jax.Array], dtype: Any) -> list[jax.Array]:
     """The answers, and last their states. Those are bits, which keep their digits without x64."""
 
     def call(*arrays: np.ndarray) -> list[np.ndarray]:
@@ -32,13 +32,13 @@ def solved(core: Batched, given: Sequence[jax.Array], dtype: Any) -> list[jax.Ar
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attached(core: Batched, moved: Any, given: Any, state: Any, answers: Any) -> Any:
+def attached(core: Core, moved: Any, given: Any, state: Any, answers: Any) -> Any:
     """The answers, with slopes by what moves."""
     return answers
 
 
 @attached.defjvp
-def _slopes(core: Batched, primals: Any, tangents: Any) -> Any:
+def _slopes(core: Core, primals: Any, tangents: Any) -> Any:
     """JAX transposes no callback, but it does a linear solve, whose sides are padded alike."""
     (moved, given, state, answers), count = primals, len(core.given)
     held = [*jax.lax.stop_gradient(given), state]
@@ -58,7 +58,8 @@ def _slopes(core: Batched, primals: Any, tangents: Any) -> Any:
         return [jnp.zeros_like(array) for array in arrays]
 
     # To be transposed, every part must depend on the tangents, even one that is zero.
-    nothing = 0 * sum(tangent.sum() for tangent in tangents[0])
+    # A product with zero would spread one member's NaN over the batch.
+    nothing = jnp.where(False, sum(tangent.sum() for tangent in tangents[0]), 0)
     padded = jax.tree.map(lambda part: part + nothing, (tangents[0], zeros(answers)))
     changes = jax.lax.custom_linear_solve(
         lambda both: both,
@@ -82,7 +83,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 def _on_host(
-    core: Batched, call: Callable[..., Any], kinds: list[tuple[Shape, Any]], arrays: Any
+    core: Core, call: Callable[..., Any], kinds: list[tuple[Shape, Any]], arrays: Any
 ) -> list[jax.Array]:
     """Outside ``jit`` and ``vmap`` the call is a plain one, so that its errors keep their types."""
 

@@ -31,8 +31,8 @@ class Layer(StoredLayer):
         self._build()
 
     def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
-        core, (arrays, dtype) = self._core, floating(values)
-        lead = batch_shape([array.shape for array in arrays], core.given, core.names)
+        core, (arrays, dtype) = self._core.at_call(), floating(values)
+        lead = batch_shape([array.shape for array in arrays], core.given, self._core.names)
         moved = [
             jnp.broadcast_to(array.astype(dtype), lead + shape)
             for array, shape in zip(arrays, core.given, strict=True)

@@ -9,7 +9,8 @@ import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,6 +26,29 @@ from ..result import Result, Status
 Shape = tuple[int, ...]
 Arrays = list[Vector]
 SECOND_ORDER = "vimodel gives only first derivatives of an answer. Difference two of them instead."
+CHANGED = (
+    "The function has changed since this answer was found, so its derivative is lost. "
+    "Pass what changes as an argument, or keep it in a cp.Parameter."
+)
+# A state holds the gap, the gain and the residual, and then four vectors.
+HEADER = 3
+# A function that is not deterministic may multiply its residual by this without having changed.
+NOISE = 100.0
+
+
+class Core(Protocol):
+    """What a framework needs for one call. ``Batched`` describes each member."""
+
+    given: list[Shape]
+    moved: list[Shape]
+    found: list[Shape]
+    state: Shape
+
+    def solve(self, *values: Vector) -> Arrays: ...
+
+    def pull(self, *arrays: Vector) -> Arrays: ...
+
+    def push(self, *arrays: Vector) -> Arrays: ...
 
 
 class Batched(ABC):
@@ -35,10 +59,12 @@ class Batched(ABC):
     given: list[Shape]
     moved: list[Shape]
     found: list[Shape]
+    # Whether F is read from Python code that may differ by the time of a backward pass.
+    may_change = False
 
     def __init__(self, capacity: int) -> None:
         """``capacity`` is the most that the lifted problem can have of unknowns."""
-        self.state: Shape = (2 + 4 * capacity,)
+        self.state: Shape = (HEADER + 4 * capacity,)
         self._lock, self._doubts = threading.RLock(), list[str]()
 
     def solve(self, *values: Vector) -> Arrays:
@@ -47,11 +73,11 @@ class Batched(ABC):
 
     def pull(self, *arrays: Vector) -> Arrays:
         """From the values, the states and gradients by the answers, to those by what moves."""
-        return self._each(self._pull, arrays, [*self.given, self.state, *self.found], self.moved)
+        return self._along(self._pull, arrays, self.found, self.moved)
 
     def push(self, *arrays: Vector) -> Arrays:
         """From the values, the states and changes of what moves, to those of the answers."""
-        return self._each(self._push, arrays, [*self.given, self.state, *self.moved], self.found)
+        return self._along(self._push, arrays, self.moved, self.found)
 
     @abstractmethod
     def _solve(self, values: Arrays) -> Arrays: ...
@@ -65,11 +91,30 @@ class Batched(ABC):
     def _packed(self, outcome: Outcome) -> Vector:
         """A state, which is NaN if the answer does not fit."""
         state, pair, scaling = np.full(self.state, np.nan), outcome.pair, outcome.scaling
-        if 2 + 4 * pair.point.size <= state.size:
-            state[:2] = pair.gap, scaling.gain if scaling else 0.0
+        if HEADER + 4 * pair.point.size <= state.size:
+            residual = np.inf
+            if self.may_change:
+                residual = replace(pair, value=outcome.lifted.value(pair.point)).residual
+            state[:HEADER] = pair.gap, scaling.gain if scaling else 0.0, residual
             parts = pair.point, pair.normal, outcome.error, scaling.units if scaling else pair.point
-            state[2:].reshape(4, -1)[:, : pair.point.size] = parts
+            state[HEADER:].reshape(4, -1)[:, : pair.point.size] = parts
         return state
+
+    def _along(
+        self,
+        call: Callable[[Arrays], Arrays],
+        arrays: tuple[Vector, ...],
+        directions: list[Shape],
+        results: list[Shape],
+    ) -> Arrays:
+        """A direction that is not finite gives NaN, in its own member alone."""
+
+        def derivative(own: Arrays) -> Arrays:
+            if all(np.isfinite(direction).all() for direction in own[-len(directions) :]):
+                return call(own)
+            return [np.full(shape, np.nan) for shape in results]
+
+        return self._each(derivative, arrays, [*self.given, self.state, *directions], results)
 
     def _each(
         self,
@@ -100,11 +145,11 @@ class Batched(ABC):
 
 def unpacked(state: Vector, lifted: Lifted, cache: dict[str, Any]) -> Outcome:
     """The outcome that a state was made from, as far as derivatives need it."""
-    (gap, gain), (point, normal, error, units) = (
-        state[:2],
-        state[2:].reshape(4, -1)[:, : lifted.size],
-    )
+    gap, gain, residual = state[:HEADER]
+    point, normal, error, units = state[HEADER:].reshape(4, -1)[:, : lifted.size]
     pair = Iterate(point, lifted.value(point), normal, float(gap))
+    if pair.residual > NOISE * residual:
+        raise ModelError(CHANGED)
     result = Result(point, Status.SOLVED, "", pair.residual, "")
     scaling = Scaling(units, float(gain)) if gain else None
     multipliers = lifted.multipliers(point, normal)

@@ -1,5 +1,6 @@
 """``vi.solve`` as a function of its start and its arguments, with slopes by the value of F."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
@@ -48,6 +49,24 @@ def operator_of(function: Differentiable, largest: float = LARGEST_MATRIX) -> Op
     return Operator(function.value, jacobian)
 
 
+class _Tangent:
+    """Implements ``Differentiable`` with the value and the slopes that a function has at x."""
+
+    def __init__(self, function: Differentiable, x: Vector) -> None:
+        self._x, self._value = x.ravel().copy(), np.array(function.value(x))
+        self._matrix = np.reshape(function.matrix(x), (x.size, x.size))
+
+    def value(self, x: Vector) -> Any:
+        change = np.reshape(self._matrix @ (x.ravel() - self._x), self._value.shape)
+        return (self._value + change).astype(np.result_type(self._value, np.float32))
+
+    def matrix(self, x: Vector) -> Matrix:
+        return self._matrix
+
+    def products(self, x: Vector) -> tuple[Product, Product]:
+        return self._matrix.__matmul__, self._matrix.T.__matmul__
+
+
 class FunctionBatches(Batched):
     """It reads x0 and the arguments, which ``bind`` joins to the function. What moves is F."""
 
@@ -61,11 +80,27 @@ class FunctionBatches(Batched):
         self._bind, self._over, self._options = bind, over, Options.parse(options)
         self.given, self.moved, self.found = given, given[:1], given[:1]
         self._last: tuple[bytes, Posed, Linearised] | None = None
+        self._tangents: dict[bytes, _Tangent] = {}
         model = Posed(Operator(np.copy), np.zeros(given[0]), over, self._options).model
         super().__init__(Lifted(model).size)
 
-    def _posed(self, values: Arrays, largest: float) -> Posed:
-        operator = operator_of(self._bind(values[1 : len(self.given)]), largest)
+    def keep_slopes(self, *arrays: Vector) -> Arrays:
+        """Reads the Jacobian at each answer now. It takes the values, the states and the answers.
+
+        Derivatives then no longer call the function, which may have changed by their time.
+        """
+
+        def keep(own: Arrays) -> Arrays:
+            function = self._bind(own[1:-2])
+            self._tangents[_key(own[:-1])] = _Tangent(function, own[-1])
+            return []
+
+        if 8 * math.prod(self.given[0]) ** 2 > self._options.dense_limit:
+            return []  # a derivative is refused
+        return self._each(keep, arrays, [*self.given, self.state, *self.found], [])
+
+    def _posed(self, values: Arrays, largest: float, kept: Differentiable | None = None) -> Posed:
+        operator = operator_of(kept or self._bind(values[1 : len(self.given)]), largest)
         return Posed(operator, values[0], self._over, self._options)
 
     def _solve(self, values: Arrays) -> Arrays:
@@ -90,10 +125,11 @@ class FunctionBatches(Batched):
         return [posed.shaped(response[: posed.model.start.size])]
 
     def _linearised(self, arrays: Arrays) -> tuple[Posed, Linearised]:
-        key, limit = b"".join(array.tobytes() for array in arrays), self._options.dense_limit
+        key, limit = _key(arrays), self._options.dense_limit
         if not (self._last and self._last[0] == key):
             check_dense(arrays[0].size ** 2, limit, "This derivative", "Use a Layer")
-            lifted = Lifted((posed := self._posed(arrays, np.inf)).model)
+            posed = self._posed(arrays, np.inf, self._tangents.get(key))
+            lifted = Lifted(posed.model)
             if "projection" in lifted.region.kinds:
                 raise ModelError("A set that is only a projection has no derivative.")
             self._last = key, posed, Linearised(unpacked(arrays[-1], lifted, {}), limit)
@@ -103,3 +139,7 @@ class FunctionBatches(Batched):
                 f"There is a kink at {listed(kinks)}, so this holds on one side only."
             )
         return posed, linearised
+
+
+def _key(arrays: Arrays) -> bytes:
+    return b"".join(array.tobytes() for array in arrays)

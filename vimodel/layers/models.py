@@ -1,8 +1,9 @@
 """A CVXPY model as a function of its parameters. Nothing is written to the user's objects."""
 
+import copy
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cvxpy as cp
@@ -23,7 +24,7 @@ from ..modeling.solving.derivatives import Derivatives
 from ..modeling.solving.outputs import output_map, shown
 from ..options import Options
 from ..reduction.lifting import Lifted
-from .batches import Arrays, Batched, require_solved, unpacked
+from .batches import Arrays, Batched, Core, require_solved, unpacked
 
 
 class ModelBatches(Batched):
@@ -37,6 +38,13 @@ class ModelBatches(Batched):
         self._problem, self._options = problem, Options.parse(options)
         self._parameters, self._outputs = _listed(parameters), _listed(outputs)
         self._names = problem._name_leaves()
+        declaration = problem._declaration
+        self._known = leaves(declaration.expressions(), cp.Parameter)
+        has_callbacks = any(isinstance(item, cp.CallbackParam) for item in self._known)
+        has_functions = not all(isinstance(F, cp.Expression) for _, F in declaration.operators)
+        self.may_change = has_callbacks or has_functions
+        self._others: dict[int, Any] = {}
+        self._last: tuple[bytes, Attempt, Derivatives] | None = None
         with using(self._names):
             self._check_parameters()
             self.names = [name_of(parameter) for parameter in self._parameters]
@@ -48,17 +56,43 @@ class ModelBatches(Batched):
         curved = compiled.curved.index.size if compiled.curved else 0
         super().__init__(compiled.variables.size + compiled.rows.index.size + curved)
 
+    def at_call(self) -> Core:
+        """These batches, with the parameters that are not listed held at their present values."""
+        return _Held(self, self._other_values())
+
+    def holding(
+        self, others: dict[int, Any], call: Callable[..., Arrays], arrays: tuple[Vector, ...]
+    ) -> Arrays:
+        """Makes the call while those parameters, by their ids, read as these values."""
+        with self._lock:
+            if others is not self._others:
+                self._others, self._last = others, None
+            return call(*arrays)
+
+    def _other_values(self) -> dict[int, Any]:
+        read = internals.parameters_read(self._evaluate_once) if self.may_change else []
+        listed = set(map(id, self._parameters))
+        return {
+            id(parameter): copy.copy(internals.stored_value(parameter))
+            for parameter in (*self._known, *read)
+            if id(parameter) not in listed and not isinstance(parameter, cp.CallbackParam)
+        }
+
+    def _evaluate_once(self) -> None:
+        """Shows which parameters the model's Python code reads. A solve reports its errors."""
+        with self._lock, suppress(Exception), np.errstate(all="ignore"):
+            self._others, self._last = {}, None
+            with self._shown([_stand_in(parameter) for parameter in self._parameters]):
+                model = self._compiled.model()
+                model.operator.value(model.start)
+
     def _check_parameters(self) -> None:
-        declaration = self._problem._declaration
-        known = leaves(declaration.expressions(), cp.Parameter)
-        hidden = any(isinstance(item, cp.CallbackParam) for item in known)
-        hidden |= not all(isinstance(part, cp.Expression) for _, part in declaration.operators)
         for parameter in self._parameters:
             if type(parameter) is not cp.Parameter:
                 raise ModelError(
                     f"parameters must be whole cp.Parameter objects, not {shown(parameter)}."
                 )
-            if not (hidden or any(parameter is item for item in known)):
+            if not (self.may_change or any(parameter is item for item in self._known)):
                 raise ModelError(f"{name_of(parameter)} is not a parameter of this problem.")
         if not self._outputs or not 0 < len(set(map(id, self._parameters))) == len(
             self._parameters
@@ -73,13 +107,13 @@ class ModelBatches(Batched):
         self._session, self._cache = Session(), dict[str, Any]()
         self._start: Vector | None = None
         self._lifted: Lifted | None = None
-        self._last: tuple[bytes, Attempt, Derivatives] | None = None
+        self._last = None
 
     @contextmanager
     def _shown(self, values: Arrays) -> Iterator[None]:
         """This thread reads these values from the parameters, and the model's names."""
         pairs, thread = zip(self._parameters, values, strict=False), threading.get_ident()
-        own = {id(parameter): np.array(value, float)[()] for parameter, value in pairs}
+        own = self._others | {id(item): np.array(value, float)[()] for item, value in pairs}
 
         def read(parameter: Any) -> Any:
             return own.get(id(parameter)) if threading.get_ident() == thread else None
@@ -112,7 +146,7 @@ class ModelBatches(Batched):
         with self._shown(values):
             attempt = self._attempt()
             self._doubts += filter(None, [self._problem._caveat(attempt)])
-        (compiled, outcome), state = attempt, self._packed(attempt.outcome)
+            (compiled, outcome), state = attempt, self._packed(attempt.outcome)
         answer = np.append(compiled.flat, outcome.multipliers)
         state[0] = state[0] if compiled is self._compiled else np.nan
         return [matrix @ answer for matrix in self._live_maps(compiled)] + [state]
@@ -162,6 +196,24 @@ class ModelBatches(Batched):
             return maps
         first = compiled.variables.size + compiled.rows.index.size
         return [sp.csr_array(m)[:, np.append(np.arange(first), first + curved.live)] for m in maps]
+
+
+class _Held:
+    """Implements ``Core`` for one call of a layer."""
+
+    def __init__(self, batches: ModelBatches, others: dict[int, Any]) -> None:
+        self._batches, self._others = batches, others
+        self.given, self.moved, self.found = batches.given, batches.moved, batches.found
+        self.state = batches.state
+
+    def solve(self, *values: Vector) -> Arrays:
+        return self._batches.holding(self._others, self._batches.solve, values)
+
+    def pull(self, *arrays: Vector) -> Arrays:
+        return self._batches.holding(self._others, self._batches.pull, arrays)
+
+    def push(self, *arrays: Vector) -> Arrays:
+        return self._batches.holding(self._others, self._batches.push, arrays)
 
 
 def _listed(given: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import torch
 
 from ..data.inputs import real_array
 from ..errors import ModelError
-from ..layers.batches import SECOND_ORDER, Arrays, Batched
+from ..layers.batches import SECOND_ORDER, Arrays, Core
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:
@@ -32,6 +32,7 @@ class Call(torch.autograd.Function):
     """A NumPy function of tensors that have the same leading axes. It has no derivative."""
 
     @staticmethod
+    @torch.compiler.disable
     def forward(call: Callable[..., Arrays], *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return tuple(map(torch.from_numpy, call(*map(as_array, tensors))))
 
@@ -55,7 +56,7 @@ class Attach(torch.autograd.Function):
     """The answers, with slopes by what moves. It takes that, the values, the state and them."""
 
     @staticmethod
-    def forward(core: Batched, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    def forward(core: Core, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return tuple(tensor.clone() for tensor in tensors[-len(core.found) :])
 
     @staticmethod
@@ -67,7 +68,7 @@ class Attach(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
         saved, count = ctx.saved_tensors, len(ctx.core.moved)
-        found = Call.apply(partial(_without, count, ctx.core.pull), *saved, *gradients)
+        found = _along(partial(_without, count, ctx.core.pull), saved, gradients)
         slopes = [slope.to(moved) for slope, moved in zip(found, saved, strict=False)]
         return None, *slopes, *[None] * (len(saved) + len(gradients) - count)
 
@@ -76,12 +77,27 @@ class Attach(torch.autograd.Function):
         saved, count = ctx.saved_tensors, len(ctx.core.moved)
         pairs = zip(changes[:count], saved, strict=False)
         deltas = [torch.zeros_like(moved) if change is None else change for change, moved in pairs]
-        return Call.apply(partial(_without, count, ctx.core.push), *saved, *deltas)
+        return _along(partial(_without, count, ctx.core.push), saved, deltas)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, core: Batched, *tensors: torch.Tensor) -> Any:
+    def vmap(info: Any, axes: Any, core: Core, *tensors: torch.Tensor) -> Any:
         found = Attach.apply(core, *_leading(info, axes[1:], tensors))
         return found, (0,) * len(found)
+
+
+def _along(call: Callable[..., Arrays], saved: Any, directions: Any) -> Any:
+    """``Call.apply``, also for the directions of ``vectorize=True`` and ``is_grads_batched``.
+
+    Those come from an older ``vmap`` than ``torch.func``'s, which has no public way to unwrap them.
+    """
+    batched = list(filter(torch._C._functorch.is_legacy_batchedtensor, directions))
+    if not batched:
+        return Call.apply(call, *saved, *directions)
+    level = torch._C._vmapmode_increment_nesting() - 1  # type: ignore[attr-defined, unused-ignore]
+    torch._C._vmapmode_decrement_nesting()  # type: ignore[attr-defined, unused-ignore]
+    count = len(torch._remove_batch_dim(batched[0], level, 1, 0))
+    plain = [torch._remove_batch_dim(part, level, count, 0) for part in (*saved, *directions)]
+    return tuple(torch._add_batch_dim(part, 0, level) for part in Call.apply(call, *plain))
 
 
 def _without(count: int, call: Callable[..., Arrays], *arrays: np.ndarray) -> Arrays:

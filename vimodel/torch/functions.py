@@ -1,7 +1,8 @@
 """PyTorch functions as operators."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..layers.functions import FunctionBatches, operator_of
 from ..operators import Operator
 from ..options import Keywords
 from .autograd import Attach, Call, as_array, as_tensors
+from .calling import Caller
 
 
 def operator(fun: Callable[[torch.Tensor], torch.Tensor]) -> Operator:
@@ -28,9 +30,10 @@ def operator(fun: Callable[[torch.Tensor], torch.Tensor]) -> Operator:
     array([2.])
     """
     weights = list(fun.parameters()) if isinstance(fun, torch.nn.Module) else []
-    return operator_of(_Function(fun, as_tensors(weights)[2], [torch.float64, torch.float32]))
+    return operator_of(_Function(fun, Caller(torch.float64, as_tensors(weights)[2])))
 
 
+@torch.compiler.disable
 def solve(
     fun: Callable[..., torch.Tensor],
     x0: Any,
@@ -51,51 +54,52 @@ def solve(
     dtype = start.dtype if torch.is_tensor(x0) and start.is_floating_point() else dtype
     kinds = [(tensor.device, tensor.dtype) for tensor in tensors]
     others = [None if torch.is_tensor(leaf) else leaf for leaf in leaves]
-    types = list(dict.fromkeys([dtype, torch.float64, torch.float32]))
+    caller = Caller(dtype, device)
 
     def bind(arrays: Arrays) -> _Function:
         own = list(others)
         for place, array, kind in zip(places, arrays, kinds, strict=True):
-            own[place] = torch.tensor(array).to(*kind)
-        return _Function(lambda x: fun(x, *trees.tree_unflatten(own, layout)), device, types)
+            with torch.inference_mode(False):
+                own[place] = torch.tensor(array).to(*kind)
+        return _Function(lambda x: fun(x, *trees.tree_unflatten(own, layout)), caller)
 
     given = [tensor.detach() for tensor in (start, *tensors)]
     core = FunctionBatches(bind, [tuple(tensor.shape) for tensor in given], over, options)
     answer, state = Call.apply(core.solve, *given)
-    force = fun(answer.to(device, types[0]), *trees.tree_unflatten(leaves, layout))
+    if torch.is_inference_mode_enabled():
+        return answer.to(device, dtype)
+    force = caller.at_answer(lambda x: fun(x, *trees.tree_unflatten(leaves, layout)), answer)
+    # Under vmap, a tensor does not show whether a gradient will be asked of it.
+    if force.requires_grad or torch._C._are_functorch_transforms_active():
+        Call.apply(core.keep_slopes, *given, state, answer)
     (found,) = Attach.apply(core, force.reshape(answer.shape), *given, state, answer)
     return found.to(device, dtype)
 
 
 class _Function:
-    """Implements ``Differentiable``. It keeps the first of the ``types`` that works."""
+    """Implements ``Differentiable``."""
 
-    def __init__(self, fun: Callable[..., Any], device: Any, types: list[torch.dtype]) -> None:
+    def __init__(self, fun: Callable[..., Any], caller: Caller) -> None:
         if not callable(fun):
             raise ModelError(f"fun must be a function, not {type(fun).__name__}.")
-        self._fun, self._device, self._types = fun, device, types
+        self._fun, self._caller = partial(caller, fun), caller
 
     def value(self, x: Vector) -> Any:
-        with torch.no_grad():
-            found = self._settled(x)
-        if not torch.is_tensor(found):
-            raise ModelError(f"fun must return a tensor, not {type(found).__name__}.")
-        single = torch.float32 in (found.dtype, self._types[0])
+        with _recording():
+            found = self._fun(_point(x))
+        single = torch.float32 in (found.dtype, self._caller.dtype)
         return as_array(found.float() if single else found)
 
     def matrix(self, x: Vector) -> Vector:
         jacobian = torch.autograd.functional.jacobian
-        with (
-            torch.inference_mode(False),
-            contextlib.suppress(RuntimeError),
-        ):  # if it can't be batched
-            return as_array(jacobian(self._fun, self._point(x), vectorize=True))
-        with torch.inference_mode(False):
-            return as_array(jacobian(self._fun, self._point(x)))
+        with _recording():
+            with contextlib.suppress(RuntimeError):  # if it can't be batched
+                return as_array(jacobian(self._fun, _point(x), vectorize=True))
+            return as_array(jacobian(self._fun, _point(x)))
 
     def products(self, x: Vector) -> tuple[Product, Product]:
-        with torch.inference_mode(False), torch.enable_grad():
-            value = self._fun(point := self._point(x).requires_grad_())
+        with _recording():
+            value = self._fun(point := _point(x))
             weights = torch.zeros_like(value, requires_grad=True)
             (pulled,) = torch.autograd.grad(value, point, weights, create_graph=True)
 
@@ -105,23 +109,13 @@ class _Function:
 
         return (lambda v: product(pulled, weights, v)), (lambda v: product(value, point, v))
 
-    def _point(self, x: Vector) -> torch.Tensor:
-        if len(self._types) > 1:
-            self.value(x)
-        return self._tensor(x, self._types[0])
 
-    def _settled(self, x: Vector) -> Any:
-        first = None
-        for dtype in self._types:
-            try:
-                found = self._fun(self._tensor(x, dtype))
-            except RuntimeError as error:
-                first = first or error
-            else:
-                self._types[:] = [dtype]
-                return found
-        assert first is not None
-        raise first
+def _point(x: Vector) -> torch.Tensor:
+    return torch.tensor(np.asarray(x, float), requires_grad=True)
 
-    def _tensor(self, x: Vector, dtype: torch.dtype) -> torch.Tensor:
-        return torch.tensor(np.asarray(x), dtype=dtype, device=self._device)
+
+@contextlib.contextmanager
+def _recording() -> Iterator[None]:
+    """Autograd is on, whatever the caller's mode. The function itself may take a gradient."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield

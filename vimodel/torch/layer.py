@@ -30,9 +30,11 @@ class Layer(StoredLayer, torch.nn.Module):
         self._declared = problem, parameters, variables, options
         self._build()
 
+    @torch.compiler.disable
     def forward(self, *values: Any) -> tuple[torch.Tensor, ...]:
-        core, (tensors, dtype, device) = self._core, as_tensors(values)
-        lead = batch_shape([tuple(tensor.shape) for tensor in tensors], core.given, core.names)
+        core, (tensors, dtype, device) = self._core.at_call(), as_tensors(values)
+        shapes = [tuple(tensor.shape) for tensor in tensors]
+        lead = batch_shape(shapes, core.given, self._core.names)
         moved = [t.expand(lead + shape) for t, shape in zip(tensors, core.given, strict=True)]
         given = [tensor.detach() for tensor in moved]
         *answers, state = Call.apply(core.solve, *given)
