@@ -127,3 +127,17 @@ def test_half_precision_is_solved_in_single():
 def test_a_complex_operator_is_refused():
     with pytest.raises(vi.ModelError, match="complex"):
         vj.solve(lambda x: x * (1 + 1j) - 1, np.zeros(2))
+
+
+def test_a_double_precision_matrix_that_is_changed_in_place():
+    M = np.eye(2)
+    for stiffness in (1, 2, 4, 8):
+        M[0, 0] = stiffness
+        assert vj.solve(lambda x: M @ x - 1, np.zeros(2))[0] == pytest.approx(1 / stiffness)
+
+
+def test_flags_and_counts_are_constants():
+    def F(x, count, doubled):
+        return x - jnp.ones(count).sum() * (2 if doubled else 1)
+
+    assert vj.solve(F, 0.0, args=(3, True)) == pytest.approx(6)

@@ -148,3 +148,24 @@ def test_an_operator_that_is_the_gradient_of_an_energy():
 def test_a_complex_operator_is_refused():
     with pytest.raises(vi.ModelError, match="complex"):
         vt.solve(lambda x: x * (1 + 1j) - 1, torch.zeros(2))
+
+
+def test_a_gradient_through_a_detached_x_is_not_given_in_silence():
+    load = torch.tensor(2.0, requires_grad=True)
+    x = vt.solve(lambda x: 3 * x + x.detach() - load, torch.zeros(()))
+    with pytest.warns(vi.ConvergenceWarning, match="detach"):
+        x.backward()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("load", [0.0, 1e-6, 1.0, 1e6])
+def test_kinks_and_rounding_are_not_taken_for_a_detached_x(dtype, load):
+    loads = torch.tensor([load, 0.0, -load], dtype=dtype, requires_grad=True)
+    x = vt.solve(lambda x: x + x.relu() - loads, torch.zeros(3, dtype=dtype))
+    assert torch.autograd.grad(x.sum(), loads)[0][2] == pytest.approx(1)
+
+
+def test_a_batched_tensor_outside_args_is_refused_with_the_remedy():
+    with pytest.raises(vi.ModelError, match="in args"):
+        torch.vmap(lambda load: vt.solve(lambda x: 3 * x - load, torch.zeros(())))(torch.ones(2))

@@ -149,3 +149,14 @@ def test_no_iterations_check_the_start_and_leave_it(name, start):
     m = mill(None, *start)
     assert is_optimal(m, options={"majiterlim": 50, name: "0"}) == (start == (2, 5))
     assert (m.q.value, m.p.value) == start
+
+
+@pytest.mark.parametrize("transformation", [None, "mpec.standard_form"])
+def test_a_condition_of_fixed_variables_alone_drops_out(transformation):
+    m = mill()
+    m.a, m.b = pyo.Var(initialize=3), pyo.Var(initialize=3)
+    m.settled = Complementarity(expr=complements(2 * m.a >= m.b + 3, m.a + m.b >= 2))
+    m.a.fix(), m.b.fix()
+    if transformation:
+        pyo.TransformationFactory(transformation).apply_to(m)
+    assert is_optimal(m) and (m.q.value, m.p.value) == pytest.approx((2, 5))

@@ -30,13 +30,15 @@ class Traced:
             return jnp.asarray(fun(x, *jax.tree.unflatten(layout, own)))
 
         arrays = [leaves[place] for place in places]
-        self._flat, self._jaxpr, self._constants = flat, None, 0
+        self._jaxpr, self._constants = None, 0
         try:
             closed = jax.make_jaxpr(flat)(x, *arrays)
         except jax.errors.ConcretizationTypeError:
             if not jax.config.jax_disable_jit:  # under which Python may branch on x
                 raise
+            self._flat = flat
         else:
+            # While `flat` lives, JAX reuses its 32-bit copies of NumPy arrays, even changed ones.
             self._jaxpr, self._constants = closed.jaxpr, len(closed.consts)
             arrays = [*closed.consts, *arrays]
         self.inputs = [part if isinstance(part, jax.Array) else jnp.array(part) for part in arrays]
@@ -54,8 +56,8 @@ class Traced:
 
 
 def is_array(leaf: Any) -> bool:
-    """Other arguments, such as a plain dataclass or a string, are constants of the function."""
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex)
+    """Other arguments, such as a flag, a count or a dataclass, are constants of the function."""
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | float | complex)
 
 
 def is_key(array: Any) -> bool:

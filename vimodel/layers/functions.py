@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from vimodel_backends.linalg.matrices import Matrix, Product, Vector
+from vimodel_backends.linalg.matrices import Matrix, Product, Vector, norm, probe
 from vimodel_backends.work import check_dense
 
 from ..diagnosis.messages import listed
@@ -23,6 +23,10 @@ from .batches import Arrays, Batched, Shape, require_solved, unpacked
 
 # With more unknowns than this, a framework gives products with the Jacobian and not the matrix.
 LARGEST_MATRIX = 4000
+DETACHED = (
+    "The slopes that autograd gives for fun disagree with its values, so this gradient is wrong. "
+    "Does fun detach x, or take a gradient without create_graph=True?"
+)
 
 
 class Differentiable(Protocol):
@@ -55,6 +59,25 @@ class _Tangent:
     def __init__(self, function: Differentiable, x: Vector) -> None:
         self._x, self._value = x.ravel().copy(), np.array(function.value(x))
         self._matrix = np.reshape(function.matrix(x), (x.size, x.size))
+        self.doubts = [DETACHED] if self._is_contradicted(function, x.shape) else []
+
+    def _is_contradicted(self, function: Differentiable, shape: Shape) -> bool:
+        """Whether a difference to each side shows one slope, and that is not the matrix's.
+
+        The two have unequal steps, so a kink, curvature or rounding makes them disagree.
+        """
+        sizes = np.abs(self._x) + (np.abs(self._x).mean() or 1.0)
+        along = sizes * probe(sizes.size)
+        step = np.finfo(np.result_type(self._value, np.float32)).eps ** (1 / 3)
+        try:
+            ahead, behind = (
+                np.ravel(function.value((self._x + t * along).reshape(shape)) - self._value) / t
+                for t in (step, -step / 2)
+            )
+        except (ArithmeticError, RuntimeError, ValueError):  # outside the function's domain
+            return False
+        noise = max(10 * norm(ahead - behind), norm(ahead) / 100)
+        return bool(ahead.any() and norm(ahead - self._matrix @ along) > noise)
 
     def value(self, x: Vector) -> Any:
         change = np.reshape(self._matrix @ (x.ravel() - self._x), self._value.shape)
@@ -134,6 +157,8 @@ class FunctionBatches(Batched):
                 raise ModelError("A set that is only a projection has no derivative.")
             self._last = key, posed, Linearised(unpacked(arrays[-1], lifted, {}), limit)
         _, posed, linearised = self._last
+        if key in self._tangents:
+            self._doubts += self._tangents[key].doubts
         if kinks := linearised.kinks(np.zeros(posed.model.rows.offset.size, bool)):
             self._doubts.append(
                 f"There is a kink at {listed(kinks)}, so this holds on one side only."

@@ -114,6 +114,8 @@ class Pairing:
         if fixed and (best.rank != BARE or is_variable(fixed[0].side.body)):
             self._spare += [best] * (best.rank != GENERAL)
             self.dropped.append(Claim(component, *fixed[0][1:]))
+        elif not any(self._varying[side.row] for side in sides):
+            self.dropped.append(Claim(component, *best[1:]))
         elif best.function.is_equation and best.rank == GENERAL and not best.side.limits:
             _, row, level, *_ = best.function
             self._add_constraint(component, Side(row, level, level, None))

@@ -46,6 +46,8 @@ class Caller:
             if found.dtype not in HALF or way.converts:
                 self._ways = [way]
                 return found
+        if "may have escaped" in str(errors[0]):  # PyTorch has no type for this error
+            raise ModelError("fun uses a tensor that vmap is batching. Pass that tensor in args.")
         raise errors[0]
 
     def at_answer(self, fun: Function, x: torch.Tensor) -> torch.Tensor:
