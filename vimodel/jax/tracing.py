@@ -29,30 +29,33 @@ class Traced:
                 own[place] = array
             return jnp.asarray(fun(x, *jax.tree.unflatten(layout, own)))
 
-        arrays = [leaves[place] for place in places]
-        self._jaxpr, self._constants = None, 0
+        self.inputs = [jnp.asarray(leaves[place]).copy() for place in places]
+        self._function: Function = flat
+        self.is_fixed = False  # while each call runs the user's code
         try:
-            closed = jax.make_jaxpr(flat)(x, *arrays)
+            closed = jax.make_jaxpr(flat)(x, *self.inputs)
         except jax.errors.ConcretizationTypeError:
-            if not jax.config.jax_disable_jit:  # under which Python may branch on x
-                raise
-            self._flat = flat
-        else:
-            # While `flat` lives, JAX reuses its 32-bit copies of NumPy arrays, even changed ones.
-            self._jaxpr, self._constants = closed.jaxpr, len(closed.consts)
-            arrays = [*closed.consts, *arrays]
-        self.inputs = [part if isinstance(part, jax.Array) else jnp.array(part) for part in arrays]
+            if jax.config.jax_disable_jit:  # under which Python may branch on x
+                return
+            raise
+        count = len(closed.consts)
+        self.inputs[:0] = [
+            c if isinstance(c, jax.Array) else jnp.array(np.array(c)) for c in closed.consts
+        ]
 
-    @property
-    def is_fixed(self) -> bool:
-        """Whether it could be traced. Otherwise each call runs the user's code."""
-        return self._jaxpr is not None
+        def opened(x: jax.Array, *inputs: jax.Array) -> Any:
+            return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], x, *inputs[count:])
+
+        # Tracing again lets go of the constants. While one lives, JAX reuses it as the 32-bit copy
+        # of its NumPy array, even after that has changed.
+        program = jax.make_jaxpr(opened)(x, *self.inputs)
+        self._function = lambda *given: jax.core.eval_jaxpr(program.jaxpr, program.consts, *given)[
+            0
+        ]
+        self.is_fixed = True
 
     def __call__(self, x: jax.Array, *inputs: jax.Array) -> jax.Array:
-        if self._jaxpr is None:
-            return self._flat(x, *inputs)
-        constants, arguments = inputs[: self._constants], inputs[self._constants :]
-        return jax.core.eval_jaxpr(self._jaxpr, constants, x, *arguments)[0]
+        return self._function(x, *inputs)
 
 
 def is_array(leaf: Any) -> bool:
