@@ -49,9 +49,8 @@ class Traced:
         # Tracing again lets go of the constants. While one lives, JAX reuses it as the 32-bit copy
         # of its NumPy array, even after that has changed.
         program = jax.make_jaxpr(opened)(x, *self.inputs)
-        self._function = lambda *given: jax.core.eval_jaxpr(program.jaxpr, program.consts, *given)[
-            0
-        ]
+        run = functools.partial(jax.core.eval_jaxpr, program.jaxpr, program.consts)
+        self._function = lambda *given: run(*given)[0]
         self.is_fixed = True
 
     def __call__(self, x: jax.Array, *inputs: jax.Array) -> jax.Array:
