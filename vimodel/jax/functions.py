@@ -12,7 +12,7 @@ from vimodel_backends.linalg.matrices import Product, Vector
 
 from ..errors import ModelError
 from ..layers.batches import Arrays
-from ..layers.functions import FunctionBatches, operator_of
+from ..layers.functions import FunctionBatches, operator_of, require_function
 from ..operators import Operator
 from ..options import Keywords
 from .callbacks import attached, floating, solved
@@ -26,7 +26,7 @@ def operator(fun: Callable[[jax.Array], jax.Array]) -> Operator:
     >>> vi.solve(F, np.zeros(1)).x.round(4)
     array([2.])
     """
-    _require_function(fun)
+    require_function(fun)
     return operator_of(_Function(Slopes(fun), (), float))
 
 
@@ -45,7 +45,7 @@ def solve(
     >>> float(jax.grad(root)(3.0))
     0.5
     """
-    _require_function(fun)
+    require_function(fun)
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     numbers = [leaf for leaf in jax.tree.leaves(args) if is_array(leaf) and not is_key(leaf)]
     (start, *_), dtype = floating([x0, *numbers])
@@ -69,11 +69,6 @@ def solve(
     answer, state = solved(core, given, working)
     force = jnp.reshape(traced(answer, *inputs), answer.shape).astype(working)
     return attached(core, [force], given, state, [answer])[0].astype(dtype)
-
-
-def _require_function(fun: Any) -> None:
-    if not callable(fun):
-        raise ModelError(f"fun must be a function, not {type(fun).__name__}.")
 
 
 def _as_numbers(array: jax.Array) -> jax.Array:

@@ -42,6 +42,12 @@ class Differentiable(Protocol):
         """Those of the Jacobian and of its transpose with flat vectors."""
 
 
+def require_function(fun: Any) -> None:
+    """Refuses what cannot be called."""
+    if not callable(fun):
+        raise ModelError(f"fun must be a function, not {type(fun).__name__}.")
+
+
 def operator_of(function: Differentiable, largest: float = LARGEST_MATRIX) -> Operator:
     """An operator with the framework's own derivatives."""
 

@@ -11,9 +11,8 @@ from torch.utils import _pytree as trees
 
 from vimodel_backends.linalg.matrices import Product, Vector
 
-from ..errors import ModelError
 from ..layers.batches import Arrays
-from ..layers.functions import FunctionBatches, operator_of
+from ..layers.functions import FunctionBatches, operator_of, require_function
 from ..operators import Operator
 from ..options import Keywords
 from .autograd import Attach, Call, as_array, as_tensors
@@ -80,8 +79,7 @@ class _Function:
     """Implements ``Differentiable``."""
 
     def __init__(self, fun: Callable[..., Any], caller: Caller) -> None:
-        if not callable(fun):
-            raise ModelError(f"fun must be a function, not {type(fun).__name__}.")
+        require_function(fun)
         self._fun, self._caller = partial(caller, fun), caller
 
     def value(self, x: Vector) -> Any:
