@@ -37,18 +37,21 @@ class Node:
     arguments: tuple[Form, ...] = ()
     data: Any = None
     partials: tuple[Form | None, ...] | None = None
+    source: Any = None
 
 
 class Graph:
     """The nodes, each of which reads only earlier slots. The unknowns come first.
 
     ``tick`` is called at each level of whatever is built on it, and raises when time is up.
+    New nodes take the current ``source``: what the user wrote, and a message can quote.
     """
 
     def __init__(
         self, unknowns: int, dense_limit: float, tick: Callable[[], object] = lambda: None
     ) -> None:
         self.tick = tick
+        self.source: Any = None
         self.unknowns, self.size, self._dense_limit = unknowns, 0, dense_limit
         self.nodes: list[Node] = []
         self._firsts, self._spans, self._spanned = (
@@ -148,6 +151,7 @@ class Graph:
                 return share.summed_into(position[rows], wanted.size)
             if node.kind == "given":
                 continue
+            self.source = node.source
             # Only entries that the scalar reads: another may be infinite, and 0 · ∞ is NaN.
             used, rows = np.unique(rows, return_inverse=True)
             adjoint = share.summed_into(rows, used.size)
@@ -188,6 +192,7 @@ class Graph:
         if len(self.nodes) == self._firsts.size:
             self._firsts, self._spans = np.tile(self._firsts, 2), np.tile(self._spans, (2, 1))
         self._firsts[len(self.nodes)] = node.first
+        node.source = self.source
         self.nodes.append(node)
         self.size += node.size
         return Form.of_slots(node.first, node.size)

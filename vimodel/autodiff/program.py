@@ -96,6 +96,10 @@ class Program:
         return not np.array_equal(old, self._values)
 
     def __call__(self, x: Vector) -> Vector:
+        return self.outputs(self.slots(x))
+
+    def slots(self, x: Vector) -> Vector:
+        """The value of every slot."""
         slots = np.empty(self.size)
         slots[: self.unknowns], slots[self.unknowns : self.inputs] = x, self._values
         for level in self.levels:
@@ -103,7 +107,7 @@ class Program:
             for batch in level.batches:
                 function = PRIMITIVES[batch.kind].function
                 slots[batch.slots] = function(*(arguments[part] for part in batch.arguments))
-        return self.outputs(slots)
+        return slots
 
 
 def _schedule(graph: Graph, outputs: Form) -> list[dict[str, list[Piece]]]:

@@ -72,7 +72,8 @@ class Tape:
         self._unknowns = unknowns = self._columns.stop - self._columns.start
         maps = [level.arguments for level in program.levels] + [program.outputs]
         degrees, hubs = self._analyse(program, maps)
-        self.curved = row_maxima(_pattern(program.outputs), degrees) > 1
+        degree = row_maxima(_pattern(program.outputs), degrees)
+        self.varying, self.curved = degree > 0, degree > 1
         self.affine = not (by_data or self.curved.any())
         area = sum(part.offset.size for part in maps) * program.size
         self._dense = low_rank and unknowns <= SMALL_ORDER and area <= LARGEST_DENSE_AREA

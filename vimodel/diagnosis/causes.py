@@ -2,11 +2,9 @@
 
 from typing import Protocol
 
-import numpy as np
-
 from ..reduction.iterate import Iterate
 from ..reduction.model import Model, distance_from
-from ..result import Result, Status
+from ..result import Status
 from ..verdict.membership import FALSE_PROJECTION, projections_hold
 from . import messages, operator_faults
 from .messages import Verdict
@@ -22,8 +20,8 @@ class Auxiliary(Protocol):
     def __call__(self, model: Model, tol: float | None) -> Iterate:
         """The answer or the best point, within a small budget."""
 
-    def diagnosed(self, model: Model) -> Result:
-        """The result of a default solve."""
+    def diagnosed(self, model: Model) -> Verdict:
+        """The verdict of a default solve."""
 
 
 class Diagnosis:
@@ -86,11 +84,9 @@ class Diagnosis:
             )
         if backend_failure:
             return f"The backend failed on a subproblem: {backend_failure}. Try another backend."
-        worst = int(np.argmax(np.abs(trail.best.force)))
         return (
-            f"The residual stopped falling, and is largest for {lifted.name(worst)}. The operator "
-            "may be noisy or not smooth, or the solution may lie at infinity. If this residual is "
-            "good enough, pass it as tol."
+            "The residual stopped falling. The operator may be noisy or not smooth, or the "
+            "solution may lie at infinity. If this residual is good enough, pass it as tol."
         )
 
     def _diverging_multipliers(self, search: RaySearch, trail: Trail) -> Ray | None:
@@ -105,10 +101,8 @@ class Diagnosis:
         assert self._auxiliary is not None
         operator = distance_from(model.start)
         linear = Model(operator, model.start, model.region, model.rows, name=model.name)
-        result = self._auxiliary.diagnosed(linear)
-        return (
-            Verdict(result.status, result.message) if result.status is Status.INFEASIBLE else None
-        )
+        verdict = self._auxiliary.diagnosed(linear)
+        return verdict if verdict.status is Status.INFEASIBLE else None
 
 
 def faulty_function(trail: Trail, objection: str) -> str:

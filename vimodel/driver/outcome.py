@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vimodel_backends.contract import Structure
-from vimodel_backends.errors import OutOfTime
+from vimodel_backends.errors import OutOfTime, SubproblemError
 from vimodel_backends.linalg.matrices import Vector
 
-from ..diagnosis import messages
+from ..diagnosis import messages, remarks
 from ..diagnosis.causes import faulty_function
 from ..diagnosis.messages import Verdict
 from ..options import DEFAULT_MAX_ITER
@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     """A result, its lifted point, the multipliers of the model's constraints, and x's marginals.
 
     ``scaling`` is that in which the answer was checked. ``cache`` is the backends'. ``error`` is
-    that of each entry of the lifted point, or NaN.
+    that of each entry of the lifted point, or NaN. ``verdict`` has the message without remarks.
     """
 
     result: Result
@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     scaling: Scaling | None
     cache: dict[str, Any]
     error: Vector
+    verdict: Verdict
 
 
 def outcome_of(run: Run) -> Outcome:
@@ -48,7 +49,8 @@ def outcome_of(run: Run) -> Outcome:
         verdict, pair = messages.solved(lifted, answer), answer.pair
     else:
         verdict, pair = _failure(run)
-    x, message = shaped(pair.point[: lifted.primal]), verdict.message
+    x = shaped(pair.point[: lifted.primal])
+    message = " ".join([verdict.message, *_remarks(run, pair)])
     result = Result(x, verdict.status, message, pair.residual, _backend_name(run))
     error, scaling = np.full(lifted.size, np.nan), None
     if answer and answer.error is not None:
@@ -58,7 +60,20 @@ def outcome_of(run: Run) -> Outcome:
         result._error = np.abs(shaped(error[: lifted.primal]))
     multipliers = lifted.multipliers(pair.point, pair.normal)
     marginals = lifted.marginals(pair, result.success)
-    return Outcome(result, pair, multipliers, marginals, lifted, scaling, run.work.cache, error)
+    cache = run.work.cache
+    return Outcome(result, pair, multipliers, marginals, lifted, scaling, cache, error, verdict)
+
+
+def _remarks(run: Run, pair: Iterate) -> list[str]:
+    """There are none on a problem of vimodel's own. Ctrl-C or a limit loses only the remarks."""
+    if run.auxiliary is None:
+        return []
+    try:
+        if run.answers.best:
+            return remarks.on_answer(run.evaluator, run.answers.best)
+        return remarks.on_failure(run.evaluator, pair)
+    except (KeyboardInterrupt, OutOfTime, SubproblemError):
+        return []
 
 
 def _scaling(run: Run, answer: Certificate) -> Scaling | None:

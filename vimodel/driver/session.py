@@ -10,7 +10,7 @@ from vimodel_backends.interior import Interior
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import Work
 
-from ..diagnosis.messages import contradiction
+from ..diagnosis.messages import Verdict, contradiction
 from ..errors import ModelError
 from ..options import Options
 from ..polish.active_sets import LastFace
@@ -18,7 +18,7 @@ from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
 from ..reduction.model import Model
-from ..result import Result, Status
+from ..result import Status
 from . import plan
 from .context import SMALL
 from .dispatch import describe
@@ -117,8 +117,8 @@ class _Auxiliary:
         except ModelError:  # it is too large, or not finite at its start, and so proves nothing
             return Iterate.bare(model.start)
 
-    def diagnosed(self, model: Model) -> Result:
-        return self._solve(Session(), model, Options()).result
+    def diagnosed(self, model: Model) -> Verdict:
+        return self._solve(Session(), model, Options()).verdict
 
     def _solve(self, session: Session, model: Model, options: Options) -> Outcome:
         seconds, dense_limit = self.work.seconds_left(), self.options.dense_limit

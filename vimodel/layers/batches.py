@@ -16,6 +16,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Vector
 
+from ..diagnosis.messages import Verdict
 from ..driver.outcome import Outcome
 from ..errors import ONE_SIDED_ADVICE, ConvergenceWarning, ModelError
 from ..reduction.iterate import Iterate
@@ -153,7 +154,8 @@ def unpacked(state: Vector, lifted: Lifted, cache: dict[str, Any]) -> Outcome:
     result = Result(point, Status.SOLVED, "", pair.residual, "")
     scaling = Scaling(units, float(gain)) if gain else None
     multipliers = lifted.multipliers(point, normal)
-    return Outcome(result, pair, multipliers, -normal, lifted, scaling, cache, error)
+    verdict = Verdict(result.status, result.message)
+    return Outcome(result, pair, multipliers, -normal, lifted, scaling, cache, error, verdict)
 
 
 def require_solved(result: Result) -> None:

@@ -113,12 +113,15 @@ class Face:
         offset = (pair.point - target) * (loose := among & (self.null_sizes() > 0))
         offset *= (far := np.abs(offset) / self.scaling.units) > LEADING * far.max()
         way = (self.pinned(offset, exactly) - offset) * loose
-        # It ends where an unknown reaches its bound, or the force on a held one changes sign.
+        return pair.point + self.room(pair, region, way) * way
+
+    def room(self, pair: Iterate, region: Region, way: Vector) -> float:
+        """The share of a move until an unknown reaches its bound, or a held one is let go."""
         point, held = pair.point, self.held
         room = np.where(held, pair.normal, np.where(way > 0, region.upper, region.lower) - point)
         rate = np.where(held, times(self.jacobian, way), way)
         blocking = (room * rate > 0) & (region.lower < region.upper)
-        return point + np.min(room / rate, initial=1.0, where=blocking) * way
+        return float(np.min(room / rate, initial=1.0, where=blocking))
 
 
 @dataclass(frozen=True)

@@ -118,6 +118,8 @@ class Terms:
             return np.abs(self._at_origin)
         halfway = self.evaluator.raw_value((self.pair.point + self.origin) / 2)
         secant = np.nan_to_num(2 * halfway - self.pair.value, posinf=0.0, neginf=0.0)
+        # Demand that is homogeneous in the prices has none, and leaves only rounding here.
+        secant[np.abs(secant) <= ROUNDINGS * self.rounding * self.entries] = 0.0
         return np.abs(np.where(self.has_pole, secant, self._at_origin))
 
     @cached_property

@@ -9,6 +9,7 @@ import numpy as np
 from vimodel_backends.cones.base import SymmetricCone
 from vimodel_backends.linalg.matrices import (
     EPS,
+    Mask,
     Matrix,
     Products,
     Vector,
@@ -129,6 +130,8 @@ class Evaluator:
         region = self.lifted.region
         start = region.project(start)
         size = largest(start) or 1.0
+        if start.any() and (is_blamed := self._to_blame(start)).any():  # a start was forgotten
+            yield self.beside(start, np.median(np.abs(start[start != 0])) * is_blamed)
         for distance in (1.0, 1e-3, 1e3, 1e-8):  # away from a pole at a bound or at zero
             yield self.beside(start, distance * size)
         for share in (0.1, 1e-3, 1e-6, 0.0):  # back from an overflow
@@ -139,6 +142,12 @@ class Evaluator:
                 yield start + sign * distance * size * primal * (1 + 0.1 * probe(start.size))
         for seed in range(8):
             yield size * probe(start.size, seed) * primal
+
+    def _to_blame(self, point: Vector) -> Mask:
+        lifted, is_blamed = self.lifted, np.zeros(point.size, bool)
+        if lifted.model.to_blame:
+            is_blamed[: lifted.primal] = lifted.model.to_blame(point[: lifted.primal])
+        return is_blamed
 
     def beside(self, point: Vector, distance: Vector | float) -> Vector:
         """The point with x moved off its bounds and the boundaries of its cones."""

@@ -11,6 +11,7 @@ from vimodel_backends.linalg.matrices import (
     is_matrix_free,
     padded,
     prefers_dense,
+    sparse_part,
     stored_entries,
     to_dense,
 )
@@ -43,4 +44,14 @@ def corner_sum(corner: Matrix, whole: Matrix) -> Matrix:
     rights = [padded(term.right, term.right.shape[0], order) for term in terms]
     if len(terms) == 1:
         return LowRank(base, lefts[0], rights[0])
+    return LowRank(base, sp.hstack(lefts, "csr"), sp.vstack(rights, "csr"))
+
+
+def low_rank_sum(parts: list[Matrix]) -> LowRank:
+    """The sum of explicit square matrices of one order, with sparse factors."""
+    order = parts[0].shape[0]
+    terms = [part for part in parts if isinstance(part, LowRank)]
+    lefts = [sp.csr_array((order, 0)), *(term.left for term in terms)]
+    rights = [sp.csr_array((0, order)), *(term.right for term in terms)]
+    base = sum(map(sparse_part, parts[1:]), sparse_part(parts[0]))
     return LowRank(base, sp.hstack(lefts, "csr"), sp.vstack(rights, "csr"))

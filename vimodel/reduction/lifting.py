@@ -80,6 +80,12 @@ class Lifted:
         """Which entries of the unknown belong to x. The others are multipliers."""
         return np.arange(self.size) < self.primal
 
+    @cached_property
+    def is_declared(self) -> Mask:
+        """Which entries are the user's own variables, and not added ones or multipliers."""
+        declared = self.model.declared
+        return np.arange(self.size) < (self.primal if declared is None else declared)
+
     def start(self) -> Vector:
         """The model's start with zero multipliers."""
         return np.append(self.model.start, np.zeros(self.size - self.primal))
@@ -238,6 +244,12 @@ class Lifted:
             return self.model.rows.name(int(self.layout.lifted[entry - self.primal]))
         parts = zip(self.model.smooth, self._smooth_places, strict=True)
         return next(part.name(entry - rows.start) for part, rows in parts if entry < rows.stop)
+
+    def row_name(self, entry: int) -> str:
+        """The name of a row of F̃: a condition or a constraint."""
+        if entry < self.primal and self.model.condition_name:
+            return self.model.condition_name(entry)
+        return self.name(entry)
 
     def bound_name(self, entry: int, side: float) -> str:
         """The name of what holds an entry of x from above (``side`` > 0) or from below."""

@@ -177,6 +177,11 @@ class Model:
     ``name`` names an entry of x. ``projected`` builds the same model with its balls and simplices
     as projections instead of rows, where that differs. ``domain`` gives the values and the
     Jacobian of what must be positive for F to be finite, beyond the region.
+
+    The rest serves messages. The first ``declared`` entries of x are the user's own, and the rows
+    in ``conditions`` were written as such; None means all. ``condition_name`` names a row of F, if
+    that is not named after its unknown. ``to_blame`` marks the entries that keep F from being
+    finite at a point.
     """
 
     operator: Field
@@ -193,6 +198,10 @@ class Model:
     nonconvex: Nonconvex | None = None
     choosers: Choosers | None = None
     errors: DomainErrors = field(default_factory=DomainErrors)
+    declared: int | None = None
+    conditions: Mask | None = None
+    condition_name: Callable[[int], str] | None = None
+    to_blame: Callable[[Vector], Mask] | None = None
 
 
 # Solves a model that vimodel poses for itself, to a tolerance or else to rounding.

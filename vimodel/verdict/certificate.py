@@ -8,6 +8,7 @@ import numpy as np
 from vimodel_backends.linalg.matrices import Indices, Vector
 
 from ..polish.correction import Newton
+from ..polish.terms import Terms
 from ..reduction.iterate import Iterate
 
 # With this relative error, even a point that has a gap is not worth another solve.
@@ -21,7 +22,7 @@ class Certificate:
     ``fault`` is an objection that more steps will hardly remove, and a ``final`` answer is one
     that they will hardly improve. ``relative_error`` is the largest error of an unknown over its
     size, and ``diverging`` is an unknown that Newton's method would take much further out.
-    The verdict rests on ``newton``.
+    The verdict rests on ``newton``, and on the ``terms`` of the rows.
     """
 
     pair: Iterate
@@ -32,6 +33,7 @@ class Certificate:
     relative_error: float = math.nan
     diverging: int | None = None
     newton: Newton | None = None
+    terms: Terms | None = None
 
     @property
     def unbounded(self) -> Indices:

@@ -177,6 +177,7 @@ def run(evidence: Evidence, faces: Faces) -> Certificate:
         relative_error=largest(evidence.relative_errors[lifted.in_x & ~evidence.is_unbounded]),
         diverging=diverging,
         newton=newton,
+        terms=evidence.terms,
     )
 
 
@@ -184,7 +185,9 @@ def by_regular_step(step: RegularStep) -> Certificate:
     """What ``run`` would say of a point whose Newton step on a regular face is rounding."""
     pair, size = step.terms.pair, np.abs(step.terms.pair.point)
     relative = largest((step.error / np.where(size, size, 1.0))[: step.terms.lifted.primal])
-    return Certificate(pair, True, final=True, error=step.error, relative_error=relative)
+    return Certificate(
+        pair, True, final=True, error=step.error, relative_error=relative, terms=step.terms
+    )
 
 
 def by_tolerance(evaluator: Evaluator, pair: Iterate, tol: float) -> Certificate:

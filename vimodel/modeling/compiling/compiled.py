@@ -10,11 +10,11 @@ import cvxpy as cp
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
-from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
+from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 from vimodel_backends.memory import check_memory, fits
 from vimodel_backends.work import check_dense
 
-from ...autodiff.forms import Form, stack, total
+from ...autodiff.forms import Form
 from ...autodiff.graph import Graph, Node
 from ...autodiff.tape import Tape
 from ...data import inputs
@@ -23,7 +23,7 @@ from ...operators import Operator
 from ...reduction.model import Choosers, Model
 from ..expressions import written
 from ..expressions.domains import is_fixed
-from ..expressions.naming import name_of, readable
+from ..expressions.naming import readable
 from ..expressions.terms import Cost
 from ..expressions.translate import Translator
 from ..expressions.walking import current_value, has_given, leaves, quoted, require_values, walk
@@ -31,6 +31,7 @@ from ..expressions.written import Stated
 from .constraints import ConstraintRows
 from .curved import CurvedRows
 from .field import Guards, TapeField
+from .operator_forms import cost_forms, operator_form
 from .restating import Restatement
 from .variables import Variables
 
@@ -82,6 +83,7 @@ class Compiled:
         added = [item.constraint for item in restatement.affine + restatement.curved] + convex
         everything = leaves(self.own + added, cp.Variable)
         self.variables = variables = Variables(everything)
+        self.declared = variables[self.own[-1]].slice.stop
         self.graph = graph = Graph(variables.size, dense_limit)
         forms = {key: block.form() for key, block in variables.blocks.items()}
         translator = Translator(graph, forms, restatement.clipped)
@@ -98,8 +100,8 @@ class Compiled:
         with np.errstate(all="ignore"):
             self.rows = ConstraintRows(translator, restatement.affine + fixed)
             self.curved = CurvedRows(translator, curved) if curved else None
-            totals = [(cost, _total(translator, cost)) for cost in costs if cost.smooth]
-            self.operator = self._operator_form(translator, declaration, totals)
+            totals = cost_forms(translator, costs)
+            self.operator = operator_form(translator, variables, declaration.operators, totals)
             tape = Tape(graph, self.operator, low_rank=True)
             guards = _guards(translator, edges, [] if tape.affine else totals)
         self.field = TapeField(tape, functions, dense_limit, guards)
@@ -136,7 +138,24 @@ class Compiled:
             nonconvex=curved.nonconvex() if curved and curved.count else None,
             choosers=Choosers(self._groups, self.own_slopes) if self.declaration.nlp else None,
             errors=self.field.errors,
+            declared=self.declared,
+            conditions=self._conditions,
+            to_blame=self._to_blame,
         )
+
+    def _to_blame(self, x: Vector) -> Mask:
+        is_blamed = self.field.to_blame(x)
+        return is_blamed | self.curved.to_blame(x) if self.curved else is_blamed
+
+    @cached_property
+    def _conditions(self) -> Mask:
+        """The entries that are paired with an operator, other than zero."""
+        is_written = (self.operator.lengths() > 0) | (self.operator.offset != 0)
+        is_paired = np.zeros(self.variables.size, bool)
+        for variable, operator in self.declaration.operators:
+            own = self.variables[variable].slice
+            is_paired[own] = isinstance(operator, Operator) or is_written[own]
+        return is_paired
 
     def own_slopes(self, x: Vector, multipliers: Vector | None = None) -> Matrix:
         """The Jacobian by what is chosen: of F, or of F and the forces of these multipliers."""
@@ -161,7 +180,7 @@ class Compiled:
     def _groups(self) -> list[Indices]:
         """Each player's entries, with those of the new variables. Without players, all entries."""
         variables, size = self.variables, self.variables.size
-        added = np.arange(variables[self.own[-1]].slice.stop, size)
+        added = np.arange(self.declared, size)
         owners = [cost.variables for cost in self.declaration.costs if cost.variables]
         if not (owners or self.field.has_functions):  # whose slopes the tape does not know
             return [np.arange(size)]
@@ -199,7 +218,7 @@ class Compiled:
         New variables keep the last answer if that is the point, or else take what they stand for.
         """
         variables, start = self.variables, np.zeros(self.variables.size)
-        own = slice(variables[self.own[-1]].slice.stop)
+        own = slice(self.declared)
         start[own] = point[own]
         if np.allclose(start[own], self.flat[own], rtol=1e-12, atol=0):
             return np.append(start[own], self.flat[own.stop :])
@@ -222,25 +241,6 @@ class Compiled:
         assert self.curved is not None
         places = self.curved.spread(self.rows.index.size + np.ones(self.curved.count).cumsum())
         return places[self.curved.index.rows(stated)].astype(np.intp) - 1
-
-    def _operator_form(
-        self, translator: Translator, declaration: Declaration, costs: list[tuple[Cost, Form]]
-    ) -> Form:
-        forms, targets = [], [np.zeros(0, np.intp)]
-        for variable, expression in declaration.operators:
-            if not isinstance(expression, Operator):
-                block, place = self.variables[variable], f"the operator of {name_of(variable)}"
-                _finite(translator.translate(expression, place.__str__), place)
-                form = translator.spread(expression, variable.shape)
-                forms.append(form if block.basis is None else form.times(block.basis.T.tocsr()))
-                targets.append(block.indices())
-        for cost, form in costs:
-            targets.append(self.variables.indices(cost.variables))
-            forms.append(self.graph.gradient(form, targets[-1]))
-        rows = np.concatenate(targets)
-        if np.array_equal(rows, np.arange(self.variables.size)):
-            return stack(forms)
-        return stack(forms).summed_into(rows, self.variables.size)
 
 
 def compile_declaration(
@@ -272,11 +272,6 @@ def _check_sizes(roots: list[Any], dense_limit: float) -> None:
             check_memory(size * (ENTRY_BYTES if varies else 8.0), what, advice)
 
 
-def _total(translator: Translator, cost: Cost) -> Form:
-    terms = [translator.translate(term, cost.who.__str__) for term in cost.smooth]
-    return _finite(total(terms), cost.who)
-
-
 def _guards(
     translator: Translator, edges: list[tuple[Any, bool, str]], costs: list[tuple[Cost, Form]]
 ) -> Guards | None:
@@ -297,9 +292,3 @@ def entries_of(expression: Any) -> Vector:
     if np.isnan(entries).any():
         raise ModelError(f"The value of {quoted(expression)} holds a NaN.")
     return entries
-
-
-def _finite(form: Form, place: str) -> Form:
-    if not (np.isfinite(form.weights).all() and np.isfinite(form.offset).all()):
-        raise ModelError(f"There is an infinite constant, or a division by zero, in {place}.")
-    return form

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
+from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 
 from ...autodiff.tape import Tape
+from ...autodiff.tracing import unknowns_read, unknowns_to_blame
 from ...reduction.model import Nonconvex
 from ..expressions.translate import Translator
 from ..expressions.walking import has_given
@@ -75,6 +76,15 @@ class CurvedRows(Stacked):
         jacobian = self._rows.jacobian(x)
         return jacobian if self.count == self.index.size else jacobian[self.live]
 
+    def to_blame(self, x: Vector) -> Mask:
+        """The unknowns that keep a live row from being finite."""
+        is_broken = self.spread(~np.isfinite(self.value(x))) > 0
+        return unknowns_to_blame(self._rows.value, x, is_broken)
+
+    def reads(self) -> Mask:
+        """The unknowns that some row depends on."""
+        return unknowns_read(self._rows.value)
+
     def force(self, x: Vector, weights: Vector) -> Vector:
         force = self._priced(weights).value(x)
         if np.isfinite(force).all():
@@ -88,7 +98,7 @@ class CurvedRows(Stacked):
     def name(self, row: int) -> str:
         return self.index.name(int(self.live[row]))
 
-    def spread(self, multipliers: Vector) -> Vector:
+    def spread(self, multipliers: Vector | Mask) -> Vector:
         """The multipliers of all rows, from those of the live ones."""
         every = np.zeros(self.index.size)
         every[self.live] = multipliers

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, congruent
+from vimodel_backends.linalg.matrices import EPS, Mask, Matrix, Vector, congruent
 from vimodel_backends.memo import Memo
 
 from ...autodiff.forms import Form, stack
 from ...autodiff.graph import Graph
 from ...autodiff.program import Program
 from ...autodiff.tape import Tape
+from ...autodiff.tracing import unknowns_to_blame
 from ...operators.functions import FunctionField, Operator
 from ...reduction.domain_errors import DomainErrors
 from ...reduction.jacobian_sums import corner_sum
@@ -42,12 +43,20 @@ class Guards:
 
     def undefined(self, x: Vector) -> str:
         """The name of a cost that is not defined at x, or nothing."""
-        values = self._values(x)
-        broken = ~np.isfinite(values)
-        broken[: self._signed] = ~(values[: self._signed] >= 0)
+        broken = self._broken(x)
         if not broken.any():
             return ""
         return self._names[self._ends.searchsorted(broken.argmax(), side="right")]
+
+    def to_blame(self, x: Vector) -> Mask:
+        """The unknowns that keep a cost from being defined."""
+        return unknowns_to_blame(self._values, x, self._broken(x))
+
+    def _broken(self, x: Vector) -> Mask:
+        values = self._values(x)
+        broken = ~np.isfinite(values)
+        broken[: self._signed] = ~(values[: self._signed] >= 0)
+        return broken
 
     def _domain(self, x: Vector) -> tuple[Vector, Matrix]:
         assert self._edges is not None
@@ -88,6 +97,11 @@ class TapeField:
         for own, part in self._parts:
             value[own] += part.value(x[own])
         return value
+
+    def to_blame(self, x: Vector) -> Mask:
+        """The unknowns that keep an expression from being finite, or a cost from being defined."""
+        is_blamed = unknowns_to_blame(self.tape.value, x)
+        return is_blamed | self.guards.to_blame(x) if self.guards else is_blamed
 
     def excuse(self, x: Vector) -> str:
         who = self.guards.undefined(x) if self.guards else ""

@@ -64,6 +64,7 @@ class Translator:
                 if isinstance(node, Given) and id(node) not in self._forms:
                     self._forms[id(node)] = self.graph.node("given", self.form(node.expression))
                 elif id(node) not in self._forms and (rule := rule_for(node)):
+                    self.graph.source = node
                     form = rule(self, node)
                     if (floor := self._clipped.get(id(node))) is not None:
                         least = Form.constant(np.broadcast_to(floor, node.shape))
