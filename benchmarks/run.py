@@ -10,6 +10,7 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
 import backends
 import building
+import checking
 import classics
 import contacts
 import derivatives
@@ -47,6 +48,7 @@ def main() -> None:
         "promise": lambda: promise.table(1000, given.first),
         "pyomo": building.pyomo,
         "derivatives": lambda: derivatives.table(given.repeats),
+        "check": lambda: checking.table(given.repeats),
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
         "players": building.players,
         "differences": building.differences,

@@ -17,14 +17,15 @@ from sphinx.cmd.build import main
 
 ROOT = Path(__file__).parents[2]
 SOURCE, SITE = ROOT / "build" / "site-source", ROOT / "build" / "site"
-MODULES = ["", ".sets", ".methods", ".backends", ".plot", ".torch", ".jax"]
+MODULES = ["", ".sets", ".methods", ".backends", ".plot", ".pyomo", ".torch", ".jax"]
 CONTENTS = {
     "Begin": ["docs/start", "docs/choosing", "examples/README"],
-    "Model": ["docs/modeling", "docs/games", "docs/sets", "docs/from-path"],
+    "Model": ["docs/modeling", "docs/games", "docs/sets", "docs/from-path", "docs/debugging"],
     "Use an answer": ["docs/statuses", "docs/derivatives", "docs/layers"],
     "Look up": [
         "docs/api",
         "reference",
+        "docs/findings",
         "docs/accuracy",
         "docs/backends",
         "docs/method",

@@ -7,8 +7,9 @@ except ModuleNotFoundError as error:
         "vimodel.pyomo needs Pyomo. Install vimodel with its extra `pyomo`.", name="pyomo"
     ) from error
 
+from .checking import check
 from .solver import Solver
 
 SolverFactory.register("vimodel", doc="Complementarity problems, by the HIPNEX method")(Solver)
 
-__all__: list[str] = []
+__all__ = ["check"]

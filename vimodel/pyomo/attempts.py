@@ -1,5 +1,6 @@
 """Solving a system again, arranged another way, until all that the user wrote is true."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Iterable
@@ -7,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vimodel_backends.errors import OutOfTime
 from vimodel_backends.linalg.matrices import Mask, Vector
 from vimodel_backends.region import Region
 
+from ..diagnosis.residuals import quantified
 from ..driver.outcome import Outcome
 from ..driver.request import Request
 from ..driver.session import Session
@@ -17,7 +20,7 @@ from ..errors import ModelError
 from ..options import Options
 from ..polish.terms import CANCELLED, ROUNDINGS
 from ..result import Result, Status
-from .checking import Breach, breaches
+from .breaches import Breach, breaches, misfits
 from .dependence import leaves_room
 from .pairing import NAMED, refusal_of
 from .system import System
@@ -45,6 +48,9 @@ class Attempts:
     def solve(self, system: System) -> Solution:
         """An answer at which no declared bound overrules a condition, if one is found."""
         solution = self._least_overruled(system)
+        if solution.result.status not in (Status.SOLVED, *ENDS) and self._options.max_iter:
+            with contextlib.suppress(OutOfTime):
+                solution.result.message += _slips_at_the_start(system)
         self._request.conclude(solution.result)
         return solution
 
@@ -129,6 +135,15 @@ class Attempts:
         slopes = lifted.magnitudes(lifted.jacobian(point, lambda: None))
         doubt = np.minimum(outcome.error, CANCELLED * np.abs(point))
         return pushes > (self._options.tol or ROUNDINGS * (slopes @ doubt))
+
+
+def _slips_at_the_start(system: System) -> str:
+    """A start that meets most conditions is a benchmark. A slip shows there, but not at the end."""
+    stated = system.stated()
+    off = misfits(system, stated, system.start)
+    if not (system.start.any() and 0 < 2 * len(off) <= len(stated)):
+        return ""
+    return f" At the start, most conditions held, so look first at those off: {quantified(off)}."
 
 
 def _check_objectives(system: System, x: Vector, marginals: Vector) -> None:

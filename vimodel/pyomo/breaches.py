@@ -8,16 +8,18 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Vector, magnitudes
 
+from ..diagnosis.residuals import OFF, Misfit
 from ..polish.terms import DIGITS, ROUNDINGS
 from .pairing import Claim
 from .system import System
 
 
 class Breach(NamedTuple):
-    """A component that is false, and by how much."""
+    """A component that is false, by how much, and what share of its terms that is."""
 
     component: Any
     amount: float
+    share: float
 
     def __str__(self) -> str:
         return f"{self.component.name} is off by {self.amount:.1e}"
@@ -40,11 +42,18 @@ def breaches(
     values = tape.value(x)
     doubt += EPS * (np.abs(values) + np.abs(tape.value.outputs.offset))
     allowed = np.maximum(ROUNDINGS * np.nan_to_num(doubt, posinf=0.0), tol or 0.0)
-    for claim, value, room in zip(
-        claims, values.reshape(-1, 2).tolist(), allowed.reshape(-1, 2).tolist(), strict=True
-    ):
+    terms = slopes @ np.abs(x) + np.abs(values) + np.abs(tape.value.outputs.offset)
+    parts = (part.reshape(-1, 2).tolist() for part in (values, allowed, terms))
+    for claim, value, room, sizes in zip(claims, *parts, strict=True):
         if amount := _violation(claim, value, room):
-            yield Breach(claim.component, amount)
+            yield Breach(claim.component, amount, amount / max(*sizes, amount))
+
+
+def misfits(system: System, claims: list[Claim], x: Vector) -> list[Misfit]:
+    """The claims that are off at a point which the user has given, worst first."""
+    false = breaches(system, claims, x, OFF / ROUNDINGS * np.abs(x), None)
+    found = [Misfit(item.component.name, item.amount, item.share) for item in false]
+    return sorted((item for item in found if item.share > 0), key=lambda item: -item.share)
 
 
 def _violation(claim: Claim, values: list[float], allowed: list[float]) -> float:

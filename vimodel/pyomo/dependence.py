@@ -3,14 +3,15 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 from scipy.sparse.linalg import splu
 
-from vimodel_backends.linalg.matrices import Indices, Matrix, Vector, magnitudes, norm, row_maxima
+from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector, norm, row_indices
+from vimodel_backends.linalg.ruiz import ruiz_factors
 from vimodel_backends.memory import check_memory
 
 # Singular values of an equilibrated matrix below this count as zero.
 SINGULAR = 1e-11
-PASSES = 8
 # A gradient has room to act if this share of it lies along the free directions.
 FREE_SHARE = 1e-3
 
@@ -36,13 +37,22 @@ def leaves_room(matrix: Matrix, gradient: Vector) -> bool:
     return norm(free.ravel()) > FREE_SHARE * norm(units * gradient)
 
 
+def underdetermined(matrix: Matrix) -> Mask:
+    """The columns that some largest matching leaves over (Dulmage and Mendelsohn, 1958)."""
+    pattern, count = sp.csr_array(matrix != 0), matrix.shape[1]
+    partners = maximum_bipartite_matching(pattern, "column")
+    # From a column, an alternating path leads through each of its rows to that row's partner.
+    rows = row_indices(pattern)
+    spare = np.setdiff1d(np.arange(count), partners)
+    tails = np.append(pattern.indices, np.full(spare.size, count))
+    heads = np.append(np.where(partners[rows] >= 0, partners[rows], count), spare)
+    paths = sp.csr_array((np.ones(tails.size), (tails, heads)), shape=(count + 1, count + 1))
+    return np.isin(np.arange(count), breadth_first_order(paths, count, return_predecessors=False))
+
+
 def _equilibrated(matrix: Matrix) -> tuple[Matrix, Vector]:
     """The matrix with rows and columns near 1, by Ruiz's method, and its columns' factors."""
-    sizes = magnitudes(matrix)
-    mirrored, left, right = sp.csr_array(sizes.T), *map(np.ones, matrix.shape)
-    for _ in range(PASSES):
-        across, down = left * row_maxima(sizes, right), right * row_maxima(mirrored, left)
-        left, right = left / np.sqrt(across + (across == 0)), right / np.sqrt(down + (down == 0))
+    left, right = ruiz_factors(matrix)
     return sp.csr_array(sp.diags_array(left) @ matrix @ sp.diags_array(right)), right
 
 

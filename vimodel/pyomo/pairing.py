@@ -10,6 +10,7 @@ from vimodel_backends.linalg.matrices import Mask
 
 from ..autodiff.forms import Form
 from ..data.inputs import INFINITY
+from ..diagnosis.messages import MOST_READ
 from ..errors import ModelError
 from .expressions import is_variable
 from .reading import Condition, Side
@@ -17,6 +18,12 @@ from .reading import Condition, Side
 # A side is a good choice for the unknown if it is a variable, or else affine in one.
 BARE, AFFINE, GENERAL = range(3)
 NAMED = 5
+
+
+class NotSquare(ModelError):
+    """Too few equations, which leave open the variables with these ``names``."""
+
+    names: list[str]
 
 
 class Function(NamedTuple):
@@ -88,14 +95,18 @@ class Pairing:
                 left.pop(column, None)
         return list(left)
 
-    def shortage(self, left: list[int]) -> str:
-        """The message for more unpaired variables than equations."""
-        return (
+    def shortage(self, left: list[int], undetermined: list[int]) -> "NotSquare":
+        """The error for more unpaired variables than equations."""
+        loose = [self._variables[column] for column in undetermined]
+        which = f", among those that they leave open{_listed(loose)}" if loose else ""
+        error = NotSquare(
             f"The system is not square: beside the pairs, it has {len(self.equations)} equations"
             f"{_listed([item.component for item in self.equations])} for {len(left)} variables"
             f"{_listed([self._variables[column] for column in left])}. "
-            "Fix a variable, or add an equation."
+            f"Fix a variable, or add an equation{which if len(loose) < len(left) else ''}."
         )
+        error.names = [variable.name for variable in loose[:MOST_READ]]
+        return error
 
     def _readings(self, condition: Condition) -> list[Reading]:
         """The ways to pair a condition, best first. There are none if it needs no pairing."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 
@@ -51,6 +52,18 @@ class Recording:
             for part in arguments:
                 needed[part.slots[needed[columns][part.rows()]]] = True
         return np.flatnonzero(needed[: self._count]).tolist()
+
+    def incidence(self, rows: list[int]) -> Matrix:
+        """For each of some rows, the variables that it depends on."""
+        inner = sp.csr_array((self._size, self._size), dtype=bool)
+        for _, columns, arguments in self._batches:
+            for part in arguments:
+                places = columns[part.rows()], part.slots
+                inner += sp.csr_array((part.weights != 0, places), shape=inner.shape)
+        reads = front = self.rows.take(np.array(rows, np.intp)).matrix(self._size) != 0
+        while (front := front @ inner).nnz:
+            reads = reads + front
+        return reads[:, : self._count]
 
     def forms(self, graph: Graph, places: Indices, values: Vector) -> Form:
         """All rows, on a graph with the variables in these places, or at −1 for their values."""

@@ -1,6 +1,7 @@
 """A Pyomo model as a flat one: a square system on the tape, over a box."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,10 @@ from ..autodiff.forms import Form
 from ..autodiff.graph import Graph
 from ..autodiff.program import Program
 from ..autodiff.tape import Tape
+from ..autodiff.tracing import unknowns_to_blame
 from ..errors import ModelError
 from ..reduction.model import Differencing, Model, Rows
-from .dependence import implied_rows
+from .dependence import implied_rows, underdetermined
 from .expressions import Recorder
 from .matching import matched
 from .pairing import Claim, Function, Pairing, refusal_of
@@ -54,6 +56,7 @@ class System:
         written = Written(model, recorder)
         recording, known = recorder.recording(), recorder.variables
         pairing = Pairing(written.conditions, known, recording.rows, recording.varying)
+        self._known = set(map(id, known))
         self._pairing, self.objectives = pairing, written.objectives
         loose = _loose_columns(pairing, recording, self.objectives)
         self._columns = kept = np.array(sorted({*pairing.paired, *loose}), np.intp)
@@ -67,8 +70,8 @@ class System:
         self._places = np.full(lower.size + 1, -1)  # the last stands for no slack
         self._places[kept] = np.arange(kept.size)
         values = np.clip(_values(known), lower[: len(known)], upper[: len(known)])
-        self._graph = Graph(kept.size, dense_limit, tick)
-        self._rows = recording.forms(self._graph, self._places[: len(known)], values)
+        self.graph = Graph(kept.size, dense_limit, tick)
+        self._rows = recording.forms(self.graph, self._places[: len(known)], values)
         self._helpers = [helper for helper, _ in written.helpers]
         self._derived = self._program([row for _, row in written.helpers])
         read = set(recording.read_by([item.side.row for item in pairing.unsolved]))
@@ -85,9 +88,31 @@ class System:
 
     def model(self) -> Model:
         """The flat model, as it is arranged at present."""
-        tape, rows = self._tape(self.functions, self.signs), Rows.none(self.start.size)
+        tape, size = self.tape(), self.start.size
         field = _Field(tape, self.functions)
-        return Model(field, self.start, self.region, rows, name=self.name, terms=tape.terms)
+        return Model(
+            field,
+            self.start,
+            self.region,
+            Rows.none(size),
+            name=self.name,
+            terms=tape.terms,
+            conditions=np.zeros(size, bool),  # those of fixed variables are ``waived``
+            condition_name=field.name,
+            to_blame=partial(unknowns_to_blame, tape.value),
+        )
+
+    def form(self) -> Form:
+        """The operator, as it is arranged at present."""
+        return self._form(self.functions, self.signs)
+
+    def tape(self) -> Tape:
+        """Its values and slopes."""
+        return Tape(self.graph, self.form(), low_rank=True)
+
+    def knows(self, variable: Any) -> bool:
+        """Whether an active part of the model holds a variable."""
+        return id(variable) in self._known
 
     def name(self, entry: int) -> str:
         """The name of a variable, or of the condition that a slack belongs to."""
@@ -103,6 +128,12 @@ class System:
     def required(self) -> list[Claim]:
         """What is left out of the solve, and must hold at its answer."""
         return self._pairing.unsolved + self._implied
+
+    def stated(self) -> list[Claim]:
+        """The pairs on a variable, the equations, and the plain inequalities."""
+        pairing = self._pairing
+        equations = [_claim(item) for item in pairing.equations if item.slack < 0]
+        return [*pairing.claims.values(), *equations, *pairing.unsolved]
 
     def waived(self) -> list[Claim]:
         """What a fixed variable or a declared bound may overrule."""
@@ -142,7 +173,7 @@ class System:
 
     def tape_of(self, rows: list[int]) -> Tape:
         """The values and slopes of some rows."""
-        return Tape(self._graph, self._rows.take(np.array(rows, np.intp)), low_rank=True)
+        return Tape(self.graph, self._rows.take(np.array(rows, np.intp)), low_rank=True)
 
     def slopes(self, tape: Tape, x: Vector) -> Matrix:
         """A finite sparse Jacobian, without a low-rank part that would be too large."""
@@ -161,13 +192,16 @@ class System:
         return not (np.array_equal(before.lower, lower) and np.array_equal(before.upper, upper))
 
     def _program(self, rows: list[int]) -> Program:
-        return Program(self._graph, self._rows.take(np.array(rows, np.intp)))
+        return Program(self.graph, self._rows.take(np.array(rows, np.intp)))
 
-    def _tape(self, functions: list[Function], turned: Vector | float = 1.0) -> Tape:
+    def _tape(self, functions: list[Function]) -> Tape:
+        return Tape(self.graph, self._form(functions), low_rank=True)
+
+    def _form(self, functions: list[Function], turned: Vector | float = 1.0) -> Form:
         _, rows, levels, signs, _, slacks = zip(*functions, strict=True)
         unknowns = Form.of_slots(0, self.start.size).take(self._places[np.array(slacks)])
         form = self._rows.take(np.array(rows)) - unknowns - Form.constant(levels)
-        return Tape(self._graph, form * (turned * np.array(signs)), low_rank=True)
+        return form * (turned * np.array(signs))
 
     def _arrange(self, point: Vector) -> None:
         """Give each unknown a function, by the slopes near a point."""
@@ -229,7 +263,8 @@ def _loose_columns(
         if read and (short or not determined.issuperset(read)):
             raise ModelError(refusal_of(objective))
     if short:
-        raise ModelError(pairing.shortage(loose))
+        reads = recording.incidence([item.row for item in pairing.equations])[:, loose]
+        raise pairing.shortage(loose, np.array(loose)[underdetermined(reads)].tolist())
     return loose
 
 
@@ -266,7 +301,11 @@ class _Field:
 
     def excuse(self, x: Vector) -> str:
         row = int(np.argmax(~np.isfinite(value := self.value(x))))
-        return f"{self._functions[row].component.name} is {value[row]}"
+        return f"{self.name(row)} is {value[row]}"
+
+    def name(self, row: int) -> str:
+        """That of the component which a row states."""
+        return str(self._functions[row].component.name)
 
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         return self._tape.jacobian(x)

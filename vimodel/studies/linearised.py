@@ -24,16 +24,14 @@ from vimodel_backends.work import Work
 
 from ..diagnosis.messages import NAMED
 from ..driver.outcome import Outcome
-from ..driver.session import Session
 from ..errors import ModelError
-from ..options import Options
 from ..polish.terms import FEWEST_DIGITS, ROUNDINGS
 from ..reduction.evaluation import Evaluator
-from ..reduction.model import Model, PlainField, Rows
 from ..reduction.scaling.equilibration import face_scaling
 from ..reduction.scaling.problem import ScaledProblem
 from ..reduction.tangents import Tangents
-from ..result import Stats, Status
+from ..result import Stats
+from .affine import solve_affine
 
 # A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
 NEGLIGIBLE = 1e-6
@@ -168,12 +166,9 @@ class Linearised:
         """
         points, solved = [origin], True
         for share in (1.0, 2.0)[: 2 if origin.any() or normal.any() else 1]:
-            field = _affine(self._jacobian, origin, share * slope - normal)
             region = Region(share * box[0], share * box[1], self._region.cones)
-            model = Model(field, points[-1], region, Rows.none(region.size))
-            outcome = Session(diagnose=False).solve(model, Options(max_iter=100), np.copy)
-            if outcome.result.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
+            value = share * slope - normal
+            outcome = solve_affine(self._jacobian, origin, value, region, points[-1])
             points.append(outcome.pair.point)
             solved &= outcome.result.success
         return points[-1] - points[-2], solved
@@ -220,7 +215,3 @@ class Linearised:
         regular = any(solver.null_vector is None for solver in self._solvers.values())
         null = None if regular else self._solver(mirrored, many).null_vector
         return np.zeros(self._region.size) if null is None else null
-
-
-def _affine(jacobian: Matrix, point: Vector, value: Vector) -> PlainField:
-    return PlainField(True, lambda z: value + times(jacobian, z - point), lambda _: jacobian)

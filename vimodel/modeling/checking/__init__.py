@@ -1,0 +1,1 @@
+"""A CVXPY model as the subject of ``check``."""
