@@ -14,7 +14,7 @@ from .result import Result, Status
 
 if TYPE_CHECKING:
     from . import plot
-    from .modeling import Game, Player, Problem, Saddle, given, power
+    from .modeling import Game, Player, Problem, Saddle, dual, given, power, variable
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,20 +29,31 @@ __all__ = [
     "Saddle",
     "Status",
     "backends",
+    "dual",
     "given",
     "methods",
     "plot",
     "power",
     "sets",
     "solve",
+    "variable",
 ]
+
+
+def _value_at(result: Result, expression: Any) -> Any:
+    """A result knows no CVXPY, and may be unpickled before any model has loaded it."""
+    snapshots = importlib.import_module(".modeling.solving.snapshots", __name__)
+    return snapshots.value_at(result, expression)
+
+
+Result._value_at = _value_at
 
 # Hidden from type checkers, which would take any misspelt name for one of these.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         # CVXPY takes about a second to import, so only models that use it load it.
-        if name in ("Game", "Player", "Problem", "Saddle", "given", "power"):
+        if name in ("Game", "Player", "Problem", "Saddle", "dual", "given", "power", "variable"):
             return getattr(importlib.import_module(".modeling", __name__), name)
         if name == "plot":
             return importlib.import_module(".plot", __name__)

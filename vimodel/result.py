@@ -5,6 +5,7 @@ import copy
 import html
 import warnings
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, ClassVar
@@ -132,6 +133,11 @@ class Result(Stored):
     _errors: dict[int, Vector] = field(default_factory=dict)
     _digits: int | None = None
     _labels: list[list[Any]] = field(default_factory=list)
+    _axes: dict[int, list[list[Any]]] = field(default_factory=dict)
+    _parameters: dict[tuple[int, str], Vector] | None = field(default_factory=dict)
+    _parameter_keys: list[tuple[weakref.ref[Any], str]] = field(default_factory=list)
+    # The package sets it, since evaluating an expression needs CVXPY.
+    _value_at: ClassVar[Callable[["Result", Any], Any]]
     _absent: ClassVar = {
         "_keys": [],
         "_marginal": None,
@@ -140,19 +146,30 @@ class Result(Stored):
         "_errors": {},
         "_digits": None,
         "_labels": [],
+        "_axes": {},
+        "_parameters": None,
+        "_parameter_keys": [],
     }
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_keys": []}
+        return super().__getstate__() | {"_keys": [], "_parameter_keys": []}
 
     def __deepcopy__(self, memo: dict[Any, Any]) -> "Result":
         """A copy that answers to the model's own keys, and to their copies in the same call."""
         twin = memo[id(self)] = copy.copy(self)
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo) | {"_keys": list(self._keys)})
+        keys = {"_keys": list(self._keys), "_parameter_keys": list(self._parameter_keys)}
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo) | keys)
         for key in [alive for ref in self._keys if (alive := ref()) is not None]:
             with contextlib.suppress(RecursionError):  # then nobody else can copy it either
                 other = copy.deepcopy(key, memo)
                 twin._keep(other, *twin._kept(key))
+                if key.id in twin._axes:
+                    twin._axes[other.id] = twin._axes[key.id]
+        for ref, mark in self._parameter_keys:
+            if (parameter := ref()) is not None and twin._parameters:
+                with contextlib.suppress(TypeError):  # a callback that nobody can copy
+                    other = copy.deepcopy(parameter, memo)
+                    twin._keep_parameter(other, mark, twin._parameters[parameter.id, mark])
         return twin
 
     def _keep(
@@ -166,7 +183,17 @@ class Result(Stored):
         self._keys.append(weakref.ref(key))
 
     def _kept(self, key: Any) -> tuple[Any, Vector | None, Vector | None]:
-        return self[key], self._marginals.get(key.id), self._errors.get(key.id)
+        return self._stored(key), self._marginals.get(key.id), self._errors.get(key.id)
+
+    def _keep_parameter(self, parameter: Any, mark: str, values: Vector) -> None:
+        assert self._parameters is not None
+        self._parameters[parameter.id, mark] = values
+        self._parameter_keys.append((weakref.ref(parameter), mark))
+
+    def _stored(self, key: Any) -> Any:
+        if getattr(key, "id", None) not in self._values:
+            raise KeyError(f"{_shown(key)} is not a variable or a constraint of the solved problem")
+        return self._values[key.id]
 
     @property
     def success(self) -> bool:
@@ -174,10 +201,17 @@ class Result(Stored):
         return self.status is Status.SOLVED
 
     def __getitem__(self, key: Any) -> Any:
-        """The value of a CVXPY variable in this result, or the dual value of a constraint."""
-        if getattr(key, "id", None) not in self._values:
-            raise KeyError(f"{_shown(key)} is not a variable or a constraint of the solved problem")
-        return self._values[key.id]
+        """The value of a CVXPY expression in this result, or the dual value of a constraint.
+
+        The model's parameters have the values that it was solved for.
+
+        >>> x, tax = cp.Variable(), cp.Parameter()
+        >>> results = vi.Problem({x: x - 10 + tax}).sweep({tax: [1, 2]})
+        >>> print(*(result[tax * x].round(6) for result in results))
+        9.0 16.0
+        """
+        is_expression = hasattr(type(key), "curvature")
+        return self._value_at(key) if is_expression else self._stored(key)
 
     def marginal(self, variable: Any = None) -> Vector:
         """F plus the constraints' forces, shaped as a CVXPY variable or else as ``x``.
@@ -208,16 +242,17 @@ class Result(Stored):
         """A pandas table of each entry's value, marginal and error.
 
         It has a row for each entry of one CVXPY variable, or else of all variables, or of ``x``.
-        For a constraint it has the dual values. Labels that were given to ``vi.solve`` index it.
+        For a constraint it has the dual values. The labels of a ``vi.variable``, or those that
+        were given to ``vi.solve``, index it.
         """
         import pandas as pd
 
-        def table(key: int | None) -> Any:
+        def table(key: int | None, axes: list[list[Any]] | None) -> Any:
             value = np.asarray(self.x if key is None else self._values[key])
             own = (self._marginal, self._error)
             parts = own if key is None else (self._marginals.get(key), self._errors.get(key))
             columns = [np.nan if part is None else np.ravel(part) for part in (value, *parts)]
-            axes = self._labels or [list(range(side)) for side in value.shape]
+            axes = axes or [list(range(side)) for side in value.shape]
             index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else pd.Index(*axes or [[0]])
             return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
 
@@ -226,14 +261,18 @@ class Result(Stored):
             return pd.DataFrame({"dual value": np.concatenate(duals, axis=None)})
         if variable is not None:
             self.error(variable)  # which refuses what is no variable of this result
-            return table(variable.id)
+            return table(variable.id, self._axes.get(variable.id))
         if len(self._names) < 2:
-            return table(None)
-        tables = [table(key) for key in self._names]
-        for part, (key, name) in zip(tables, self._names.items(), strict=True):
-            shape = np.shape(self._values[key])
-            part.index = [subscript(name, position, shape) for position in range(len(part))]
+            return table(None, next(iter(self._axes.values()), self._labels))
+        tables = [table(key, None) for key in self._names]
+        for part, key in zip(tables, self._names, strict=True):
+            part.index = [self._entry_name(key, position) for position in range(len(part))]
         return pd.concat(tables)
+
+    def _entry_name(self, key: int, position: int) -> str:
+        if key in self._axes:
+            return labels.entry(self._names[key], position, self._axes[key])
+        return subscript(self._names[key], position, np.shape(self._values[key]))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual against the subproblem solves, and return the matplotlib axes."""
@@ -248,17 +287,11 @@ class Result(Stored):
             ("subproblem solves", str(self.subproblem_solves)),
             ("message", self.message),
         ]
-        named = [(name, self._values[key]) for key, name in self._names.items()]
-        if self._labels:
-            shown = enumerate(np.ravel(self.x)[:ITEMS].tolist())
-            rows += [
-                (labels.entry("x", position, self._labels), f"{v:.6g}") for position, v in shown
-            ]
-            return rows + [("...", f"and {self.x.size - ITEMS} more")] * (self.x.size > ITEMS)
-        for name, value in named[:ITEMS] or [("x", self.x)]:
-            text = np.array2string(np.atleast_1d(value), 1000, 6, threshold=8, edgeitems=3)
-            rows.append((name, " ".join(text.split("\n "))))
-        return rows + [("...", f"and {len(named) - ITEMS} more")] * (len(named) > ITEMS)
+        if not self._names:
+            return rows + _value_rows("x", self.x, self._labels)
+        for key, name in list(self._names.items())[:ITEMS]:
+            rows += _value_rows(name, self._values[key], self._axes.get(key, []))
+        return rows + _rest(len(self._names))
 
     def __repr__(self) -> str:
         rows = self._table()
@@ -271,6 +304,20 @@ class Result(Stored):
             for label, text in self._table()
         )
         return f"<table>{rows}</table>"
+
+
+def _value_rows(name: str, value: Vector, axes: list[list[Any]]) -> list[tuple[str, str]]:
+    """One row for an array or, if it has labels, one for each of its first entries."""
+    if not axes:
+        text = np.array2string(np.atleast_1d(value), 1000, 6, threshold=8, edgeitems=3)
+        return [(name, " ".join(text.split("\n ")))]
+    shown = enumerate(np.ravel(value)[:ITEMS].tolist())
+    rows = [(labels.entry(name, position, axes), f"{entry:.6g}") for position, entry in shown]
+    return rows + _rest(value.size)
+
+
+def _rest(count: int) -> list[tuple[str, str]]:
+    return [("...", f"and {count - ITEMS} more")] if count > ITEMS else []
 
 
 def _shown(key: Any) -> str:

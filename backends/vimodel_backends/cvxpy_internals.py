@@ -177,6 +177,11 @@ def huber_limit(node: Any) -> Any:
     return node.M
 
 
+def largest_count(node: Any) -> float:
+    """The k of ``sum_largest``. A fraction counts that share of one more entry."""
+    return float(node.k)
+
+
 def mean_weights(node: Any) -> tuple[Mask, Vector]:
     """Which entries a geometric mean reads, and their weights, which are not rounded."""
     weights = np.array(node.p, float)
@@ -261,6 +266,16 @@ def store(leaf: Any, value: Any, as_stored: bool = False) -> None:
     leaf.save_value(value, sparse_path=as_stored and sparsity(leaf) is not None)
 
 
+def set_note(leaf: Any, name: str, value: Any) -> None:
+    """Leave something on a leaf, which CVXPY ignores, and which pickles and deep copies keep."""
+    vars(leaf).setdefault("_vimodel", {})[name] = value
+
+
+def note(node: Any, name: str) -> Any:
+    """What ``set_note`` has left under this name, or None."""
+    return vars(node).get("_vimodel", {}).get(name)
+
+
 @contextlib.contextmanager
 def on_read(action: Callable[[Any], Any]) -> Iterator[None]:
     """Call ``action`` whenever any parameter's value is read, directly or by an expression.
@@ -289,19 +304,29 @@ def _watched_read(parameter: Any, name: str) -> Any:
 
 def as_if(parameter: Any, value: Vector) -> contextlib.AbstractContextManager[None]:
     """Shows this thread another value. Nothing is written, so other threads see the real one."""
-    thread, shown = threading.get_ident(), value if value.ndim else value[()]
-    return on_read(lambda p: shown if p is parameter and threading.get_ident() == thread else None)
+    return as_if_all(lambda other: value if other is parameter else None)
+
+
+def as_if_all(value_of: Callable[[Any], Vector | None]) -> contextlib.AbstractContextManager[None]:
+    """``as_if``, for each parameter that ``value_of`` has a value for."""
+    thread = threading.get_ident()
+
+    def shown(parameter: Any) -> Any:
+        value = value_of(parameter) if threading.get_ident() == thread else None
+        return value if value is None or value.ndim else value[()]
+
+    return on_read(shown)
 
 
 def parameters_read(call: Callable[[], Any]) -> list[Any]:
     """The parameters whose values a call reads."""
     thread, read = threading.get_ident(), {}
 
-    def note(parameter: Any) -> None:
+    def record(parameter: Any) -> None:
         if threading.get_ident() == thread:
             read[id(parameter)] = parameter
 
-    with on_read(note):
+    with on_read(record):
         call()
     return list(read.values())
 

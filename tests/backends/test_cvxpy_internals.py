@@ -1,6 +1,7 @@
 """One test for each thing that ``cvxpy_internals`` assumes. A new CVXPY must pass them all."""
 
 import copy
+import pickle
 import re
 
 import cvxpy as cp
@@ -174,3 +175,17 @@ def test_an_index_keeps_its_key_and_unnamed_leaves_are_counted():
     x = cp.Variable(4)
     assert internals.index_key(x[1:]) == slice(1, None) and internals.index_key(x[[0, 2]]) == [0, 2]
     assert x.name() == f"var{x.id}" and cp.Parameter().name().startswith("param")
+
+
+def test_a_note_on_a_leaf_is_copied_and_stored_with_it():
+    y = cp.Variable()
+    internals.set_note(y, "axes", [["a"]])
+    for twin in (copy.deepcopy(y), pickle.loads(pickle.dumps(y))):
+        assert internals.note(twin, "axes") == [["a"]] and internals.note(twin, "other") is None
+
+
+def test_atoms_read_their_settings_when_they_are_evaluated():
+    with internals.as_if_all(lambda parameter: np.array(3.0)):
+        assert internals.evaluate(cp.power(s, p), [np.array(2.0)]) == 8
+        assert internals.evaluate(cp.huber(s, p), [np.array(2.0)]) == 4
+    assert internals.largest_count(cp.sum_largest(x, 1.5)) == 1.5

@@ -19,6 +19,8 @@ SIGNATURES = {
     "Operator": "fun jac=None",
     "Problem": "operators constraints=() penalty=None",
     "Problem.sweep": "self values executor=None",
+    "Problem.sensitivity": "self of to",
+    "Problem.backward": "self",
     "Game": "players shared=()",
     "Player": "variables cost constraints=() name=None",
     "Saddle": "f minimize=() maximize=() constraints=()",

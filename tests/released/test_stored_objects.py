@@ -137,3 +137,14 @@ def test_a_model_keeps_attributes_of_the_user_even_in_a_circle():
     game.note, game.players[0].game = "base case", game
     again = pickle.loads(pickle.dumps(game.players[0])).game
     assert again.note == "base case" and again.solve().x == pytest.approx([0.75, 0.25])
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_stored_result_evaluates_only_what_needs_no_parameter(release):
+    given = pickle.loads(stored(release, "Problem", "used"))
+    loaded = pickle.loads(stored(release, "Problem", "result"))
+    for result in (loaded, copy.deepcopy(loaded), pickle.loads(pickle.dumps(loaded))):
+        assert result[3 * given["x"] + vi.dual(given["cap"])] == pytest.approx(5)
+        with pytest.raises(vi.ModelError, match=r"earlier release.* none for p"):
+            result[given["p"] * given["x"]]
+    assert given["model"].solve()[given["p"] * given["x"]] == pytest.approx(3)

@@ -79,5 +79,25 @@ def agreeing(labels: list[Labels], known: list[Labels] | None = None) -> list[La
     return labels
 
 
+def check_order(data: Any, name: str, axes: list[list[Any]], owner: str) -> None:
+    """Refuse a pandas object that has the labels of ``axes`` in another order, or transposed."""
+    import pandas as pd
+
+    long = [pd.Index(axis) for axis in axes if len(axis) > 1]
+    given = of_array(data, name)
+    agreeing(given, [Labels(owner, index, axis - len(long)) for axis, index in enumerate(long)])
+    own, found = list(map(set, long)), [set(item.index) for item in given]
+    if found != own and found == own[::-1]:
+        raise ModelError(
+            f"The rows of {name} have the labels of the columns of {owner}. Data is read by "
+            "position, so transpose it."
+        )
+
+
+def is_labelled(data: Any) -> bool:
+    """Whether it is a pandas series or table."""
+    return hasattr(data, "axes") and hasattr(data, "iloc")
+
+
 def _axes(data: Any) -> list[Any]:
-    return list(data.axes) if hasattr(data, "axes") and hasattr(data, "iloc") else []
+    return list(data.axes) if is_labelled(data) else []

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from ..errors import ModelError
 
 # Formats 1 and 2 carry no number.
-FORMAT = 3
+FORMAT = 4
 
 
 class Stored:

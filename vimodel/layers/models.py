@@ -21,7 +21,7 @@ from ..modeling.expressions.naming import name_of, using
 from ..modeling.expressions.walking import leaves
 from ..modeling.solving.attempts import Attempt, best_attempt
 from ..modeling.solving.derivatives import Derivatives
-from ..modeling.solving.outputs import output_map, shown
+from ..modeling.solving.outputs import live_part, output_map, shown
 from ..options import Options
 from ..reduction.lifting import Lifted
 from .batches import Arrays, Batched, Core, require_solved, unpacked
@@ -191,11 +191,7 @@ class ModelBatches(Batched):
             if compiled is self._compiled
             else [output_map(compiled, key) for key in self._outputs]
         )
-        maps, curved = [matrix for matrix, _ in own], compiled.curved
-        if not curved or curved.count == curved.index.size:
-            return maps
-        first = compiled.variables.size + compiled.rows.index.size
-        return [sp.csr_array(m)[:, np.append(np.arange(first), first + curved.live)] for m in maps]
+        return [live_part(compiled, matrix) for matrix, _ in own]
 
 
 class _Held:

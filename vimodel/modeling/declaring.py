@@ -12,7 +12,7 @@ from ..data import inputs
 from ..errors import ModelError
 from ..operators import Operator
 from .expressions.naming import name_of, readable
-from .expressions.walking import Given, chosen_in, leaves, quoted, walk
+from .expressions.walking import Dual, Given, chosen_in, leaves, quoted, walk
 
 PRODUCT_ADVICE = " In CVXPY, * between two arrays means @. For each entry, write cp.multiply(a, b)."
 
@@ -103,11 +103,24 @@ def strangers(roots: list[Any], known: list[Any]) -> str:
     return ", ".join(name_of(item) for item in leaves(roots, cp.Variable) if id(item) not in ids)
 
 
-def check_givens(roots: list[Any], declared: list[Any]) -> None:
+def bounds_in(roots: list[Any]) -> list[Any]:
+    """The expressions among the bounds of the variables in ``roots``."""
+    sides = [side for item in leaves(roots, cp.Variable) for side in item.bounds or ()]
+    return [side for side in sides if isinstance(side, cp.Expression)]
+
+
+def refuse_duals(parameters: list[Any]) -> None:
+    """A dual value would count as a parameter, and hold what an earlier solve has left."""
+    for parameter in parameters:
+        if isinstance(parameter, Dual):
+            raise ModelError(
+                f"{name_of(parameter)} cannot stand in a model's operators, costs or constraints. "
+                "To use a price there, make it a variable, and pair it with the constraint's slack."
+            )
+
+
+def check_givens(roots: list[Any], bounds: list[Any], declared: list[Any]) -> None:
     """Refuse to take as given a variable that is neither declared nor tied to anything."""
-    variables = leaves(roots, cp.Variable)
-    bounds = [side for item in variables for side in item.bounds or ()]
-    bounds = [side for side in bounds if isinstance(side, cp.Expression)]
     givens = [node for node in walk(roots + bounds, chosen_in) if isinstance(node, Given)]
     if not strangers(givens, declared):
         return

@@ -8,6 +8,7 @@ import numpy as np
 from ..display.showing import ITEMS, numbers, some
 from ..operators import Operator
 from .expressions.algebra import algebra
+from .expressions.labelled import axes_of, listing
 from .expressions.naming import name_of
 
 ATTRIBUTES = {"nonneg": ">= 0", "pos": ">= 0", "nonpos": "<= 0", "neg": "<= 0", "PSD": ">> 0"}
@@ -15,8 +16,12 @@ ATTRIBUTES |= {"NSD": "<< 0", "symmetric": "symmetric", "diag": "diagonal"}
 
 
 def variable(leaf: Any) -> str:
-    """A variable with its shape and its attributes."""
-    words = [name_of(leaf) + f" ({'x'.join(map(str, leaf.shape))})" * bool(leaf.shape)]
+    """A variable with its labels or its shape, and its attributes."""
+    words = [name_of(leaf)]
+    if axes := axes_of(leaf):
+        words.append(f"({' x '.join(map(listing, axes))})")
+    elif leaf.shape:
+        words.append(f"({'x'.join(map(str, leaf.shape))})")
     words += [text for name, text in ATTRIBUTES.items() if leaf.attributes.get(name)]
     if leaf.bounds is not None:
         words.append(f"in [{', '.join(map(_bound, leaf.bounds))}]")

@@ -14,7 +14,15 @@ RETIRED = {
     "vimodel.modeling.terms": ("Cost",),
 }
 # The attributes of an earlier model that today's builds anew.
-REBUILT = ("_declaration", "_session", "_compiled", "_derivatives", "_verdicts", "_names")
+REBUILT: tuple[str, ...] = (
+    "_declaration",
+    "_session",
+    "_compiled",
+    "_derivatives",
+    "_verdicts",
+    "_names",
+)
+REBUILT += ("_snapshots",)
 
 
 class Relic:

@@ -26,11 +26,13 @@ from . import declaring, describing
 from .compiling.compiled import Compiled, Declaration, compile_declaration
 from .earlier_formats import REBUILT, migrated
 from .expressions.algebra import algebra
-from .expressions.naming import Names, current, name_of, named, using
+from .expressions.naming import Names, current, named, using
 from .expressions.terms import Cost
 from .expressions.walking import MissingValue, leaves, quoted, vet, walk
+from .solving import snapshots
 from .solving.attempts import Attempt, best_attempt
 from .solving.derivatives import Derivatives
+from .solving.outputs import name_variables
 from .solving.sweep import Client, run_sweep
 
 
@@ -96,16 +98,28 @@ class Problem(Shown, Stored):
 
     @named
     def sensitivity(self, of: Any, to: Any) -> Any:
-        """The derivative of a variable, or of a constraint's dual value, by a parameter.
+        """The derivative of an expression, or of a constraint's dual value, by a parameter.
 
-        It is that of the last answer, and has the shape ``of.shape + to.shape``.
+        It is the total derivative at the last answer, and has the shape ``of.shape + to.shape``.
+
+        >>> x, tax = cp.Variable(), cp.Parameter(value=2.0)
+        >>> market = vi.Problem({x: x - 10 + tax})
+        >>> result = market.solve()
+        >>> print(market.sensitivity(tax * x, tax).round(6))
+        6.0
         """
         return self._solved().sensitivity(of, to)
 
     @named
-    def backward(self) -> None:
-        """Set each parameter's ``.gradient``, from the variables', which default to ones."""
-        self._solved().backward()
+    def backward(self, expression: Any = None) -> None:
+        """Set each parameter's ``.gradient`` to that of a scalar expression.
+
+        Without an expression, it starts from the variables' ``.gradient``, which default to ones.
+        """
+        if expression is None:
+            self._solved().backward()
+        else:
+            self._solved().backward_from(declaring.scalar_expression(expression, "The expression"))
 
     @named
     def derivative(self) -> None:
@@ -151,14 +165,20 @@ class Problem(Shown, Stored):
         if not isinstance(written["nlp"], bool | np.bool_):
             raise ModelError(f"nlp must be True or False, not {written['nlp']!r}.")
         self._written = written
-        declaring.check_givens(self._roots(), written["variables"])
+        roots = self._roots()
+        bounds = declaring.bounds_in(roots)
+        parameters = leaves(roots + bounds, cp.Parameter)
+        declaring.refuse_duals(parameters)
+        declaring.check_givens(roots, bounds, written["variables"])
+        for parameter in parameters:  # now, so that a pickle knows the results of later solves
+            snapshots.mark(parameter)
         self._reset()
         # Compiling now reports mistakes early. These two may be put right before the solve.
         with contextlib.suppress(MissingValue, TooDense):
             self._compiled = compile_declaration(self._declaration, DEFAULT_DENSE_LIMIT)
 
     def _reset(self) -> None:
-        self._session = Session()
+        self._session, self._snapshots = Session(), snapshots.Snapshots()
         self._compiled = self._derivatives = None
 
     @cached_property
@@ -249,7 +269,8 @@ class Problem(Shown, Stored):
             internals.store(variable, value := block.value(compiled.flat))
             parts = block.value(kept.marginals), np.abs(block.value(kept.error))
             result._keep(variable, value.copy(), *parts)
-            result._names[variable.id] = name_of(variable)
+        name_variables(result, compiled.own)
+        snapshots.keep(result, self._snapshots.take(compiled.parameters))
         compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:
             result._keep(constraint, copy.deepcopy(constraint.dual_value))

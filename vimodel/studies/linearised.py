@@ -119,6 +119,11 @@ class Linearised:
         pushes = np.abs(times(self._jacobian, null)) > NEGLIGIBLE
         return self._maps.steps @ (1.0 * moves) + abs(self._maps.normals) @ (1.0 * pushes) > 0
 
+    def drift(self, many: bool = False) -> Vector:
+        """A generic response to no change, along which the answer is not unique, or else zero."""
+        null = self._null_vector(False, many)
+        return self._response(null, np.zeros(null.size))
+
     def obstruction(self, many: bool = False) -> Vector:
         """A vector to which every change that has a response is orthogonal."""
         null = self._null_vector(True, many)

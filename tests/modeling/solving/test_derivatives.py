@@ -217,7 +217,7 @@ def test_only_a_current_answer_is_differentiated():
     before = problem.sensitivity(x, p)
     problem.sweep({p: [VALUES + 0.1]})
     np.testing.assert_allclose(problem.sensitivity(x, p), before)
-    for of, to in ((x[0], p), (x, p[0]), (x, cp.Parameter(value=1.0)), (x >= 0, p)):
+    for of, to in (("x", p), (x, p[0]), (x, cp.Parameter(value=1.0)), (x >= 0, p)):
         with pytest.raises(vi.ModelError, match="not"):
             problem.sensitivity(of, to)
     p.value = VALUES + 1e-9

@@ -15,9 +15,11 @@ from vimodel_backends.memo import Memo
 
 from ...autodiff.forms import Form, stack
 from ...autodiff.tape import Tape
+from ...data import labels
 from ...data.inputs import INFINITY, subscript
 from ...errors import ModelError
 from ...reduction.model import Rows
+from ..expressions.labelled import constraint_axes
 from ..expressions.translate import Translator
 from ..expressions.written import Stated
 from .variables import batch_unpacking
@@ -76,10 +78,14 @@ class RowIndex:
     def name(self, row: int) -> str:
         position = bisect.bisect_right(self._firsts, row) - 1
         stated = self._constraints[position]
-        if stated.owner is None or self._widths[position] > 1 or stated.owner.size == 1:
+        owner, entry = stated.owner, row - self._firsts[position]
+        if self._widths[position] > 1:
             return stated.label()
-        entry = subscript("entry ", row - self._firsts[position], stated.owner.shape)
-        return f"{entry} of {stated.label()}"
+        if axes := constraint_axes(stated.constraint if owner is None else owner):
+            return f"{labels.entry('entry ', entry, axes)} of {stated.label()}"
+        if owner is None or owner.size == 1:
+            return stated.label()
+        return f"{subscript('entry ', entry, owner.shape)} of {stated.label()}"
 
 
 class Stacked:

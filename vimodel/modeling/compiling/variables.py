@@ -16,6 +16,7 @@ from vimodel_backends.region import Region
 from ...autodiff.forms import Form
 from ...data import inputs
 from ...errors import ModelError
+from ..expressions.labelled import entry_name
 from ..expressions.naming import name_of
 
 REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")
@@ -129,7 +130,7 @@ class Variables:
         entry = coordinate - block.slice.start
         if block.basis is not None:
             entry = block.basis[:, [entry]].nonzero()[0][0]
-        return inputs.subscript(name_of(block.variable), entry, block.variable.shape)
+        return entry_name(block.variable, entry)
 
 
 def batch_unpacking(shape: tuple[int, ...]) -> Matrix:

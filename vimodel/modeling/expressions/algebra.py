@@ -8,7 +8,8 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cvxpy_internals import is_kind
 
 from ...display.showing import numbers
-from .naming import readable
+from .labelled import axes_of, labelled_key
+from .naming import current, name_of, using
 
 # How tightly a text holds together.
 RELATION, SUM, PRODUCT, POWER, ATOM = range(5)
@@ -27,7 +28,8 @@ CALLED |= {"Pnorm": "norm", "PartialProblem": "partial_optimize"}
 
 def algebra(root: Any) -> str:
     """The text, with dots for what is beyond the first few dozen nodes."""
-    return readable(_Writer().write(root)[0])
+    with using(current()):
+        return _Writer().write(root)[0]
 
 
 class _Writer:
@@ -42,7 +44,7 @@ class _Writer:
             return (text := numbers(node.value)), SUM if text.startswith("-") else ATOM
         if not node.args:
             inner = getattr(node, "expression", None)  # that of vi.given
-            return (node.name() if inner is None else f"given({self.write(inner)[0]})"), ATOM
+            return (name_of(node) if inner is None else f"given({self.write(inner)[0]})"), ATOM
         if is_kind(node, "Promote", "broadcast_to", "Wrap"):
             return self.write(node.args[0])
         if is_kind(node, "AddExpression"):
@@ -53,7 +55,7 @@ class _Writer:
             sides = node.args[0], internals.exponent(node)
             return "**".join(self._within(side, ATOM) for side in sides), POWER
         if is_kind(node, "index", "special_index", "transpose"):
-            suffix = ".T" if is_kind(node, "transpose") else f"[{_key(internals.index_key(node))}]"
+            suffix = ".T" if is_kind(node, "transpose") else f"[{_index(node)}]"
             return self._within(node.args[0], ATOM) + suffix, ATOM
         for kind in internals.kinds(node):
             if kind in INFIX:
@@ -110,6 +112,12 @@ class _Writer:
         if isinstance(node, cp.Expression) and getattr(node, "axis", None) is not None:
             settings.append(f"axis={node.axis}")
         return f"{name}({', '.join(self._all(args) + settings)})"
+
+
+def _index(node: Any) -> str:
+    key, axes = internals.index_key(node), axes_of(node.args[0])
+    text = labelled_key(key, axes) if axes else None
+    return _key(key) if text is None else text
 
 
 def _key(key: Any) -> str:

@@ -44,6 +44,32 @@ class Given(cp.Parameter):
         return self._maker, (self.expression,)
 
 
+class Dual(cp.Parameter):
+    """What ``vi.dual`` returns. To CVXPY it is a parameter, whose value the constraint holds."""
+
+    def __init__(self, constraint: Any, maker: Callable[[Any], Any]) -> None:
+        self.constraint, self._maker = constraint, maker
+        nonneg = internals.is_kind(constraint, "Inequality", "NonNeg", "NonPos")
+        super().__init__(constraint.shape, "dual", nonneg=nonneg)
+
+    def name(self) -> str:
+        return f"dual({getattr(self.constraint, 'label', None) or quoted(self.constraint)})"
+
+    @property
+    def value(self) -> Any:
+        return self.constraint.dual_value
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        raise ModelError(f"{self.name()} has the value that a solve gives it, which cannot be set.")
+
+    def __repr__(self) -> str:
+        return self.name()
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return self._maker, (self.constraint,)
+
+
 def walk(
     roots: Iterable[Any], children: Callable[[Any], Iterable[Any]] = internals.arguments
 ) -> Iterator[Any]:

@@ -84,19 +84,21 @@ def evaluate(
         else:
             args = [values[id(argument)] for argument in node.args]
             if not internals.is_affine_atom(node):
-                args = [np.asarray(_dense(argument), float) for argument in args]
+                args = [np.asarray(dense(argument), float) for argument in args]
             for position, floor in domains.floors(node).items() if clip else ():
                 args[position] = np.maximum(args[position], floor)
-            value = _atom(node, args, value_of)
+            value = atom_value(node, args, value_of)
         values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
-    return [_dense(values[id(root)]) for root in roots]
+    return [dense(values[id(root)]) for root in roots]
 
 
-def _dense(value: Any) -> Vector:
+def dense(value: Any) -> Vector:
+    """A sparse value as an array, and any other as it is."""
     return value.toarray() if sp.issparse(value) else value
 
 
-def _atom(node: Any, args: list[Any], value_of: Callable[[Any], Vector]) -> Any:
+def atom_value(node: Any, args: list[Any], value_of: Callable[[Any], Vector]) -> Any:
+    """An atom of these arguments. A perspective reads its other variables from ``value_of``."""
     if is_kind(node, "perspective"):
         scale = max(float(np.ravel(args[0])[0]), 1e-100)  # gives the limit at zero
         inner = internals.perspective_function(node)

@@ -72,12 +72,12 @@ class Changes:
         self._weights[rows := np.append(np.arange(linear), live)] = multipliers
         self._kept = np.append(np.arange(x.size), x.size + rows)
         self._load()
-        self._by_data = _finite(tapes.change.jacobian(x))
+        self._by_data = finite(tapes.change.jacobian(x))
         values = np.concatenate([np.zeros(0), *map(entries_of, compiled.parameters)])
         by_parameters = sp.csr_array(tapes.data.jacobian(values))
         self._steep = np.zeros(values.size, bool)
         self._steep[by_parameters.indices[~np.isfinite(by_parameters.data)]] = True
-        self._by_parameters = _finite(by_parameters)
+        self._by_parameters = finite(by_parameters)
         self._differences: dict[int, Differences | None] = {}
         derived = [item for item in compiled.parameters if isinstance(item, cp.CallbackParam)]
         self._read: list[Any] = []
@@ -192,10 +192,10 @@ class Changes:
         return Differences(sp.vstack(aheads).T, sp.vstack(behinds).T, all(sure), any(bent))
 
 
-def _finite(matrix: Matrix) -> Matrix:
+def finite(matrix: Matrix) -> Matrix:
     """Without the 0 · ∞ of a constraint that has no price, or of an unknown held at a pole."""
     if isinstance(matrix, LowRank):
-        return LowRank(_finite(matrix.base), _finite(matrix.left), _finite(matrix.right))
+        return LowRank(finite(matrix.base), finite(matrix.left), finite(matrix.right))
     if sp.issparse(matrix):
-        return with_data(matrix, _finite(matrix.data))
+        return with_data(matrix, finite(matrix.data))
     return np.where(np.isfinite(matrix), matrix, 0.0)

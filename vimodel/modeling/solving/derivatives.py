@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
-from vimodel_backends.linalg.matrices import Indices, Vector, largest
+from vimodel_backends.linalg.matrices import Indices, Vector, largest, probe
 from vimodel_backends.work import check_dense
 
 from ...data import inputs
@@ -20,10 +20,12 @@ from ...errors import ONE_SIDED_ADVICE, ConvergenceWarning, ModelError
 from ...studies.linearised import NEGLIGIBLE, Linearised
 from ..compiling.compiled import Compiled, entries_of
 from ..expressions.naming import name_of
-from ..expressions.walking import quoted
+from ..expressions.walking import quoted, stacked, vet
+from . import snapshots
 from .attempts import Attempt
 from .changes import Changes, Tapes
 from .outputs import as_dual, shown
+from .partials import Partials, parameters_of
 
 _tapes: weakref.WeakKeyDictionary[Compiled, Tapes] = weakref.WeakKeyDictionary()
 
@@ -58,7 +60,10 @@ class Derivatives:
 
     def __init__(self, attempt: Attempt) -> None:
         self._compiled, self._outcome = attempt
-        self._values = [entries_of(parameter).copy() for parameter in self._compiled.parameters]
+        self._attempt, self._values = attempt, []
+        for parameter in self._compiled.parameters:
+            kept = snapshots.kept(attempt.result, parameter)
+            self._values.append(entries_of(parameter) if kept is None else kept)
         self.doubts: list[str] = []
 
     @_checked
@@ -67,19 +72,20 @@ class Derivatives:
         if not isinstance(to, cp.Parameter):
             raise ModelError(f"to must be a whole cp.Parameter, not {shown(to)}.")
         self._refuse_shaping([to])
+        of = stacked(of)
+        if isinstance(of, cp.Expression) and not isinstance(of, cp.Variable):
+            return self._of_expression(of, to)
         entries, shaped = self._output(of)
-        check_dense(
-            entries.size * to.size, self._compiled.dense_limit, "This sensitivity", "Use backward()"
-        )
+        self._check_size(entries.size * to.size)
         linearised, changes, many = self._linearised, self._changes, min(entries.size, to.size) > 1
         matrix = np.zeros((entries.size, to.size))
         if to.size <= entries.size:
             for column in range(to.size):
-                change = changes.forward([(to, 1.0 * (np.arange(to.size) == column))])
+                change = changes.forward([(to, _unit(to.size, column))])
                 matrix[:, column] = linearised.forward(change, many)[0][entries]
         else:
             for row, entry in enumerate(entries):
-                weights = linearised.reverse(1.0 * (np.arange(self._size) == entry), many)[0]
+                weights = linearised.reverse(_unit(self._size, entry), many)[0]
                 matrix[row] = changes.reverse(weights, [to])[0]
         self._doubt_kinks([to], many)
         if linearised.arbitrary(many)[entries].any():
@@ -98,9 +104,32 @@ class Derivatives:
         for parameter, gradient in zip(parameters, self.pulled(weights, parameters), strict=True):
             parameter.gradient = gradient.reshape(parameter.shape).copy()[()]
 
+    @_checked
+    def backward_from(self, expression: Any) -> None:
+        """By one reverse solve, whose weights are a scalar expression's gradient by the answer."""
+        vet([(expression, "the expression")])
+        own = self._changes.parameters
+        parameters = list({id(item): item for item in own + parameters_of(expression)}.values())
+        partials = Partials(self._attempt, expression, parameters)
+        weights, gradients = partials.reverse(np.ones(1), parameters)
+        indirect = self._gradients(self._linearised.reverse(weights)[0], own)
+        for gradient, part in zip(gradients, indirect, strict=False):  # the model's own come first
+            gradient += part
+        self._doubt_expression(partials, parameters, False)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.gradient = gradient.reshape(parameter.shape)[()]
+
     def pulled(self, weights: Vector, parameters: list[Any]) -> list[Vector]:
         """The flat gradients of a weighted sum of x and the multipliers."""
         adjoint, arbitrary = self._linearised.reverse(weights)
+        gradients = self._gradients(adjoint, parameters)
+        if arbitrary.any():
+            self._doubt_uniqueness(
+                self._names(np.abs(arbitrary) > NEGLIGIBLE * np.abs(arbitrary).max())
+            )
+        return gradients
+
+    def _gradients(self, adjoint: Vector, parameters: list[Any]) -> list[Vector]:
         shaping = set(map(id, self._compiled.shaping))
         plain = [item for item in parameters if id(item) not in shaping]
         found = dict(zip(map(id, plain), self._changes.reverse(adjoint, plain), strict=True))
@@ -108,10 +137,6 @@ class Derivatives:
             found[id(parameter)] = np.full(parameter.size, np.nan)
             self.doubts.append(f"{name_of(parameter)} shapes a cone, so its gradient is NaN.")
         self._doubt_kinks(plain, False)
-        if arbitrary.any():
-            self._doubt_uniqueness(
-                self._names(np.abs(arbitrary) > NEGLIGIBLE * np.abs(arbitrary).max())
-            )
         return [found[id(parameter)] for parameter in parameters]
 
     def pushed(self, deltas: list[tuple[Any, Vector]]) -> Vector:
@@ -146,6 +171,51 @@ class Derivatives:
         arbitrary = linearised.arbitrary()
         if names := self._names(arbitrary):
             self._doubt_uniqueness(names)
+
+    def _of_expression(self, of: Any, to: Any) -> Any:
+        vet([(of, "the expression")])
+        linearised, changes, many = self._linearised, self._changes, min(of.size, to.size) > 1
+        moves_answer = any(to is item for item in changes.parameters)
+        is_held = any(to is item for item in parameters_of(of))
+        if not (moves_answer or is_held):
+            raise ModelError(f"{name_of(to)} is not a parameter of this problem or expression.")
+        self._check_size(of.size * to.size)
+        partials, matrix = Partials(self._attempt, of, [to]), np.zeros((of.size, to.size))
+        if to.size <= of.size:
+            for column in range(to.size):
+                deltas = [(to, _unit(to.size, column))]
+                matrix[:, column] = partials.forward(self._response(deltas, many), deltas)
+        else:
+            for row in range(of.size):
+                weights, (matrix[row],) = partials.reverse(_unit(of.size, row), [to])
+                if moves_answer:
+                    matrix[row] += changes.reverse(linearised.reverse(weights, many)[0], [to])[0]
+        if moves_answer:
+            self._doubt_kinks([to], many)
+        self._doubt_expression(partials, [to], many)
+        return matrix.reshape(of.shape + to.shape)[()]
+
+    def _response(self, deltas: list[tuple[Any, Vector]], many: bool) -> Vector:
+        """The response to those of the deltas that the model has a derivative by."""
+        own = set(map(id, self._changes.parameters)) - set(map(id, self._compiled.shaping))
+        moving = [(parameter, delta) for parameter, delta in deltas if id(parameter) in own]
+        if not moving:
+            return np.zeros(self._size)
+        return self._linearised.forward(self._changes.forward(moving), many)[0]
+
+    def _doubt_expression(self, partials: Partials, parameters: list[Any], many: bool) -> None:
+        if not partials.is_smooth:
+            deltas = [(item, probe(item.size, seed)) for seed, item in enumerate(parameters)]
+            self.doubts += partials.doubts(self._response(deltas, many), deltas)
+        lifted, is_free = self._outcome.lifted, self._linearised.arbitrary(many)
+        is_straight = lifted.affine and not lifted.region.cones
+        if is_free.any() and partials.varies_along(
+            self._linearised.drift(many), is_free, is_straight
+        ):
+            self._doubt_uniqueness([quoted(partials.expression)])
+
+    def _check_size(self, entries: int) -> None:
+        check_dense(entries, self._compiled.dense_limit, "This sensitivity", "Use backward()")
 
     @cached_property
     def _linearised(self) -> Linearised:
@@ -212,7 +282,10 @@ class Derivatives:
                 entries = first + rows.searchsorted(found[1][live])
                 return entries, functools.partial(as_dual, of, save, live)
             first += index.size
-        raise ModelError(f"of must be a variable or a constraint of this problem, not {shown(of)}.")
+        raise ModelError(
+            f"of must be an expression of this problem's variables, or one of its constraints, "
+            f"not {shown(of)}."
+        )
 
     def _names(self, marked: Any) -> list[str]:
         """The names of the marked entries of the user's own variables."""
@@ -248,6 +321,12 @@ class Derivatives:
             f"The answer is not unique in {listed(names) or 'its multipliers'}. Only the "
             "derivatives of what is unique mean anything."
         )
+
+
+def _unit(size: int, entry: int) -> Vector:
+    unit = np.zeros(size)
+    unit[entry] = 1.0
+    return unit
 
 
 def _given(leaf: Any, attribute: str, default: float) -> Vector:

@@ -13,7 +13,10 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.linalg.matrices import SMALL_ORDER, Matrix, Vector
 
 from ...errors import ModelError
+from ...result import Result
 from ..compiling.compiled import Compiled
+from ..expressions.labelled import axes_of
+from ..expressions.naming import name_of
 from ..expressions.walking import quoted
 
 
@@ -37,6 +40,21 @@ def output_map(compiled: Compiled, key: Any) -> tuple[Matrix, tuple[int, ...]]:
     if matrix is None:
         raise ModelError(f"{shown(key)} is not a variable or a constraint of this problem.")
     return matrix.toarray() if ends[-1] <= SMALL_ORDER else matrix, shape
+
+
+def live_part(compiled: Compiled, matrix: Matrix) -> Matrix:
+    """An ``output_map`` without the columns of rows with an infinite limit, which have no price."""
+    curved = compiled.curved
+    if not curved or curved.count == curved.index.size:
+        return matrix
+    first = compiled.variables.size + compiled.rows.index.size
+    return sp.csr_array(matrix)[:, np.append(np.arange(first), first + curved.live)]
+
+
+def name_variables(result: Result, variables: list[Any]) -> None:
+    """Give a result the names and the labels of its variables."""
+    result._names = {variable.id: name_of(variable) for variable in variables}
+    result._axes = {variable.id: axes_of(variable) for variable in variables if axes_of(variable)}
 
 
 def as_dual(

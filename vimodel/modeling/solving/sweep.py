@@ -21,7 +21,8 @@ from ...result import Result, Status
 from ..compiling.compiled import Declaration
 from ..expressions.naming import name_of
 from ..expressions.walking import leaves, require_values, walk
-from .outputs import shown
+from . import snapshots
+from .outputs import name_variables, shown
 from .remote import Parcel, StaleRead, on_a_copy, watched
 
 BAR_WIDTH = 30
@@ -140,9 +141,14 @@ class _Study:
     def on(self, executor: Any, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve each scenario on a copy of the model, and report them as they finish."""
         parcel = Parcel(list(walk(self.roots, internals.parts)), self).copied()
-        completed = [self._completed(scenario) for scenario in scenarios]
-        futures = {}
-        with watched(self.swept + self.derived):
+        completed: list[tuple[Any, ...] | Result] = []
+        read = internals.parameters_read(lambda: completed.extend(map(self._completed, scenarios)))
+        varied, futures = self.swept + self.derived, {}
+        others = {id(item): item for item in self.parameters + read}
+        for parameter in varied:
+            others.pop(id(parameter), None)
+        constant = snapshots.Snapshots().take(list(others.values()))
+        with watched(varied):
             parcel.content.try_functions()
             try:
                 for position, values in enumerate(completed):
@@ -152,13 +158,14 @@ class _Study:
                         futures[executor.submit(_solve_copy, _Task(parcel, values))] = position
                 for future in as_completed(futures):
                     try:
-                        result, values = future.result()
+                        result, values, scenario = future.result()
                     except StaleRead:
                         raise
                     except Exception as error:  # a lost worker, or a model that cannot be pickled
                         yield futures[future], self._failed(error)
                     else:
-                        yield futures[future], self.labelled(result, values)
+                        snapshot = constant + list(zip(varied, scenario, strict=True))
+                        yield futures[future], self.labelled(result, values, snapshot)
             finally:
                 for future in futures:
                     future.cancel()
@@ -169,7 +176,11 @@ class _Study:
         try:
             _assign(parameters, values)
             noting = replace(options, callback=self._call_back) if options.callback else options
-            return self.problem._solve(noting)
+            result = self.problem._solve(noting)
+            # Only a Python function reads these, so the solve has not kept them.
+            hidden = [item for item in parameters if snapshots.kept(result, item) is None]
+            snapshots.keep(result, snapshots.Snapshots().take(hidden))
+            return result
         except StaleRead:
             raise
         except Exception as error:
@@ -191,12 +202,13 @@ class _Study:
                 except Exception:  # each scenario will report it
                     continue
 
-    def labelled(self, result: Result, values: list[Any]) -> Result:
-        """A result with these values, marginals and errors for this model's own keys."""
+    def labelled(self, result: Result, values: list[Any], snapshot: snapshots.Snapshot) -> Result:
+        """A result with these values, marginals, errors and parameters for this model's keys."""
         result._values, result._marginals, result._errors, result._keys = {}, {}, {}, []
         for key, kept in zip(self.keys, values, strict=True):
             result._keep(key, *kept)
-        result._names = {variable.id: name_of(variable) for variable in self.variables}
+        name_variables(result, self.variables)
+        snapshots.keep(result, snapshot)
         return result
 
     def blank(self, status: Status, message: str) -> Result:
@@ -207,7 +219,8 @@ class _Study:
         result = Result(np.full(shape, math.nan), status, message, math.nan, backend)
         result._marginal = result.x.copy()
         blanks = [np.full(key.shape, math.nan) for key in self.keys]
-        return self.labelled(result, [(blank, blank) for blank in blanks])
+        unknown = [(item, np.array(math.nan)) for item in self.parameters + self.swept]
+        return self.labelled(result, [(blank, blank) for blank in blanks], unknown)
 
     def _completed(self, scenario: tuple[Any, ...]) -> tuple[Any, ...] | Result:
         """A scenario with the values of the derived parameters, which only the original has."""
@@ -241,16 +254,19 @@ class _Task:
     values: tuple[Any, ...]
 
 
-def _solve_copy(task: _Task) -> tuple[Result, list[Any]]:
+def _solve_copy(task: _Task) -> tuple[Result, list[Any], list[Any]]:
+    """The result, what it has for each key, and the values of the parameters that vary."""
     study = task.parcel.unpacked()
-    start = _snapshot(study.variables)
+    start, varied = _snapshot(study.variables), study.swept + study.derived
     try:
         with on_a_copy():
-            result = study.solve(study.swept + study.derived, task.values)
+            result = study.solve(varied, task.values)
     finally:  # so that no answer depends on which worker had which scenario before
         _restore(start)
         study.problem._forget()
-    return result, list(map(result._kept, study.keys))
+    scenario = [snapshots.kept(result, parameter) for parameter in varied]
+    result._parameters, result._parameter_keys = {}, []  # the others need not be sent back
+    return result, list(map(result._kept, study.keys)), scenario
 
 
 def _assign(parameters: list[Any], values: tuple[Any, ...]) -> None:
