@@ -112,6 +112,14 @@ def test_a_new_pickle_names_only_public_modules(name):
     assert ours and ours <= {"vimodel", "vimodel.sets", "vimodel.methods", "vimodel.backends"}
 
 
+def test_labels_and_duals_are_stored_under_public_names():
+    data = pickle.dumps(writer.labelled())
+    given = pickle.loads(data)
+    assert b"vimodel.modeling" not in data and b"vimodel_backends" not in data
+    assert given["result"][given["rent"]] == pytest.approx(6)
+    assert "price[FR]" in str(given["model"]) and "price[FR]" in str(given["result"])
+
+
 def test_a_later_format_is_refused(monkeypatch):
     game = writer.models()["Game"]["model"]
     things = [game, game.players[0], game.solve(), vi.sets.Box(), vi.methods.GO2()]

@@ -78,6 +78,14 @@ def arguments():
     return {type(item).__name__: {key: item} for key, items in kinds.items() for item in items}
 
 
+def labelled():
+    """A model with labels, its result, and an expression whose value there is 6."""
+    price, p = vi.variable(["DE", "FR"], name="price"), cp.Parameter(name="p", value=3.0)
+    cap = price[1] <= 1
+    model = vi.Problem({price: price - p}, [cap])
+    return {"model": model, "result": model.solve(), "price": price, "rent": p * vi.dual(cap)}
+
+
 def use(given):
     if "model" in given:
         return given["model"].solve()
@@ -94,6 +102,8 @@ def write(folder):
         unused, result = pickle.dumps(given), use(given)
         stored = {"unused": unused, "used": pickle.dumps(given), "result": pickle.dumps(result)}
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
+    if hasattr(vi, "variable"):  # from format 4 on
+        (folder / "labelled.pickle").write_bytes(pickle.dumps(labelled()))
     others = [vi.Status.STALLED, vi.ModelError("bad"), vi.ConvergenceWarning("slow")]
     others += [backends.SubproblemError("lost"), backends.Answer(TARGET, -TARGET)]
     (folder / "others.pickle").write_bytes(pickle.dumps(others))

@@ -118,6 +118,8 @@ class Problem(Shown, Stored):
         """
         if expression is None:
             self._solved().backward()
+        elif isinstance(expression, cp.Constraint):
+            raise ModelError("backward takes an expression. For a dual value, write vi.dual(...).")
         else:
             self._solved().backward_from(declaring.scalar_expression(expression, "The expression"))
 

@@ -169,3 +169,5 @@ def test_mistakes_are_refused_by_name():
             problem.sensitivity(of, to)
     with pytest.raises(vi.ModelError, match="must be a scalar"):
         problem.backward(x)
+    with pytest.raises(vi.ModelError, match=r"write vi\.dual"):
+        problem.backward(x[0] <= 9)
