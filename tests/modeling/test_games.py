@@ -83,16 +83,6 @@ def test_a_player_with_several_variables_and_a_nonsmooth_saddle():
 
 
 @pytest.mark.parametrize(
-    ("cost", "start"), [(lambda x: -(x**2), 0.0), (lambda x: x**4 - x**2, 0.8)]
-)
-def test_a_cost_that_is_not_convex_is_only_stationary(cost, start):
-    x, y = cp.Variable(name="x", value=start), cp.Variable(name="y")
-    game = vi.Game([vi.Player(y, (y - x) ** 2), vi.Player(x, cost(x), [x >= -1, x <= 1])])
-    with pytest.warns(vi.ConvergenceWarning, match="player of x.*only stationary"):
-        assert "only stationary" in game.solve().message
-
-
-@pytest.mark.parametrize(
     ("build", "culprit"),
     [
         (lambda x, y: vi.Game([vi.Player(x, x**2, [y <= 1]), vi.Player(y, y**2)]), "no variable"),

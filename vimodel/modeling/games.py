@@ -1,6 +1,7 @@
 """Games and saddle points: problems whose operator is made of the players' own gradients."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,13 +14,14 @@ from ..data.storing import Stored
 from ..display.showing import Shown, some
 from ..errors import ModelError
 from . import declaring, describing
+from .compiling.compiled import Compiled
 from .expressions.algebra import algebra
 from .expressions.naming import Names, current, name_of, named, readable, using
 from .expressions.terms import Cost, Splitter
 from .expressions.walking import current_value, vet, walk
 from .problem import Problem
-from .solving import convexity
-from .solving.attempts import Attempt, way_down
+from .solving.attempts import Attempt
+from .solving.equilibrium import EquilibriumCheck
 from .taking import as_seen_by
 
 
@@ -170,25 +172,24 @@ class Game(Problem):
     def _roots(self) -> list[Any]:
         return super()._roots() + [player.cost for player in self.players]
 
-    def _described(self) -> list[str]:
+    def _shared(self) -> list[tuple[Any, str]]:
         private = {id(item) for player in self.players for item, _ in player._constraints}
-        shared = [pair for pair in self._written["constraints"] if id(pair[0]) not in private]
+        return [pair for pair in self._written["constraints"] if id(pair[0]) not in private]
+
+    def _described(self) -> list[str]:
         lines = ["Game", *some(self.players, Player._described)]
         lines += describing.operators("conditions", self._written["operators"])
-        return lines + describing.constraints("shared", shared)
+        return lines + describing.constraints("shared", self._shared())
 
     def _caveat(self, attempt: Attempt) -> str:
-        compiled, costs = attempt.compiled, self._declaration.costs
-        if self._declaration.nlp:
-            found = way_down(attempt)
-            who = found and f"{costs[found[0]].who}, along its constraints,"
-        else:
-            model = attempt.outcome.lifted.model
-            who = convexity.concave_cost(costs, compiled, model, self._verdicts)
-        return (
-            f"But {who} is not convex in that player's own variables, so this point is "
-            "only stationary: the player may gain by a larger move."
-        ) * bool(who)
+        check = self._verdicts.get(partial(self._check, attempt.compiled), attempt.compiled)
+        return check.caveat(attempt)
+
+    def _check(self, compiled: Compiled) -> EquilibriumCheck:
+        private = [[item for item, _ in player._constraints] for player in self.players]
+        shared = [item for item, _ in self._shared()]
+        names = [readable(player.name) for player in self.players]
+        return EquilibriumCheck(compiled, names, private, shared)
 
 
 class Saddle(Game):

@@ -31,6 +31,7 @@ from vimodel_backends.memory import check_memory
 
 from .iterate import Iterate
 from .lifting import Lifted
+from .model import Choosers
 from .scaling.factors import Scaling
 
 # Beside the largest curvature, a rigid constraint is this stiff, and less than this is flat.
@@ -50,10 +51,20 @@ class NegativeCurvature(NamedTuple):
 
 
 def negative_curvatures(
-    lifted: Lifted, scaling: Scaling, at: Iterate, jointly: bool = False
+    lifted: Lifted,
+    scaling: Scaling,
+    at: Iterate,
+    jointly: bool = False,
+    choosers: Choosers | None = None,
+    hold_touched: bool = False,
 ) -> Iterator[NegativeCurvature]:
-    """Those of the players whose problems are not convex at a point. All is in scaled units."""
-    choosers, primal, region = lifted.model.choosers, lifted.primal, scaling.region(lifted.region)
+    """Those of the players whose problems are not convex at a point. All is in scaled units.
+
+    ``choosers`` takes the place of the model's. With ``hold_touched``, a constraint is rigid even
+    if it is not pressed, so that a direction is feasible both ways.
+    """
+    choosers = choosers or lifted.model.choosers
+    primal, region = lifted.primal, scaling.region(lifted.region)
     point, own = at.point * scaling.units, slice(primal)
     assert choosers is not None
     hessian = choosers.hessian(point[own], lifted.smooth_multipliers(point))
@@ -67,6 +78,10 @@ def negative_curvatures(
     if not at.gap:  # a bound that is touched but not pressed may be left
         ratios[np.abs(at.normal) <= FLAT * size] = 0.0
         ratios[primal:][at.point[primal:] <= region.lower[primal:]] = np.inf
+    if hold_touched:
+        clearance = np.minimum(at.point - region.lower, region.upper - at.point)
+        ratios[own][clearance[own] <= FLAT] = np.inf
+        ratios[primal:][np.abs(at.normal[primal:]) <= FLAT * size] = 0.0
     ratios[region.lower == region.upper] = np.inf
     springs = np.minimum(np.append(ratios[own], 1 / ratios[primal:]), RIGID * size)
     stiffness = sp.diags_array(springs * ~region.in_cones, format="csr")

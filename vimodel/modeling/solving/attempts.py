@@ -18,6 +18,7 @@ from ...methods import globalisation
 from ...options import Options
 from ...polish.terms import FEWEST_DIGITS, ROUNDINGS
 from ...reduction.evaluation import Evaluator
+from ...reduction.model import Choosers
 from ...reduction.own_curvature import negative_curvatures
 from ...reduction.scaling.equilibration import scaling_at
 from ...reduction.scaling.problem import ScaledProblem
@@ -73,8 +74,13 @@ def _off_saddles(best: Attempt, request: Request) -> Attempt:
     return best
 
 
-def way_down(attempt: Attempt) -> tuple[int, Vector] | None:
-    """A player who has no local minimum at an answer, and a better point for that player."""
+def way_down(
+    attempt: Attempt, choosers: Choosers | None = None, hold_touched: bool = False
+) -> tuple[int, Vector] | None:
+    """A player with negative curvature at an answer, and a point along it for that player.
+
+    The options are those of ``negative_curvatures``.
+    """
     lifted, pair = attempt.outcome.lifted, attempt.outcome.pair
     attempt.compiled.load()
     with np.errstate(all="ignore"):
@@ -83,7 +89,8 @@ def way_down(attempt: Attempt) -> tuple[int, Vector] | None:
             return None
         scaling = scaling_at(evaluator, pair, local=False)
         at = ScaledProblem(evaluator, scaling, pair.point).scaled(pair)
-        for player, entries, _, direction in negative_curvatures(lifted, scaling, at):
+        found = negative_curvatures(lifted, scaling, at, False, choosers, hold_touched)
+        for player, entries, _, direction in found:
             ways = np.zeros((2, lifted.size))
             ways[:, entries] = np.outer([1, -1], direction())
             ways *= ASIDE * max(largest(at.point[entries]), 1.0)
