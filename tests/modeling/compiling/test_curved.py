@@ -22,7 +22,7 @@ def survey(seeds):
             result = case.problem.solve()
         if result.status in ("stalled", "iteration_limit"):
             open_.append(case.label)
-        elif not (result.success and case.is_right()) or "not convex" in result.message:
+        elif not (result.success and case.is_right()) or "stationary" in result.message:
             false.append(case.label)
     return false, open_
 
@@ -180,4 +180,4 @@ def test_rounding_in_a_hessian_is_no_evidence_against_convexity(seed):
     fit = cp.sum(cp.huber(A @ x - 300 * rng.standard_cauchy(30)))
     total = cp.sum(x)
     nothing = 0.3 * total**2 - 0.1 * total**2 - 0.2 * total * total
-    assert "not convex" not in vi.Game([vi.Player(x, fit + nothing)]).solve().message
+    assert "stationary" not in vi.Game([vi.Player(x, fit + nothing)]).solve().message

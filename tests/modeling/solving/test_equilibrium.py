@@ -9,7 +9,9 @@ import pytest
 
 import vimodel as vi
 from nonconvex_games import FAMILIES, survey
+from vimodel.modeling.expressions.terms import Cost
 from vimodel.modeling.solving import equilibrium
+from vimodel.modeling.solving.convexity import is_proved_convex
 
 either_way = pytest.mark.parametrize("nlp", [False, True])
 # A method that stays at a stationary start, even with nlp=True.
@@ -101,10 +103,10 @@ def test_a_move_to_another_vertex_of_a_simplex():
 @pytest.mark.parametrize("ball", [lambda x: cp.norm(x) <= 1, lambda x: cp.sum_squares(x) <= 1])
 def test_a_saddle_on_the_boundary_of_a_ball(ball):
     x = cp.Variable(2, value=[0.0, 1.0])
-    game = alone(x, -1.1 * x[0] ** 2 - x[1] ** 2, [ball(x)])
-    assert 0 < gain_in(game) <= 0.1
-    x.value = np.array([1.0, 0.0])
-    assert is_silent(game)
+    # The cost rises along every straight move from (0, 1), and falls along the boundary.
+    game = alone(x, -1.2 * x[0] ** 2 - 2 * x[1], [ball(x)])
+    assert 0.01 < gain_in(game) <= 1 / 30 and x.value[0] == pytest.approx(0)
+    assert is_silent(alone(x, -0.8 * x[0] ** 2 - 2 * x[1], [ball(x)]))
 
 
 @pytest.mark.parametrize("size", [30, 2000])
@@ -185,9 +187,35 @@ def test_the_error_of_a_loose_answer_is_no_gain(tol):
 def test_players_who_are_proved_convex_are_not_searched(nlp, monkeypatch):
     monkeypatch.delattr(equilibrium, "best_deviation")
     x, y, z = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True), cp.Variable()
+    w = cp.Variable(2)
     players = [
         vi.Player(x, (cp.sum(x) + y - 9) * cp.sum(x) + cp.sum_squares(x)),
         vi.Player(y, cp.exp(y - z) * (1 + x[0]) - cp.log(1 + y + x[1]) + y * z),
         vi.Player(z, cp.abs(z) + (z - y * x[0]) ** 2),
+        vi.Player(w, cp.Maximize(w @ (9 - w - x) - cp.sum(cp.exp(w)))),
     ]
     assert is_silent(vi.Game(players, nlp=nlp))
+
+
+@pytest.mark.parametrize(
+    ("cost", "is_convex"),
+    [
+        (lambda x, y: (x[0] + y) * y + cp.exp(x[1] * y), True),
+        (lambda x, y: (y + 2 * x) @ (x - 1), True),
+        (lambda x, y: (y - x) @ x, False),
+        (lambda x, y: (y * x) @ x, False),
+        (lambda x, y: x @ x[::-1], False),
+        (lambda x, y: x[0] * x[1], False),
+        (lambda x, y: cp.sum(x) * x[0], False),
+        (lambda x, y: cp.multiply([1, -1], x) @ x, False),
+        (lambda x, y: 0 * cp.exp(x[0]) + x[1], True),
+        (lambda x, y: y * cp.exp(x[0]), False),
+        (lambda x, y: y**2 * cp.exp(x[0]), True),
+        (lambda x, y: y**3 * cp.exp(x[0]), False),
+        (lambda x, y: (x[0] - y) ** 3, False),
+        (lambda x, y: y**2 / x[0], False),
+    ],
+)
+def test_what_is_proved_convex(cost, is_convex):
+    x, y = cp.Variable(2), cp.Variable()
+    assert is_proved_convex(Cost([x], "", [cost(x, y)]), nlp=False) == is_convex

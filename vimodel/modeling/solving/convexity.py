@@ -14,27 +14,43 @@ from ..expressions import domains
 from ..expressions.terms import Cost
 from ..expressions.walking import Fold, chosen_in
 
+# Affine atoms in which each entry depends only on the same entry of the arguments.
+ENTRYWISE = ("AddExpression", "NegExpression", "multiply", "DivExpression")
+
+
+class Slope(NamedTuple):
+    """Each entry is a constant plus a multiple, of this sign, of that entry of ``base``."""
+
+    base: Any
+    sign: int
+
 
 class Curvature(NamedTuple):
-    """What the DCP rules prove of an expression, as a function of one player's variables."""
+    """What is proved of an expression as a function of one player's variables."""
 
     is_constant: bool
     is_convex: bool
     is_concave: bool
+    slope: Slope | None = None
+
+    @property
+    def is_affine(self) -> bool:
+        return self.is_convex and self.is_concave
 
 
-CONSTANT, AFFINE = Curvature(True, True, True), Curvature(False, True, True)
-UNKNOWN = Curvature(False, False, False)
+CONSTANT, UNKNOWN = Curvature(True, True, True), Curvature(False, False, False)
 
 
-def is_dcp(cost: Cost, nlp: bool) -> bool:
-    """Whether the DCP rules prove a cost convex, with the variables of others as parameters."""
+def is_proved_convex(cost: Cost, nlp: bool) -> bool:
+    """By the DCP rules with rivals as parameters, and a rule for products such as a revenue."""
     own = set(map(id, cost.variables))
 
     def curvature(node: Any, below: list[Curvature]) -> Curvature:
         if id(node) in own:
-            return AFFINE
-        if below and domains.is_extended(node):  # CVXPY's sign and curvature do not hold
+            return Curvature(False, True, True, Slope(node, 1))
+        if not below:
+            return CONSTANT
+        if domains.is_extended(node):  # CVXPY's sign and curvature do not hold
             return UNKNOWN
         if all(part.is_constant for part in below):
             return CONSTANT
@@ -50,19 +66,51 @@ def _composed(node: Any, below: list[Curvature]) -> Curvature:
     arguments, settings = below[: len(node.args)], below[len(node.args) :]
     if not (internals.is_plain_atom(node) and all(part.is_constant for part in settings)):
         return UNKNOWN
+    varying = {place: part for place, part in enumerate(arguments) if not part.is_constant}
     if is_kind(node, "MulExpression", "multiply"):
-        is_convex = is_concave = any(part.is_constant for part in arguments)
+        if len(varying) > 1:
+            return _product(node, *arguments)
+        is_convex = is_concave = True
     elif is_kind(node, "DivExpression"):
         is_convex = is_concave = arguments[1].is_constant
     else:
         is_convex, is_concave = node.is_atom_convex(), node.is_atom_concave()
-    for position, part in enumerate(arguments):
-        if part.is_convex and part.is_concave:
-            continue
-        rises, falls = node.is_incr(position), node.is_decr(position)
-        is_convex &= (part.is_convex and rises) or (part.is_concave and falls)
-        is_concave &= (part.is_concave and rises) or (part.is_convex and falls)
-    return Curvature(False, is_convex, is_concave)
+    for place, part in varying.items():
+        if not part.is_affine:
+            rises, falls = node.is_incr(place), node.is_decr(place)
+            is_convex &= (part.is_convex and rises) or (part.is_concave and falls)
+            is_concave &= (part.is_concave and rises) or (part.is_convex and falls)
+    slope = _slope(node, varying) if is_convex and is_concave else None
+    return Curvature(False, is_convex, is_concave, slope)
+
+
+def _slope(node: Any, varying: dict[int, Curvature]) -> Slope:
+    """That of an affine node: by the base of its arguments if it can be, or else by itself."""
+    slopes = []
+    for place, part in varying.items():
+        if part.slope is None:  # a curved part, times zero
+            return Slope(node, 1)
+        base, sign = part.slope
+        is_entrywise = is_kind(node, *ENTRYWISE) and node.shape == base.shape
+        is_monotone = node.is_incr(place) or node.is_decr(place)
+        if not (is_monotone and (base.size == 1 or is_entrywise)):
+            return Slope(node, 1)
+        slopes.append(Slope(base, sign if node.is_incr(place) else -sign))
+    first = slopes[0]
+    do_agree = all(base is first.base and sign == first.sign for base, sign in slopes)
+    return first if do_agree else Slope(node, 1)
+
+
+def _product(node: Any, left: Curvature, right: Curvature) -> Curvature:
+    """Affine factors that rise together have a convex product, and opposed ones a concave one."""
+    if not (left.slope and right.slope and left.slope.base is right.slope.base):
+        return UNKNOWN
+    base = left.slope.base
+    pairs_entries = is_kind(node, "multiply") or base.ndim == 1
+    if not (base.size == 1 or pairs_entries):
+        return UNKNOWN
+    rise_together = left.slope.sign == right.slope.sign
+    return Curvature(False, rise_together, not rise_together)
 
 
 class OwnHessians:

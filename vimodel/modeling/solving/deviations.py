@@ -1,6 +1,6 @@
 """The search for a profitable deviation: a feasible move of one player that lowers its cost.
 
-It samples rays from the answer, and looks closer at the best valley of each.
+It samples rays from the answer, looks closer at the best valley of each, and descends those.
 """
 
 import itertools
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.linalg.matrices import Indices, Mask, Vector
 
 from .moves import Face, Moves, evenly
 
@@ -21,10 +21,14 @@ SHARES = np.union1d(np.linspace(0, 1, 17), 1 - 4.0 ** -np.arange(3, 8))
 NEARBY = 4.0
 # Each closer look divides the interval around the best step at these shares.
 CLOSER, LOOKS = np.linspace(0, 1, 17), 3
-# The lines of a player: as many as this work allows for one step on each, within these limits.
-WORK, FEWEST_LINES, MOST_LINES = 20_000, 2, 50
+# The lines of a player: as many as this work allows for one step on each, up to a limit.
+WORK, MOST_LINES = 20_000, 50
+# A player with so few entries has a line for each, whatever that costs.
+FEW_ENTRIES = 10
 # Up to so many of those that single entries and pairs leave over are drawn from a fixed seed.
 OBLIQUE = 10
+# So many valleys are descended, in so many rounds, by these shares of their distance.
+DESCENTS, ROUNDS, STRIDES = 3, 4, 4.0 ** -np.arange(1, 4)
 
 
 class Deviation(NamedTuple):
@@ -34,24 +38,42 @@ class Deviation(NamedTuple):
     gain: float
 
 
+class Samples(NamedTuple):
+    """Columns of own entries, and what each gains."""
+
+    choices: Vector
+    gains: Vector
+
+    def only(self, which: Mask | Indices) -> "Samples":
+        return Samples(self.choices[:, which], self.gains[which])
+
+
 def best_deviation(moves: Moves, hints: list[Vector]) -> Deviation | None:
     """The best move found that surely gains. ``hints`` are directions to try among the others."""
-    found = [_samples(moves, face, _rays(moves, face, hints)) for face in moves.faces()]
-    choices, gains = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
-    if not gains.size:
+    found = []
+    for face in moves.faces():
+        rays = _rays(moves, face, hints)
+        gaining, valleys = _along(moves, face, rays)
+        found.append(gaining)
+        if moves.start.size > 1 and valleys.gains.size:
+            found.append(_descended(moves, face, rays, valleys))
+    samples = _joined(found)
+    samples = samples.only(samples.gains > 0)
+    if samples.gains.size:
+        samples = samples.only(moves.are_certain(*samples))
+    if not samples.gains.size:
         return None
-    certain = np.flatnonzero(moves.are_certain(choices, gains))
-    if not certain.size:
-        return None
-    best = certain[gains[certain].argmax()]
-    return Deviation(choices[:, best], float(gains[best]))
+    best = samples.gains.argmax()
+    return Deviation(samples.choices[:, best], float(samples.gains[best]))
 
 
 def _rays(moves: Moves, face: Face, hints: list[Vector]) -> Vector:
     """Both ways along single entries, pairs, oblique lines, the hints, and all in proportion."""
     size, problem = moves.start.size, moves.problem
     affordable = WORK // (problem.terms.work + problem.excess.work)
-    count = min(max(affordable, FEWEST_LINES), MOST_LINES)
+    count = min(affordable, MOST_LINES)
+    if size <= FEW_ENTRIES:
+        count = max(count, size)
     singles = evenly(np.arange(size), count)
     lines = [_sparse(size, {entry: moves.sizes[entry]}) for entry in singles]
     if size > 1:
@@ -60,7 +82,9 @@ def _rays(moves: Moves, face: Face, hints: list[Vector]) -> Vector:
         for (first, second), sign in itertools.islice(pairs, count - singles.size):
             lines.append(_sparse(size, {first: units[first], second: sign * units[second]}))
         oblique = np.random.default_rng(0).normal(size=(min(count - len(lines), OBLIQUE), size))
-        lines += [*(oblique * moves.sizes), *hints, moves.start, moves.sizes]
+        lines += [*(oblique * moves.sizes), *hints, moves.sizes]
+        if not np.array_equal(moves.start, moves.sizes):
+            lines.append(np.where(moves.is_zero, 0.0, moves.start))
     tangents = moves.tangents(np.column_stack(lines), face)
     rays = np.hstack([tangents, -tangents])
     rays[(rays < 0) & (moves.start <= moves.lower)[:, None]] = 0.0
@@ -75,25 +99,54 @@ def _sparse(size: int, entries: dict[int, float]) -> Vector:
     return line
 
 
-def _samples(moves: Moves, face: Face, rays: Vector) -> tuple[Vector, Vector]:
-    """The choices along some rays that seem to gain, and their gains."""
-    steps, kept_choices, kept_gains = _steps(moves, rays), [], []
+def _along(moves: Moves, face: Face, rays: Vector) -> tuple[Samples, Samples]:
+    """The choices on some rays that seem to gain, and the bottom of each ray's best valley."""
+    steps, gaining = _steps(moves, rays), []
     for look in range(1 + LOOKS):
-        ends = moves.start[:, None, None] + rays[:, :, None] * steps
-        choices = moves.restored(ends.reshape(moves.start.size, -1), face)
-        gains = moves.gains(choices)
-        kept_choices.append(choices[:, gains > 0])
-        kept_gains.append(gains[gains > 0])
+        is_new = np.diff(steps, axis=1, prepend=-1.0) > 0
+        ends = moves.start[:, None] + rays[:, is_new.nonzero()[0]] * steps[is_new]
+        samples = _sampled(moves, face, ends)
+        gaining.append(samples.only(samples.gains > 0))
 
-        gains = gains.reshape(steps.shape)
+        gains = np.full(steps.shape, np.nan)
+        gains[is_new] = samples.gains
         if look == 0:  # the valley of the answer itself needs no closer look
             is_past_a_ridge = gains > np.fmin.accumulate(gains, axis=1)
-            gains = np.where(is_past_a_ridge, gains, np.nan)
-        has_valley = ~np.isnan(gains).all(axis=1)
-        if not has_valley.any():
+            gains[~is_past_a_ridge] = np.nan
+        kept = np.flatnonzero(~np.isnan(gains).all(axis=1))
+        best = np.nanargmax(gains[kept], axis=1)
+        columns = is_new.cumsum().reshape(steps.shape) - 1
+        valleys = samples.only(columns[kept, best])
+        if not kept.size:
             break
-        rays, steps = rays[:, has_valley], _around_best(steps[has_valley], gains[has_valley])
-    return np.hstack(kept_choices), np.concatenate(kept_gains)
+        rays, steps = rays[:, kept], _around(steps[kept], steps[kept, best, None])
+    return _joined(gaining), valleys
+
+
+def _descended(moves: Moves, face: Face, rays: Vector, valleys: Samples) -> Samples:
+    """A compass search from the best valleys, since a ray may only graze a deep one."""
+    bottoms = []
+    for valley in np.argsort(-valleys.gains)[:DESCENTS]:
+        best = valleys.only(np.array([valley]))
+        distance = np.abs((best.choices[:, 0] - moves.start) / moves.sizes).max()
+        strides = np.hstack([share * distance * rays for share in STRIDES])
+        for _ in range(ROUNDS):
+            samples = _joined([best, _sampled(moves, face, best.choices + strides)])
+            place = np.nanargmax(samples.gains)
+            if place == 0:
+                break
+            best = samples.only(np.array([place]))
+        bottoms.append(best)
+    return _joined(bottoms)
+
+
+def _sampled(moves: Moves, face: Face, ends: Vector) -> Samples:
+    choices = moves.restored(ends, face)
+    return Samples(choices, moves.gains(choices))
+
+
+def _joined(parts: list[Samples]) -> Samples:
+    return Samples(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 
 def _steps(moves: Moves, rays: Vector) -> Vector:
@@ -115,9 +168,8 @@ def _steps(moves: Moves, rays: Vector) -> Vector:
     return np.sort(np.hstack([even, geometric]), axis=1)
 
 
-def _around_best(steps: Vector, gains: Vector) -> Vector:
+def _around(steps: Vector, best: Vector) -> Vector:
     """For each ray, finer steps between the neighbours of its best one."""
-    best = np.take_along_axis(steps, np.nanargmax(gains, axis=1)[:, None], axis=1)
     before = np.where(steps < best, steps, steps[:, :1]).max(axis=1, keepdims=True)
     after = np.where(steps > best, steps, steps[:, -1:]).min(axis=1, keepdims=True)
     return before + (after - before) * CLOSER

@@ -14,15 +14,14 @@ from vimodel_backends.memo import Memo
 from ...reduction.model import Choosers
 from ..compiling.compiled import Compiled
 from ..compiling.variables import Block
-from ..expressions.translate import Translator
-from ..expressions.walking import chosen_in, walk
-from ..expressions.written import is_checkable
+from ..expressions.walking import Fold, chosen_in, walk
+from ..expressions.written import UNCHECKED
 from .attempts import Attempt, way_down
-from .convexity import OwnHessians, is_dcp
+from .convexity import OwnHessians, is_proved_convex
 from .deviations import Deviation, best_deviation
 from .moves import Moves, evenly
-from .own_problem import OwnProblem, plain_translator
-from .sampling import ROUNDING
+from .own_problem import OwnProblem
+from .sampling import ROUNDING, Reader
 
 # So many players are searched, which keeps the check a small part of a large game's solve.
 MOST_PLAYERS = 20
@@ -42,8 +41,9 @@ class EquilibriumCheck:
         self._costs, self._nlp = compiled.declaration.costs, compiled.declaration.nlp
         self._entries = [compiled.variables.indices(cost.variables) for cost in self._costs]
         self._is_quadratic = [not compiled.field.tape.curved[own].any() for own in self._entries]
-        self._is_dcp = cache(lambda player: is_dcp(self._costs[player], self._nlp))
+        self._is_convex = cache(lambda player: is_proved_convex(self._costs[player], self._nlp))
         self._problem = cache(self._own_problem)
+        self._needs_a_solve = Fold(_needs_a_solve)
         self._curvatures = Memo()
 
     def caveat(self, attempt: Attempt) -> str:
@@ -62,7 +62,7 @@ class EquilibriumCheck:
             rest = evenly(np.array(others, int), max(MOST_PLAYERS - len(concave), 0))
             suspects = concave[:MOST_PLAYERS] + rest.tolist()
             if has_convex_sets:
-                suspects = [player for player in suspects if not self._is_dcp(player)]
+                suspects = [player for player in suspects if not self._is_convex(player)]
             for player in suspects:
                 hints = []
                 if player in concave:
@@ -122,17 +122,16 @@ class EquilibriumCheck:
         return best_deviation(Moves(problem, flat, error, attempt.outcome.lifted.region), hints)
 
     def _own_problem(self, player: int) -> OwnProblem | None:
-        """None if evaluating the player's cost or constraints would take solves of its own."""
+        """None if the player's cost or constraints cannot simply be evaluated."""
         cost = self._costs[player]
         own = set(map(id, cost.variables))
         shared = [item for item, chosen in self._shared_choices if not own.isdisjoint(chosen)]
         constraints = self._private[player] + shared
         roots = cost.smooth + cost.convex + constraints
-        has_indicator = any(internals.inner_problem(node) for node in walk(roots))
-        if has_indicator or not all(map(is_checkable, roots)):
+        if any(map(self._needs_a_solve, roots)):
             return None
         with internals.LOCK:
-            return OwnProblem(self._compiled, self._translator, cost, constraints)
+            return OwnProblem(self._reader, cost, constraints, self._nlp)
 
     @cached_property
     def _shared_choices(self) -> list[tuple[Any, set[int]]]:
@@ -143,8 +142,8 @@ class EquilibriumCheck:
         ]
 
     @cached_property
-    def _translator(self) -> Translator:
-        return plain_translator(self._compiled)
+    def _reader(self) -> Reader:
+        return Reader(self._compiled)
 
     def _at_a_saddle(self, attempt: Attempt) -> str:
         """A sentence on negative curvature along constraints that need not be convex, if any."""
@@ -186,6 +185,11 @@ class EquilibriumCheck:
             parts.append(f"{moved.size - NAMED} more of its entries")
         *first, last = parts
         return f"{', '.join(first)} and {last}" if first else last
+
+
+def _needs_a_solve(node: Any, below: list[bool]) -> bool:
+    """Whether an expression's value takes a solve, or hides constraints as an indicator does."""
+    return any(below) or internals.is_kind(node, *UNCHECKED) or bool(internals.inner_problem(node))
 
 
 def _factors(block: Block) -> Vector:

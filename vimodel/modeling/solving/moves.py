@@ -16,8 +16,10 @@ SAFETY = 10.0
 DRAWS = 6
 # A move may break a constraint by this share of the simulated rounding, which then hides its gain.
 LENIENCE = 0.01
-# Constraints are differenced over this share of an entry, and by at most so many entries.
-DIFFERENCE, MOST_SLOPES = 1e-4, 200
+# Constraints are differenced over this share of an entry.
+DIFFERENCE = 1e-4
+# That is done for as many entries as this work allows, and for no fewer than these.
+SLOPE_WORK, FEWEST_SLOPES = 200_000, 10
 # A point returns to curved constraints in at most so many steps of the chord method.
 CHORD_STEPS = 20
 
@@ -42,7 +44,8 @@ class Moves:
         self.sizes = np.where(self.is_zero, fallback, np.abs(self.start))
         self._noise = np.random.default_rng(0)
         self._excess = self._rounding = np.zeros(problem.equal.size)
-        self._differenced = evenly(np.arange(entries.size), MOST_SLOPES)
+        affordable = max(SLOPE_WORK // problem.excess.work, FEWEST_SLOPES)
+        self._differenced = evenly(np.arange(entries.size), affordable)
         self._slopes = np.zeros((problem.equal.size, self._differenced.size))
         self.active = problem.equal
         if problem.equal.size:

@@ -7,16 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.cvxpy_internals import is_kind
 
-from ...autodiff.graph import Graph
-from ..compiling.compiled import Compiled
 from ..expressions import domains
 from ..expressions.atoms import differentiated_arguments
 from ..expressions.terms import Cost
-from ..expressions.translate import Translator
 from ..expressions.walking import walk
-from .sampling import Sampled
+from .sampling import Reader, Sampled
 
 Floors = Callable[[Any], dict[int, Any]]
 
@@ -27,16 +25,13 @@ class OwnProblem:
     ``entries`` are the coordinates that the player chooses.
     """
 
-    def __init__(
-        self, compiled: Compiled, translator: Translator, cost: Cost, constraints: list[Any]
-    ) -> None:
-        variables = compiled.variables
-        self.entries = variables.indices(cost.variables)
+    def __init__(self, reader: Reader, cost: Cost, constraints: list[Any], nlp: bool) -> None:
+        self.entries = reader.variables.indices(cost.variables)
         limits = [limit for constraint in constraints for limit in _limits(constraint)]
-        edges = _edges_of(cost, constraints, compiled.declaration.nlp)
+        edges = _edges_of(cost, constraints, nlp)
         limits += [(edge, False) for edge in edges]
-        self.terms = Sampled(translator, variables, cost.smooth + cost.convex)
-        self.excess = Sampled(translator, variables, [excess for excess, _ in limits])
+        self.terms = Sampled(reader, cost.smooth + cost.convex)
+        self.excess = Sampled(reader, [excess for excess, _ in limits])
         is_equation = np.array([is_equation for _, is_equation in limits], bool)
         self.equal = is_equation.repeat(np.array([excess.size for excess, _ in limits], int))
 
@@ -44,12 +39,6 @@ class OwnProblem:
         """Take the current values of the parameters."""
         self.terms.load()
         self.excess.load()
-
-
-def plain_translator(compiled: Compiled) -> Translator:
-    """One that reads expressions as they were written, into a graph of its own."""
-    forms = {key: block.form() for key, block in compiled.variables.blocks.items()}
-    return Translator(Graph(compiled.variables.size, compiled.dense_limit), forms)
 
 
 def _limits(constraint: Any) -> list[tuple[Any, bool]]:
@@ -89,7 +78,7 @@ def _edges_of(cost: Cost, constraints: list[Any], nlp: bool) -> list[Any]:
 def _edges(roots: list[Any], floors: Floors) -> list[Any]:
     edges = []
     for node in walk(roots, differentiated_arguments):
-        if not node.args:
+        if not node.args or internals.is_affine_atom(node):
             continue
         edges += [floor - node.args[position] for position, floor in floors(node).items()]
         position = domains.matrix_argument(node)

@@ -8,14 +8,14 @@ import numpy as np
 from vimodel_backends.linalg.matrices import Vector
 
 from ...autodiff.forms import Form, stack
+from ...autodiff.graph import Graph
 from ...autodiff.primitives import PRIMITIVES
 from ...autodiff.program import AffineMap, Program
 from ...errors import ModelError
-from ..compiling.compiled import entries_of
-from ..compiling.variables import Variables
+from ..compiling.compiled import Compiled, entries_of
 from ..expressions import domains
 from ..expressions.translate import Translator
-from ..expressions.walking import walk
+from ..expressions.walking import Fold, walk
 from ..expressions.written import evaluate
 
 # Rounding is simulated at this share of each sum's terms, far above what it really amounts to.
@@ -24,25 +24,48 @@ ROUNDING = 1e-12
 ATOM_WORK = 1000
 
 
+class Reader:
+    """Reads a model's expressions as they were written, into a graph that they share."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.variables = variables = compiled.variables
+        self.graph = Graph(variables.size, compiled.dense_limit)
+        forms = {key: block.form() for key, block in variables.blocks.items()}
+        self._translator = Translator(self.graph, forms)
+        self._has_matrix_atom = Fold[bool](
+            lambda node, below: any(below) or domains.matrix_argument(node) is not None
+        )
+
+    def form(self, expression: Any) -> Form | None:
+        """None for a kink, which the tape refuses, or a function of a matrix, which swells it."""
+        if self._has_matrix_atom(expression):
+            return None
+        try:
+            return self._translator.translate(expression, str)
+        except ModelError:
+            return None
+
+
 class Sampled:
     """The entries of some expressions, one after another. ``work`` is the cost of one point.
 
     The tape takes all points together. CVXPY evaluates the expressions with kinks, point by point.
     """
 
-    def __init__(self, translator: Translator, variables: Variables, expressions: list[Any]):
-        self._variables = variables
+    def __init__(self, reader: Reader, expressions: list[Any]) -> None:
+        self._variables = reader.variables
         self._kinked: list[Any] = []
-        forms, is_kinked = [], []
+        forms, rows, first = [], [np.zeros(0, np.intp)], 0
         for expression in expressions:
-            form = _form(translator, expression)
-            is_kinked += [form is None] * expression.size
+            form = reader.form(expression)
             if form is None:
                 self._kinked.append(expression)
+                rows.append(first + np.arange(expression.size))
                 form = Form.constant(np.zeros(expression.size))
             forms.append(form)
-        self._kinked_rows = np.flatnonzero(is_kinked)
-        self._program = program = Program(translator.graph, stack(forms))
+            first += expression.size
+        self._kinked_rows = np.concatenate(rows)
+        self._program = program = Program(reader.graph, stack(forms))
         maps = [level.arguments for level in program.levels] + [program.outputs]
         self.work = program.size + sum(part.matrix.nnz for part in maps)
         self.work += ATOM_WORK * len(list(walk(self._kinked)))
@@ -75,16 +98,6 @@ class Sampled:
     def _kinked_at(self, point: Vector, first: Vector) -> Vector:
         read, taken = (partial(self._variables.value_of, flat=at) for at in (point, first))
         return np.concatenate(evaluate(self._kinked, read, False, taken), axis=None)
-
-
-def _form(translator: Translator, expression: Any) -> Form | None:
-    """None for a kink, which the tape refuses, or a function of a matrix, which swells it."""
-    if any(domains.matrix_argument(node) is not None for node in walk([expression])):
-        return None
-    try:
-        return translator.translate(expression, str)
-    except ModelError:
-        return None
 
 
 def _applied(affine: AffineMap, slots: Vector, noise: np.random.Generator | None) -> Vector:
