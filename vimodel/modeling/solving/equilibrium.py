@@ -98,14 +98,16 @@ class EquilibriumCheck:
         compiled, entries = self._compiled, self._entries[player]
         if entries.size == 1:
             return []
-        hints = [hessians.concave_direction(entries)]
+        whole = hessians.concave_direction(entries)
+        hints = [] if whole is None else [whole]
         inner = hessians.concave_direction(entries[is_free[entries]])
-        if inner is not None:
-            hints.append(np.zeros(entries.size))
-            hints[-1][is_free[entries]] = inner
+        if inner is None:
+            return hints
+        hints.append(np.zeros(entries.size))
+        hints[-1][is_free[entries]] = inner
         lifted = attempt.outcome.lifted
         has_multipliers = lifted.size > lifted.primal
-        if inner is not None and has_multipliers:
+        if has_multipliers:
             added = np.arange(compiled.variables[compiled.own[-1]].slice.stop, lifted.primal)
             found = way_down(attempt, Choosers([np.append(entries, added)], compiled.own_slopes))
             if found:

@@ -159,7 +159,7 @@ class Moves:
         return Face(held, units[:, None] * inverse * weights)
 
     def _are_feasible(self, choices: Vector) -> Mask:
-        is_finite = np.isfinite(choices).all(axis=0)
+        is_finite = np.asarray(np.isfinite(choices).all(axis=0))
         if not self.problem.equal.size:
             return is_finite
         changes = self.changes(choices)

@@ -1,6 +1,6 @@
 """One player's problem as it was written: its cost, and all that limits its moves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from vimodel_backends.cvxpy_internals import is_kind
 from ..expressions import domains
 from ..expressions.atoms import differentiated_arguments
 from ..expressions.terms import Cost
-from ..expressions.walking import walk
+from ..expressions.walking import Fold, walk
 from .sampling import Reader, Sampled
 
 Floors = Callable[[Any], dict[int, Any]]
@@ -28,7 +28,7 @@ class OwnProblem:
     def __init__(self, reader: Reader, cost: Cost, constraints: list[Any], nlp: bool) -> None:
         self.entries = reader.variables.indices(cost.variables)
         limits = [limit for constraint in constraints for limit in _limits(constraint)]
-        edges = _edges_of(cost, constraints, nlp)
+        edges = _edges_of(cost, constraints, nlp, reader.has_domain)
         limits += [(edge, False) for edge in edges]
         self.terms = Sampled(reader, cost.smooth + cost.convex)
         self.excess = Sampled(reader, [excess for excess, _ in limits])
@@ -58,14 +58,19 @@ def _limits(constraint: Any) -> list[tuple[Any, bool]]:
     return [(argument, True) for argument in constraint.args]  # no move within another cone
 
 
-def _edges_of(cost: Cost, constraints: list[Any], nlp: bool) -> list[Any]:
+def _edges_of(cost: Cost, constraints: list[Any], nlp: bool, has_domain: Fold[bool]) -> list[Any]:
     """The excesses that keep atoms in their domains, and matrix variables semidefinite."""
     convex = cost.convex + [side for constraint in constraints for side in constraint.args]
+
+    def with_domains(node: Any) -> list[Any]:
+        return differentiated_arguments(node) if has_domain(node) else []
+
     if nlp:
-        edges = _edges(cost.smooth + convex, domains.nlp_floors)
+        edges = _edges(walk(cost.smooth + convex, differentiated_arguments), domains.nlp_floors)
     else:
-        edges = _edges(cost.smooth, partial(domains.open_floors, polynomials=False))
-        edges += _edges(convex, domains.open_floors)
+        smooth_floors = partial(domains.open_floors, polynomials=False)
+        edges = _edges(walk(cost.smooth, with_domains), smooth_floors)
+        edges += _edges(walk(convex, with_domains), domains.open_floors)
     for variable in cost.variables:
         for attribute, sign in (("PSD", 1), ("NSD", -1)):
             if variable.attributes[attribute]:
@@ -75,9 +80,9 @@ def _edges_of(cost: Cost, constraints: list[Any], nlp: bool) -> list[Any]:
     return edges
 
 
-def _edges(roots: list[Any], floors: Floors) -> list[Any]:
+def _edges(nodes: Iterable[Any], floors: Floors) -> list[Any]:
     edges = []
-    for node in walk(roots, differentiated_arguments):
+    for node in nodes:
         if not node.args or internals.is_affine_atom(node):
             continue
         edges += [floor - node.args[position] for position, floor in floors(node).items()]

@@ -32,6 +32,7 @@ class Reader:
         self.graph = Graph(variables.size, compiled.dense_limit)
         forms = {key: block.form() for key, block in variables.blocks.items()}
         self._translator = Translator(self.graph, forms)
+        self.has_domain = domains.domain_finder()
         self._has_matrix_atom = Fold[bool](
             lambda node, below: any(below) or domains.matrix_argument(node) is not None
         )
