@@ -10,7 +10,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import Indices, Mask, Vector
 
-from .moves import Face, Moves, evenly
+from .moves import CHORD_STEPS, Face, Moves, evenly
 
 # Steps as multiples of the entries that move. Where those are zero, nothing shows their units.
 GEOMETRIC = 2.0 ** np.arange(-14, 15)
@@ -70,8 +70,8 @@ def best_deviation(moves: Moves, hints: list[Vector]) -> Deviation | None:
 def _rays(moves: Moves, face: Face, hints: list[Vector]) -> Vector:
     """Both ways along single entries, pairs, oblique lines, the hints, and all in proportion."""
     size, problem = moves.start.size, moves.problem
-    affordable = WORK // (problem.terms.work + problem.excess.work)
-    count = min(affordable, MOST_LINES)
+    evaluations = CHORD_STEPS if face.held.any() else 1
+    count = min(WORK // (problem.terms.work + evaluations * problem.excess.work), MOST_LINES)
     if size <= FEW_ENTRIES:
         count = max(count, size)
     singles = evenly(np.arange(size), count)

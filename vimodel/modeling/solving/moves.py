@@ -22,6 +22,8 @@ DIFFERENCE = 1e-4
 SLOPE_WORK, FEWEST_SLOPES = 200_000, 10
 # A point returns to curved constraints in at most so many steps of the chord method.
 CHORD_STEPS = 20
+# It is given up once its drift shrinks by less than this factor, too slowly to get there.
+CONTRACTION = 0.25
 
 
 class Face(NamedTuple):
@@ -103,7 +105,7 @@ class Moves:
             drift = self.changes(choices[:, pending])[face.held]
             sizes = np.abs(drift).max(axis=0)
             is_off = (np.abs(drift) > self._allowed(choices[:, pending])[face.held]).any(axis=0)
-            going = is_off & (sizes < last)
+            going = is_off & (sizes < CONTRACTION * last)
             pending, last = pending[going], sizes[going]
             if not pending.size:
                 break
