@@ -1,72 +1,133 @@
-"""Evidence that a player's cost is not convex in that player's own variables."""
+"""Whether a player's cost is convex in that player's own variables: everywhere, or at a point."""
 
-from functools import partial
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Matrix, Vector, all_finite, norm, to_dense
+from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.cvxpy_internals import is_kind
+from vimodel_backends.linalg.matrices import Indices, Matrix, Vector, diagonal, scaled, to_dense
 from vimodel_backends.linalg.negative import LARGEST_EIGENPROBLEM, negative_curvature
-from vimodel_backends.memo import Memo
 
-from ...reduction.model import Model
-from ..compiling.compiled import Compiled
-from ..expressions.terms import Cost, summands
-from ..expressions.written import evaluate, is_checkable
+from ..expressions import domains
+from ..expressions.terms import Cost
+from ..expressions.walking import Fold, chosen_in
 
-# Convexity is checked at the answer, and at these multiples of it that are feasible.
-SAMPLES = (0.1, 0.5, 2.0)
-# The cost itself must bend over one of these relative distances, by this share of its terms.
-DISTANCES, VISIBLE = (1e-4, 1e-2, 1.0, 1e2), 1e-12
+# Affine atoms in which each entry depends only on the same entry of the arguments.
+ENTRYWISE = ("AddExpression", "NegExpression", "multiply", "DivExpression")
 
 
-def concave_cost(costs: list[Cost], compiled: Compiled, model: Model, memo: Memo) -> str | None:
-    """The name of a cost that bends downwards at the answer or at a multiple of it."""
-    tape, rows = compiled.field.tape, model.rows
+class Slope(NamedTuple):
+    """Each entry is a constant plus a multiple, of this sign, of that entry of ``base``."""
 
-    def feasible(x: Vector) -> bool:
-        slack = rows.offset - rows.matrix @ x
-        inside = all((part.value(x) <= 0).all() for part in model.smooth) and not rows.cones
-        inside &= model.nonconvex is None
-        return inside and bool(np.where(rows.equal, slack == 0, slack >= 0).all())
-
-    with np.errstate(all="ignore"):
-        others = [
-            model.region.project(share * compiled.flat) for share in SAMPLES * (not tape.affine)
-        ]
-        for x in (compiled.flat, *filter(feasible, others)):
-            jacobian = compiled.own_slopes(x)
-            if who := memo.get(partial(_concave_at, costs, compiled, x, jacobian), jacobian):
-                return who
-    return None
+    base: Any
+    sign: int
 
 
-def _concave_at(costs: list[Cost], compiled: Compiled, x: Vector, jacobian: Matrix) -> str | None:
-    if not all_finite(jacobian):
-        return None
-    if jacobian.shape[0] <= LARGEST_EIGENPROBLEM:
-        jacobian = to_dense(jacobian)
-    for cost in (cost for cost in costs if cost.smooth):
-        direction = negative_curvature(jacobian, compiled.variables.indices(cost.variables))
-        if direction is not None and _bends(cost, compiled, x, direction):
-            return cost.who
-    return None
+class Curvature(NamedTuple):
+    """What is proved of an expression as a function of one player's variables."""
+
+    is_constant: bool
+    is_convex: bool
+    is_concave: bool
+    slope: Slope | None = None
+
+    @property
+    def is_affine(self) -> bool:
+        return self.is_convex and self.is_concave
 
 
-def _bends(cost: Cost, compiled: Compiled, x: Vector, direction: Vector) -> bool:
-    """Whether the cost as written lies above a chord. A Hessian alone may be rounding noise."""
-    terms = [part for term in cost.smooth + cost.convex for part in summands(term)]
-    terms = list(filter(is_checkable, terms))
+CONSTANT, UNKNOWN = Curvature(True, True, True), Curvature(False, False, False)
 
-    def values(point: Vector) -> Vector:
-        read, taken = (partial(compiled.variables.value_of, flat=at) for at in (point, x))
-        found = evaluate(terms, read, False, taken)
-        return np.concatenate(found, axis=None)
 
-    middle = values(x)
-    for distance in DISTANCES:
-        step = distance * (norm(x * direction) or 1.0) * direction
-        ends = values(x + step), values(x - step)
-        noise = VISIBLE * sum(np.abs(part).sum() for part in (*ends, middle))
-        if (ends[0] + ends[1] - 2 * middle).sum() < -noise:
-            return True
-    return False
+def is_proved_convex(cost: Cost, nlp: bool) -> bool:
+    """By the DCP rules with rivals as parameters, and a rule for products such as a revenue."""
+    own = set(map(id, cost.variables))
+
+    def curvature(node: Any, below: list[Curvature]) -> Curvature:
+        if id(node) in own:
+            return Curvature(False, True, True, Slope(node, 1))
+        if not below:
+            return CONSTANT
+        if domains.is_extended(node):  # CVXPY's sign and curvature do not hold
+            return UNKNOWN
+        if all(part.is_constant for part in below):
+            return CONSTANT
+        return _composed(node, below)
+
+    of = Fold(curvature, chosen_in)
+    terms = cost.smooth + cost.convex if nlp else cost.smooth
+    return all(of(term).is_convex for term in terms)
+
+
+def _composed(node: Any, below: list[Curvature]) -> Curvature:
+    """The composition rule. CVXPY's own would take a rival's variable for one that is chosen."""
+    arguments, settings = below[: len(node.args)], below[len(node.args) :]
+    if not (internals.is_plain_atom(node) and all(part.is_constant for part in settings)):
+        return UNKNOWN
+    varying = {place: part for place, part in enumerate(arguments) if not part.is_constant}
+    if is_kind(node, "MulExpression", "multiply"):
+        if len(varying) > 1:
+            return _product(node, *arguments)
+        is_convex = is_concave = True
+    elif is_kind(node, "DivExpression"):
+        is_convex = is_concave = arguments[1].is_constant
+    else:
+        is_convex, is_concave = node.is_atom_convex(), node.is_atom_concave()
+    for place, part in varying.items():
+        if not part.is_affine:
+            rises, falls = node.is_incr(place), node.is_decr(place)
+            is_convex &= (part.is_convex and rises) or (part.is_concave and falls)
+            is_concave &= (part.is_concave and rises) or (part.is_convex and falls)
+    slope = _slope(node, varying) if is_convex and is_concave else None
+    return Curvature(False, is_convex, is_concave, slope)
+
+
+def _slope(node: Any, varying: dict[int, Curvature]) -> Slope:
+    """That of an affine node: by the base of its arguments if it can be, or else by itself."""
+    slopes = []
+    for place, part in varying.items():
+        if part.slope is None:  # a curved part, times zero
+            return Slope(node, 1)
+        base, sign = part.slope
+        is_entrywise = is_kind(node, *ENTRYWISE) and node.shape == base.shape
+        is_monotone = node.is_incr(place) or node.is_decr(place)
+        if not (is_monotone and (base.size == 1 or is_entrywise)):
+            return Slope(node, 1)
+        slopes.append(Slope(base, sign if node.is_incr(place) else -sign))
+    first = slopes[0]
+    do_agree = all(base is first.base and sign == first.sign for base, sign in slopes)
+    return first if do_agree else Slope(node, 1)
+
+
+def _product(node: Any, left: Curvature, right: Curvature) -> Curvature:
+    """Affine factors that rise together have a convex product, and opposed ones a concave one."""
+    if not (left.slope and right.slope and left.slope.base is right.slope.base):
+        return UNKNOWN
+    base = left.slope.base
+    pairs_entries = is_kind(node, "multiply") or base.ndim == 1
+    if not (base.size == 1 or pairs_entries):
+        return UNKNOWN
+    rise_together = left.slope.sign == right.slope.sign
+    return Curvature(False, rise_together, not rise_together)
+
+
+class OwnHessians:
+    """The players' Hessians at a point, scaled to a unit diagonal so that units do not matter."""
+
+    def __init__(self, jacobian: Matrix) -> None:
+        self._jacobian, self._diagonal = jacobian, diagonal(jacobian)
+        self._units = 1 / np.sqrt(np.where(self._diagonal == 0, 1.0, np.abs(self._diagonal)))
+
+    @cached_property
+    def _scaled(self) -> Matrix:
+        matrix = scaled(self._jacobian, self._units, self._units)
+        return to_dense(matrix) if matrix.shape[0] <= LARGEST_EIGENPROBLEM else matrix
+
+    def concave_direction(self, entries: Indices) -> Vector | None:
+        """A change of these entries along which the curvature is negative, if one is found."""
+        if entries.size <= 1:
+            return np.ones(1) if (self._diagonal[entries] < 0).any() else None
+        direction = negative_curvature(self._scaled, entries)
+        return None if direction is None else (direction * self._units)[entries]
