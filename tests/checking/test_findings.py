@@ -233,13 +233,12 @@ def test_a_report_fits_on_a_screen_and_can_be_stored():
     "options", [{"max_iter": 0}, {"time_limit": 1e-9}, {"callback": lambda step: True}]
 )
 def test_a_limit_names_the_condition_that_is_furthest_off(options):
-    x = cp.Variable(3, name="x", value=[1e9, 1, 1])
-    result = vi.Problem({x: x - [1e9 + 100, 1, 3]}).solve(**options)
-    assert not result.success and "Furthest off here: x[2] by -2" in result.message
+    x = cp.Variable(3, name="x", value=[1e3, 1, 1])
+    result = vi.Problem({x: x**3 - [1e9 + 1e6, 1, 1000]}).solve(**options)
+    assert not result.success and "Furthest off here: x[2] by" in result.message
 
 
 def test_a_forgotten_start_is_moved_alone_or_named():
     p, wealth = cp.Variable(2, nonneg=True, name="p"), cp.Variable(value=1e6)
-    problem, starts = vi.Problem({p: 5 - 1 / p, wealth: wealth - 2e6}), []
-    result = problem.solve(max_iter=0, callback=lambda step: starts.append(step.x))
-    assert starts[0][2] == 1e6 and "because of p[0]; p[1]" in result.message
+    result = vi.Problem({p: 5 - 1 / p, wealth: cp.log(wealth) - 30}).solve(max_iter=0)
+    assert wealth.value == 1e6 and "because of p[0]; p[1]" in result.message

@@ -109,7 +109,7 @@ def test_a_penalty_may_outweigh_a_fall():
     x = cp.Variable(2)
     assert verdict(vi.Problem({x: -x}, penalty=cp.sum_squares(x))) == "strict"
     assert verdict(vi.Problem({x: -x}, penalty=cp.norm1(x))) is False
-    assert verdict(vi.Problem({x: -x}, penalty=cp.norm(x) + cp.max(x) ** 2 * 0)) is not True
+    assert verdict(vi.Problem({x: -x}, penalty=cp.norm(x))) is None
 
 
 def test_a_moving_set_promises_no_unique_answer():

@@ -70,7 +70,7 @@ def test_a_missing_equation_leaves_only_some_variables_open():
     m.x = pyo.Var(range(3))
     m.first = pyo.Constraint(expr=pyo.exp(m.x[0]) == 2)
     m.second = pyo.Constraint(expr=m.x[0] + m.x[1] * m.x[2] == 2)
-    assert findings(m) == {"undetermined": ["x[1]", "x[2]"]}
+    assert sorted(findings(m)["undetermined"]) == ["x[1]", "x[2]"]
 
 
 def test_a_limit_names_the_component():

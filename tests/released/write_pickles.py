@@ -83,7 +83,8 @@ def labelled():
     price, p = vi.variable(["DE", "FR"], name="price"), cp.Parameter(name="p", value=3.0)
     cap = price[1] <= 1
     model = vi.Problem({price: price - p}, [cap])
-    return {"model": model, "result": model.solve(), "price": price, "rent": p * vi.dual(cap)}
+    parts = {"model": model, "report": model.check(), "result": model.solve()}
+    return parts | {"price": price, "rent": p * vi.dual(cap)}
 
 
 def use(given):

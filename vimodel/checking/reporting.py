@@ -70,7 +70,10 @@ class _Checks:
     def _undetermined(self) -> list[Finding]:
         if self._is_regular:
             return []
-        lifted, differs = self._point.lifted, undetermined(self._point)
+        lifted, differs = (
+            self._point.lifted,
+            undetermined(self._point, self._monotone.holds is True),
+        )
         if differs is None:
             self._notes.append("Other answers were not sought: this one could not be refined.")
             return []

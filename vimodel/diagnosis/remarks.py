@@ -7,6 +7,7 @@ import numpy as np
 from vimodel_backends.linalg.matrices import Vector, is_matrix_free, largest
 
 from ..polish.correction import Correction
+from ..polish.faces import FAINT
 from ..polish.terms import FEWEST_DIGITS, ROUNDINGS, Terms
 from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
@@ -29,16 +30,22 @@ def on_failure(evaluator: Evaluator, best: Iterate) -> list[str]:
 def null_moves(correction: Correction) -> Iterator[Vector]:
     """Short moves both ways along a null direction of the face, within that face."""
     face, pair = correction.face, correction.pair
-    is_moved, units = face.null_sizes() > 0, face.scaling.units
+    is_moved = face.null_sizes() > 0
     if not is_moved.any() or face.is_matrix_free:
         return
     assert face.solver.null_vector is not None
-    way = face.solver.null_vector * is_moved
-    extent = max(largest(pair.point / units * is_moved), 1.0)
-    way = way * units * (FEWEST_DIGITS * extent / largest(way))
+    way, sizes = face.solver.null_vector * face.scaling.units, natural_sizes(correction)
+    way = way * (FEWEST_DIGITS / largest(way / sizes * is_moved))
+    way[np.abs(way) <= FAINT * FEWEST_DIGITS * sizes] = 0.0
     for move in (way, -way):
         if share := face.room(pair, correction.terms.lifted.region, move):
             yield share / 2 * move
+
+
+def natural_sizes(correction: Correction) -> Vector:
+    """Each unknown's own size, or its unit if that size is only rounding."""
+    sizes = correction.terms.own_sizes
+    return np.where(sizes > ROUNDINGS * correction.spread, sizes, correction.face.scaling.units)
 
 
 def _overruled(evaluator: Evaluator, answer: Certificate) -> Iterator[str]:
@@ -73,9 +80,8 @@ def _reaches_an_answer(evaluator: Evaluator, correction: Correction, move: Vecto
     point, last = pair.point + move, np.inf
     while other := evaluator.pair(point, pair.normal):
         if (np.abs(other.force) <= noise).all():
-            return largest((other.point - pair.point - move) / face.scaling.units) <= (
-                largest(move / face.scaling.units) / 2
-            )
+            sizes = natural_sizes(correction)
+            return largest((other.point - pair.point - move) / sizes) <= largest(move / sizes) / 2
         residual = largest(other.force * face.scaling.weights)
         if terms.lifted.affine or face.iterates or not ROUNDINGS * residual < last:
             break

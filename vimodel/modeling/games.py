@@ -172,6 +172,17 @@ class Game(Problem):
     def _roots(self) -> list[Any]:
         return super()._roots() + [player.cost for player in self.players]
 
+    def _is_zero_sum(self) -> bool:
+        """Whether one of two players minimises the very expression that the other maximises."""
+        if len(self.players) != 2:
+            return False
+        first, second = self.players
+        return (
+            first._payoff is second._payoff
+            and first.cost is not second.cost
+            and (first.cost is first._payoff or second.cost is second._payoff)
+        )
+
     def _shared(self) -> list[tuple[Any, str]]:
         private = {id(item) for player in self.players for item, _ in player._constraints}
         return [pair for pair in self._written["constraints"] if id(pair[0]) not in private]

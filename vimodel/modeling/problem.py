@@ -15,14 +15,17 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.errors import TooDense
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
+from ..checking import reporting
 from ..data.storing import Stored
 from ..display.showing import Shown
 from ..driver.session import Session
 from ..errors import ConvergenceWarning, ModelError
 from ..operators import Operator
 from ..options import Keywords, Options
+from ..report import Report
 from ..result import Result, Status, warn_unless_solved
 from . import declaring, describing
+from .checking.subject import subject_of
 from .compiling.compiled import Compiled, Declaration, compile_declaration
 from .earlier_formats import REBUILT, migrated
 from .expressions.algebra import algebra
@@ -138,6 +141,25 @@ class Problem(Shown, Stored):
         return self._session.explain(self._compile(settings).model(), settings)
 
     @named
+    def check(self) -> Report:
+        """What is wrong with the model at its variables' values, and whether F is monotone.
+
+        It serves before and after a solve, and changes nothing.
+
+        >>> price = cp.Variable(2, nonneg=True, name="price", value=[1, 1])
+        >>> report = vi.Problem({price: 100 - np.array([100, 120]) / price}).check()
+        >>> report.monotone, report.findings[0].kind, report.findings[0].names
+        (True, 'residual', ['price[1]'])
+        """
+        dense_limit = self._compiled.dense_limit if self._compiled else DEFAULT_DENSE_LIMIT
+        compiled = self._compile(Options(dense_limit=dense_limit))
+        last = self._derivatives.outcome if self._derivatives else None
+        self._compiled = None  # until the end, since an interrupt can leave a cache half made
+        report = reporting.check(subject_of(compiled, last, self._is_zero_sum()))
+        self._compiled = compiled
+        return report
+
+    @named
     def sweep(
         self,
         values: Mapping[Any, Any],
@@ -221,6 +243,9 @@ class Problem(Shown, Stored):
 
     def _seen(self) -> dict[int, Any]:
         return {}
+
+    def _is_zero_sum(self) -> bool:
+        return False
 
     def _costs(self) -> list[Cost]:
         penalty = self._written["penalty"]

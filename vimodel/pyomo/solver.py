@@ -129,7 +129,8 @@ def _solve(model: Any, options: Options, started: float) -> tuple[Any, Values]:
             if status is Status.SOLVED and not _are_current(values):
                 status, caveats = Status.ITERATION_LIMIT, []
             if status is Status.ITERATION_LIMIT:
-                message = "No iterations were asked for, and the start is not an answer."
+                remarks = result.message.partition(limit(status, options).message)[2]
+                message = f"No iterations were asked for, and the start is not an answer.{remarks}"
             values = _without_changes(values, status is Status.SOLVED)
         problem.number_of_variables = problem.number_of_constraints = len(system.variables)
         problem.number_of_objectives = len(system.objectives)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from vimodel_backends.cones import Cone
+from vimodel_backends.linalg.definite import cholesky
 from vimodel_backends.linalg.matrices import (
     Indices,
     Matrix,
@@ -26,7 +26,6 @@ from vimodel_backends.linalg.matrices import (
     stored_entries,
     to_dense,
 )
-from vimodel_backends.linalg.superlu import DIAGONAL_PIVOTS, lu
 from vimodel_backends.memory import check_memory
 
 from .iterate import Iterate
@@ -117,15 +116,10 @@ def _cone_springs(cone: Cone, at: Iterate, primal: int, rigid: float) -> Matrix:
 
 def _definite_solve(matrix: Matrix, shift: float) -> Callable[[Vector], Vector] | None:
     """The solve of the shifted matrix, if that is positive definite."""
-    try:
-        if isinstance(matrix, np.ndarray):
-            factors = cho_factor(matrix + shift * np.eye(len(matrix)), check_finite=False)
-            return lambda rhs: cho_solve(factors, rhs)
-        total = sp.csc_array(matrix + shift * sp.eye_array(matrix.shape[0]))
-        found = lu(total, "MMD_AT_PLUS_A", **DIAGONAL_PIVOTS)
-    except (LinAlgError, RuntimeError):
-        return None
-    return found.solve if (found.U.diagonal() > 0).all() else None
+    identity = (
+        np.eye(len(matrix)) if isinstance(matrix, np.ndarray) else sp.eye_array(matrix.shape[0])
+    )
+    return cholesky(matrix + shift * identity).solve
 
 
 def _lowest_mode(solve: Callable[[Vector], Vector], size: int) -> Callable[[], Vector]:

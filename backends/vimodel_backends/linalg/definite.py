@@ -27,7 +27,7 @@ def cholesky(matrix: Matrix) -> Cholesky:
 def _dense(matrix: Vector) -> Cholesky:
     upper, failed = dpotrf(matrix)
     if not failed:
-        return Cholesky(solve=lambda rhs: cho_solve((upper, False), rhs))
+        return Cholesky(solve=lambda rhs: cho_solve((upper, False), rhs, check_finite=False))
     last, direction = failed - 1, np.zeros(len(matrix))
     if last:
         leading = dpotrf(matrix[:last, :last])[0]

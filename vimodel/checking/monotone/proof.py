@@ -27,7 +27,7 @@ from ...reduction.jacobian_sums import low_rank_sum
 from ..samples import generic_point
 from ..subject import Formula
 from .expansion import SAME, Expansion, TooLarge
-from .ridges import UNKNOWN, Ridges
+from .ridges import POLE, UNKNOWN, Ridges
 from .symmetric import SymmetricPart
 
 
@@ -89,7 +89,9 @@ def prove(formula: Formula, region: Region, x: Vector) -> Proof:
     sample = generic_point(region, x, spread=0.5, seed=0)
     ridges = Ridges(expansion.operations, program.size, region, sample)
     for slot in slots[ridges.slots.ridge[slots] == UNKNOWN][:1]:
-        return stopped_at(slot, "is no continuous function of a single sum of the variables")
+        return stopped_at(slot, "is not a function of one variable, or of one sum of them")
+    for slot in slots[ridges.slots.ridge[slots] == POLE][:1]:
+        return stopped_at(slot, "may have a pole within the variables' bounds")
     terms = _terms(ridges, slots, weights[slots])
     is_bounded = np.isfinite(terms.least) & (terms.is_parallel | np.isfinite(terms.most))
     for place in np.flatnonzero(~is_bounded)[:1]:

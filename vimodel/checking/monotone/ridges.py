@@ -17,8 +17,8 @@ from .expansion import SAME, Operations, Sums
 from .intervals import Interval, Ranges
 
 PIECES = 3
-# In place of the number of a sum: that of a constant, and of what is no ridge function.
-CONSTANT, UNKNOWN = -1, -2
+# In place of the number of a sum: that of a constant, of what is no ridge function, and of a pole.
+CONSTANT, UNKNOWN, POLE = -1, -2, -3
 
 
 class Bounded(NamedTuple):
@@ -59,11 +59,15 @@ class Ridges:
         if (ranges := _composed(item, first, last)) is None:
             return
         ridge = np.maximum(first.ridge, last.ridge)
-        is_known = np.ones(ridge.size, bool) & ranges.is_continuous
         for argument in arguments:
-            is_known &= (argument.ridge == ridge) | (argument.ridge == CONSTANT)
+            agrees = (argument.ridge == ridge) | (argument.ridge == CONSTANT)
+            ridge = np.where(agrees, ridge, UNKNOWN)
+        has_pole = (first.ridge == POLE) | (last.ridge == POLE)
+        has_pole |= (ridge >= 0) & ~np.asarray(ranges.is_continuous)
         is_analytic = first.is_analytic & last.is_analytic & (item.kind not in intervals.PIECEWISE)
-        self.slots.ridge[item.slots] = np.where(is_known & (ridge >= 0), ridge, UNKNOWN)
+        self.slots.ridge[item.slots] = np.where(
+            has_pole, POLE, np.where(ridge >= 0, ridge, UNKNOWN)
+        )
         self.slots.value[item.slots], self.slots.slope[item.slots] = ranges.value, ranges.slope
         self.slots.is_analytic[item.slots] = is_analytic
 

@@ -43,7 +43,7 @@ def _checked(method: Callable[..., Any]) -> Callable[..., Any]:
             try:
                 value = method(self, *arguments)
             except KeyboardInterrupt:  # which may have left these half made
-                self._outcome.cache.clear()
+                self.outcome.cache.clear()
                 _tapes.pop(self._compiled, None)
                 for name in ("_linearised", "_changes"):
                     vars(self).pop(name, None)
@@ -59,7 +59,7 @@ class Derivatives:
     """Those of one solve. Nothing is computed until it is asked for, and then it is kept."""
 
     def __init__(self, attempt: Attempt) -> None:
-        self._compiled, self._outcome = attempt
+        self._compiled, self.outcome = attempt
         self._attempt, self._values = attempt, []
         for parameter in self._compiled.parameters:
             kept = snapshots.kept(attempt.result, parameter)
@@ -207,7 +207,7 @@ class Derivatives:
         if not partials.is_smooth:
             deltas = [(item, probe(item.size, seed)) for seed, item in enumerate(parameters)]
             self.doubts += partials.doubts(self._response(deltas, many), deltas)
-        lifted, is_free = self._outcome.lifted, self._linearised.arbitrary(many)
+        lifted, is_free = self.outcome.lifted, self._linearised.arbitrary(many)
         is_straight = lifted.affine and not lifted.region.cones
         if is_free.any() and partials.varies_along(
             self._linearised.drift(many), is_free, is_straight
@@ -219,11 +219,11 @@ class Derivatives:
 
     @cached_property
     def _linearised(self) -> Linearised:
-        return Linearised(self._outcome, self._compiled.dense_limit)
+        return Linearised(self.outcome, self._compiled.dense_limit)
 
     @cached_property
     def _changes(self) -> Changes:
-        compiled, outcome = self._compiled, self._outcome
+        compiled, outcome = self._compiled, self.outcome
         if compiled not in _tapes:
             _tapes[compiled] = Tapes(compiled)
         x = outcome.pair.point[: compiled.variables.size]
@@ -231,11 +231,11 @@ class Derivatives:
 
     @property
     def _size(self) -> int:
-        return self._compiled.variables.size + self._outcome.multipliers.size
+        return self._compiled.variables.size + self.outcome.multipliers.size
 
     def _require_current(self) -> None:
-        if not self._outcome.result.success:
-            status = self._outcome.result.status
+        if not self.outcome.result.success:
+            status = self.outcome.result.status
             raise ModelError(f"There is no answer to differentiate: the last status was {status}.")
         for parameter, value in zip(self._compiled.parameters, self._values, strict=True):
             if internals.stored_value(parameter) is None or not np.array_equal(
@@ -247,7 +247,7 @@ class Derivatives:
 
     def _require_the_same_functions(self) -> None:
         """A parameter that only a Python function reads shows its change in that function alone."""
-        lifted, pair = self._outcome.lifted, self._outcome.pair
+        lifted, pair = self.outcome.lifted, self.outcome.pair
         if self._compiled.field.has_functions:
             change = largest(lifted.value(pair.point) - pair.value)
             if not change <= 10 * largest(pair.force):
@@ -290,7 +290,7 @@ class Derivatives:
     def _names(self, marked: Any) -> list[str]:
         """The names of the marked entries of the user's own variables."""
         variables = self._compiled.variables
-        entries = np.flatnonzero(marked[: variables[self._compiled.own[-1]].slice.stop])
+        entries = np.flatnonzero(marked[: self._compiled.declared])
         return [variables.name(entry) for entry in entries[: NAMED + 1].tolist()]
 
     def _doubt_kinks(self, parameters: list[Any], many: bool) -> None:
@@ -310,7 +310,7 @@ class Derivatives:
             )
 
     def _place(self, entry: int) -> str:
-        model = self._outcome.lifted.model
+        model = self.outcome.lifted.model
         if (row := entry - model.region.size) < 0:
             return model.name(entry)
         linear = model.rows.offset.size

@@ -108,7 +108,7 @@ class EquilibriumCheck:
         lifted = attempt.outcome.lifted
         has_multipliers = lifted.size > lifted.primal
         if has_multipliers:
-            added = np.arange(compiled.variables[compiled.own[-1]].slice.stop, lifted.primal)
+            added = np.arange(compiled.declared, lifted.primal)
             found = way_down(attempt, Choosers([np.append(entries, added)], compiled.own_slopes))
             if found:
                 hints.append(found[1][entries] - compiled.flat[entries])
