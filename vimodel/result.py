@@ -247,18 +247,21 @@ class Result(Stored):
         """
         import pandas as pd
 
+        def index(axes: list[list[Any]]) -> Any:
+            return pd.MultiIndex.from_product(axes) if len(axes) > 1 else pd.Index(*axes or [[0]])
+
         def table(key: int | None, axes: list[list[Any]] | None) -> Any:
             value = np.asarray(self.x if key is None else self._values[key])
             own = (self._marginal, self._error)
             parts = own if key is None else (self._marginals.get(key), self._errors.get(key))
             columns = [np.nan if part is None else np.ravel(part) for part in (value, *parts)]
             axes = axes or [list(range(side)) for side in value.shape]
-            index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else pd.Index(*axes or [[0]])
-            return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index)
+            return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), index(axes))
 
         if hasattr(variable, "dual_value"):
             duals = self[variable] if isinstance(self[variable], list) else [self[variable]]
-            return pd.DataFrame({"dual value": np.concatenate(duals, axis=None)})
+            rows = index(self._axes[variable.id]) if variable.id in self._axes else None
+            return pd.DataFrame({"dual value": np.concatenate(duals, axis=None)}, rows)
         if variable is not None:
             self.error(variable)  # which refuses what is no variable of this result
             return table(variable.id, self._axes.get(variable.id))

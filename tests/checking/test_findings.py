@@ -242,3 +242,28 @@ def test_a_forgotten_start_is_moved_alone_or_named():
     p, wealth = cp.Variable(2, nonneg=True, name="p"), cp.Variable(value=1e6)
     result = vi.Problem({p: 5 - 1 / p, wealth: cp.log(wealth) - 30}).solve(max_iter=0)
     assert wealth.value == 1e6 and "because of p[0]; p[1]" in result.message
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e5, 1e9])
+def test_prices_that_collapse_are_no_answer(unit):
+    """A tenth of all income is lost, so some good is always left over, at any level of prices."""
+    owned, shares = unit * np.array([[50, 10, 10], [10, 10, 20]]), [[4 / 7, 0.5], [1 / 7, 0.25]]
+    shares = 0.9 * np.array([*shares, [2 / 7, 0.25]])
+    p, income = cp.Variable(3, nonneg=True, value=np.ones(3)), cp.Variable(2, value=owned.sum(1))
+    problem = vi.Problem({p: owned.sum(0) - shares @ income / p, income: income - owned @ p})
+    assert problem.solve().status == "not_monotone"
+    assert "ended here as not_monotone" in problem.check().findings[0].message
+
+
+def test_terms_that_cancel_far_out_hide_no_constant():
+    angle = cp.Variable(2, name="angle", value=[1e8, 1e8])
+    problem = vi.Problem({angle: np.array([[9, -9], [-9, 9]]) @ angle + [5, -5]})
+    assert named(problem, "residual") == ["angle[0]", "angle[1]"]
+
+
+def test_twin_plants_at_capacity_and_a_slack_ball_are_sound():
+    made, price = cp.Variable(2, bounds=[0, 5]), cp.Variable()
+    problem = vi.Problem({made: np.full(2, 20) - price, price: cp.sum(made) - (50 - price)})
+    assert problem.solve().success and kinds(problem) == []
+    x = cp.Variable(2, name="x")
+    assert named(vi.Problem({x: 1e9 * x - [3, 0]}, [cp.norm(x) <= 1e-9]), "residual") == ["x[0]"]

@@ -131,3 +131,15 @@ def test_the_report_says_what_stopped_the_proof():
     for operator in (np.arctan, vi.Affine(aslinearoperator(np.eye(2)))):
         assert vi.Problem({x: operator}).check().monotone is None
     assert vi.Problem({x: np.cos}).check().monotone is False
+
+
+def test_a_saddle_whose_weights_multiply_squares():
+    weights, z = cp.Variable(3, nonneg=True), cp.Variable()
+    assert verdict(vi.Saddle(weights @ cp.square(z - np.arange(3)), z, weights)) is True
+
+
+def test_a_kink_that_a_rival_moves_is_not_taken_for_a_convex_term():
+    """Each flees from the other, so F falls across the kink."""
+    a, b = cp.Variable(), cp.Variable()
+    costs = cp.abs(a + 3 * vi.given(b)), cp.abs(b + 3 * vi.given(a))
+    assert verdict(vi.Game([vi.Player(a, costs[0]), vi.Player(b, costs[1])])) is not True

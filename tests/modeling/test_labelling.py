@@ -118,3 +118,10 @@ def test_pandas_data_in_the_same_order_is_read():
     x = vi.variable(ZONES, FUELS, value=table, bounds=[table, None])
     assert np.array_equal(x.value, TARGET)
     np.testing.assert_allclose(vi.Problem({x: x + 1}).solve()[x], TARGET)
+
+
+def test_dual_values_have_the_labels_of_their_constraint():
+    load = vi.variable(["north", "south"], name="load")
+    balance = load == [3, 5]
+    table = vi.Problem({load: load - 1}, [balance]).solve().to_frame(balance)
+    assert table["dual value"].round(9).to_dict() == {"north": -2, "south": -4}

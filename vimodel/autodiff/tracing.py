@@ -67,4 +67,5 @@ def _blame_terms(matrix: Matrix, sums: Vector, rows: Mask, slots: Vector, blamed
     row, terms = row_indices(matrix), slots[matrix.indices]
     is_alike = ~np.isfinite(terms) | ((terms == 0) & (sums[row] == 0))
     has_alike = np.bincount(row, is_alike, sums.size) > 0
-    blamed[matrix.indices[rows[row] & (is_alike | ~has_alike[row])]] = True
+    is_cause = (is_alike | ~has_alike[row]) & np.isfinite(matrix.data)  # or else the data are
+    blamed[matrix.indices[rows[row] & is_cause]] = True

@@ -46,7 +46,7 @@ def dependences(point: Point) -> list[Dependence] | None:
     """None if the Jacobian is not known as a matrix.
 
     The condition of a bounded variable is an inequality. It counts as an equation at an answer
-    that is off the bounds. Elsewhere it is dependent only if it repeats another.
+    that is off the bounds. Away from an answer it is dependent only if it repeats another.
     """
     region, samples = point.lifted.region, _samples(point)
     if (first := next(samples, None)) is None or is_matrix_free(first.jacobian):
@@ -57,7 +57,9 @@ def dependences(point: Point) -> list[Dependence] | None:
     is_equation = np.isinf(region.lower) & np.isinf(region.upper)
     if point.is_answer:
         is_equation |= (region.lower < point.pair.point) & (point.pair.point < region.upper)
-    found = list(_repeated(first, rows & ~is_equation & point.lifted.in_x, movable))
+        found = []
+    else:
+        found = list(_repeated(first, rows & ~is_equation & point.lifted.in_x, movable))
     try:
         return found + list(_combined(point, first, samples, rows & is_equation))
     except SubproblemError:

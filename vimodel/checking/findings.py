@@ -98,12 +98,12 @@ def dependent(lifted: Lifted, found: Dependence) -> Finding:
     elif lifted.in_x[found.rows].any():
         message = (
             f"These follow from one another: {listed}. They say less than their number suggests, "
-            "so expect many answers. If that is not meant, replace one, or fix a variable."
+            "so there may be many answers. If that is not meant, replace one."
         )
     else:
         message = (
             f"These follow from one another: {listed}. That does no harm to the variables, but "
-            "their dual values are not unique. Drop one if you read those."
+            "their dual values are not unique."
         )
     return Finding("dependent", names, message)
 
@@ -123,7 +123,9 @@ def residual(subject: Subject, point: Point) -> Iterator[Finding]:
     message = f"{worst.name} is off by {worst.amount:.4g}, or {_percent(worst.share)} of its terms."
     if len(names) > 1:
         message += f" Also off: {some(names[1:], count - 1)}."
-    if subject.has_value.any():
+    if point.failure:
+        message += f" The last solve ended here as {point.failure}, and its message says why."
+    elif subject.has_value.any():
         message += " If this point should be an answer, check the data there. Otherwise solve."
     else:
         message += " No variable has a value yet, so that is to be expected."

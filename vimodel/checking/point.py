@@ -19,14 +19,14 @@ from vimodel_backends.work import Work
 
 from ..diagnosis import residuals
 from ..driver.outcome import Outcome
-from ..polish.terms import CANCELLED, Terms
+from ..polish.terms import CANCELLED, FEWEST_DIGITS, ROUGHLY_CANCELLED, Terms
 from ..reduction.evaluation import VANISHED, Evaluator
 from ..reduction.iterate import Iterate
 from ..reduction.jacobian_sums import corner_sum
 from ..reduction.lifting import Lifted
 from ..reduction.scaling.equilibration import scaling_at
 from ..reduction.scaling.factors import Scaling
-from ..result import Stats
+from ..result import Stats, Status
 from ..studies.affine import solve_affine
 from .subject import Subject
 
@@ -95,14 +95,29 @@ class Point:
         if self.is_last_answer:
             return np.zeros(self.lifted.size)
         found = residuals.shares(self.terms, self.lifted.summed(self.pair.point))
+        # A constraint that holds is not off, whatever the estimate of its multiplier.
+        is_broken = self.lifted.region.level(np.abs(self.lifted.region.escaping(-self.pair.value)))
+        found[~self.lifted.in_x & (is_broken <= residuals.OFF * self.terms.entries)] = 0.0
         return found * ~_rows_of_noise(self.terms) if (found > residuals.OFF).any() else found
 
     @cached_property
     def rows_off(self) -> Indices:
         """Those of the user's rows that do not hold, worst first."""
-        if self._last and not self._last.result.success and self._is_last_point:
+        if self.failure:
             return residuals.worst_of_a_failure(self.lifted, self.shares)
-        return residuals.furthest_off(self.lifted, self.shares)
+        is_off = self.shares > residuals.OFF
+        if not self.is_last_answer:  # far out, large terms that cancel can dwarf a whole constant
+            constants, is_real = self.terms.constants, self.shares > ROUGHLY_CANCELLED
+            misses_constant = self.shares * self.terms.entries > FEWEST_DIGITS * constants
+            is_off |= is_real & misses_constant & (constants > 0)
+        return residuals.furthest_off(self.lifted, self.shares * is_off, 0.0)
+
+    @cached_property
+    def failure(self) -> Status | None:
+        """The status of the last solve, if it failed and ended here."""
+        last = self._last
+        has_failed = last and not last.result.success and self._is_last_point
+        return last.result.status if last and has_failed else None
 
     @cached_property
     def excess(self) -> Vector:

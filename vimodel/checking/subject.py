@@ -18,8 +18,8 @@ class Formula:
     """An operator on the user's own variables: a form, plus a constant ``matrix`` times x.
 
     Unless it ``is_whole``, it leaves out terms that are known to be monotone. ``data`` has the
-    values of the graph's data, and ``quote`` the text for the source of a node. ``opaque`` names a
-    part that has no formula.
+    values of the graph's data, and ``quote`` the text for the source of a node. ``opaque`` says why
+    a part cannot be read, if there is one.
     """
 
     graph: Graph

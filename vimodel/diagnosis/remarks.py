@@ -65,28 +65,32 @@ def _one_of_many(evaluator: Evaluator, answer: Certificate) -> Iterator[str]:
     correction = answer.newton.correction
     for move in null_moves(correction):
         move = lifted.region.clip(pair.point + move) - pair.point
-        entries = np.flatnonzero((move != 0) & lifted.is_declared)
-        is_plain = entries.size and not move[lifted.region.in_cones].any()
-        if is_plain and _reaches_an_answer(evaluator, correction, move):
+        if not move[lifted.is_declared].any() or move[lifted.region.in_cones].any():
+            continue
+        change = _way_to_an_answer(evaluator, correction, move) / natural_sizes(correction)
+        entries = np.flatnonzero((np.abs(change) > FEWEST_DIGITS**2) & lifted.is_declared)
+        if entries.size:
             names = listed(map(lifted.name, entries[: NAMED + 1].tolist()))
             yield f"The answer is one of many, which differ in {names}."
             return
 
 
-def _reaches_an_answer(evaluator: Evaluator, correction: Correction, move: Vector) -> bool:
-    """Where the answers lie on a curve, steps with the face's own factors lead back to it."""
+def _way_to_an_answer(evaluator: Evaluator, correction: Correction, move: Vector) -> Vector:
+    """A move near this one, or zero. Steps with the face's factors follow a curve of answers."""
     terms, face, pair = correction.terms, correction.face, correction.pair
     noise = np.abs(pair.force) + ROUNDINGS * (terms.noise + terms.rounding * terms.of(move))
-    point, last = pair.point + move, np.inf
+    point, last, sizes = pair.point + move, np.inf, natural_sizes(correction)
     while other := evaluator.pair(point, pair.normal):
+        way = other.point - pair.point
+        if largest((way - move) / sizes) > largest(move / sizes) / 2:
+            break
         if (np.abs(other.force) <= noise).all():
-            sizes = natural_sizes(correction)
-            return largest((other.point - pair.point - move) / sizes) <= largest(move / sizes) / 2
+            return way
         residual = largest(other.force * face.scaling.weights)
         if terms.lifted.affine or face.iterates or not ROUNDINGS * residual < last:
             break
         point, last = other.point + face.solve(-other.force)[0], residual
-    return False
+    return 0 * move
 
 
 def _furthest_off(evaluator: Evaluator, best: Iterate) -> Iterator[str]:

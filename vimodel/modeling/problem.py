@@ -296,7 +296,7 @@ class Problem(Shown, Stored):
             internals.store(variable, value := block.value(compiled.flat))
             parts = block.value(kept.marginals), np.abs(block.value(kept.error))
             result._keep(variable, value.copy(), *parts)
-        name_variables(result, compiled.own)
+        name_variables(result, compiled.own, [item for item, _ in self._declaration.constraints])
         snapshots.keep(result, self._snapshots.take(compiled.parameters))
         compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:

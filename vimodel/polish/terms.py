@@ -130,9 +130,14 @@ class Terms:
 
     @cached_property
     def sizes(self) -> Vector:
-        """A noisy F, like exp(x) − 1, may show no terms at zero, and then the start stands in."""
-        least = self.is_noisy and self.share * np.maximum(np.abs(self.lifted.start()), 1.0)
-        return np.maximum(self.own_sizes, least)
+        """A noisy F, like exp(x) − 1, may show no terms at zero, and then the start stands in.
+
+        It does not in a row that has a pole at zero, where the least change of an unknown counts.
+        """
+        if not self.is_noisy:
+            return self.own_sizes
+        least = self.share * np.maximum(np.abs(self.lifted.start()), 1.0)
+        return np.maximum(self.own_sizes, least * ~self.has_pole)
 
     def rivals(self, entries: Vector) -> Vector:
         """The least size at which each unknown would match a row that has these terms."""

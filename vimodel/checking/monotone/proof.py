@@ -61,7 +61,7 @@ class Terms(NamedTuple):
 def prove(formula: Formula, region: Region, x: Vector) -> Proof:
     """On the region's box, for the present values of the parameters."""
     if formula.opaque:
-        return Proof(False, obstacle=f"{formula.opaque} has no formula to read")
+        return Proof(False, obstacle=formula.opaque)
     program, movable = Program(formula.graph, formula.form), region.lower < region.upper
     program.load(formula.data)
     try:
@@ -168,4 +168,4 @@ def _quoted(formula: Formula, program: Program, slot: int) -> str:
     node = batch.pieces[ends.searchsorted(slot, side="right")][0]
     if formula.quote and node.source is not None:
         return formula.quote(node.source)
-    return {"multiply": "a product", "divide": "a quotient"}.get(node.kind, f"a {node.kind} term")
+    return {"multiply": "a product", "divide": "a quotient"}.get(node.kind, node.kind)

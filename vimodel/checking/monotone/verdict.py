@@ -31,12 +31,15 @@ def monotonicity(subject: Subject, point: Point) -> Monotonicity:
     cones = tuple(cone for cone in lifted.region.cones if cone.indices.max() < size)
     region = Region(lifted.region.lower[:size], lifted.region.upper[:size], cones)
     x = point.bare.point[:size]
+    failures = []
     for formula in operator.formulas:
-        if (proof := prove(formula, region, x)).holds:
+        failures.append(proof := prove(formula, region, x))
+        if proof.holds:
             return _proved(lifted, proof, is_exact=proof.is_affine and formula.is_whole)
     if witness := find_witness(operator, region, x):
         return Monotonicity(False, "No.", findings=(_finding(lifted, witness),))
-    return Monotonicity(None, _undecided(lifted, proof, bool(operator.comparable.all())))
+    telling = next((item for item in reversed(failures) if item.term), failures[0])
+    return Monotonicity(None, _undecided(lifted, telling, bool(operator.comparable.all())))
 
 
 def _proved(lifted: Lifted, proof: Proof, is_exact: bool) -> Monotonicity:
@@ -44,17 +47,23 @@ def _proved(lifted: Lifted, proof: Proof, is_exact: bool) -> Monotonicity:
         summary = "Yes, but the set moves or is not convex, so that promises nothing."
         return Monotonicity(True, summary)
     if proof.is_strict:
-        return Monotonicity(True, "Yes, strictly, so an answer is unique.", is_strict=True)
+        return Monotonicity(
+            True, "Yes, strictly: if there is an answer, it is unique.", is_strict=True
+        )
     strictness = "not strictly" if is_exact else "not shown to be strictly so"
     return Monotonicity(True, f"Yes, but {strictness}: there may be many answers.")
 
 
 def _undecided(lifted: Lifted, proof: Proof, is_comparable: bool) -> str:
     if proof.is_affine and not is_comparable:
-        return "Unknown. It depends on signs and terms that the model leaves open."
+        if lifted.model.condition_name:
+            return "Unknown. Plain equations have no sign or variable of their own to judge by."
+        return "Unknown. Its linear part falls, but a convex term may make up for that."
     obstacle = proof.obstacle
     if proof.row is not None:
-        obstacle = f"{proof.term}, in the condition of {lifted.row_name(proof.row)}, {obstacle}"
+        obstacle = (
+            f"in the condition of {lifted.row_name(proof.row)}, a term with {proof.term} {obstacle}"
+        )
     return f"Unknown. No point was found at which F falls, but the proof stopped: {obstacle}."
 
 
@@ -63,7 +72,7 @@ def _finding(lifted: Lifted, witness: Witness) -> Finding:
     moved = witness.entries[np.isin(witness.entries, moved)]
     first, where = moved[0], ""
     if witness.point is not None:
-        far = f" where {lifted.name(first)} is {witness.point[first]:.3g}"
+        far = f" where {lifted.name(first)} is {witness.point[first]:.3g}, which no bound excludes"
         where = " near this point" if witness.is_near else far
     if np.count_nonzero(witness.direction) == 1:
         seen = f"The condition of {lifted.row_name(first)} falls as {lifted.name(first)} rises"
@@ -75,7 +84,7 @@ def _finding(lifted: Lifted, witness: Witness) -> Finding:
     return Finding(
         "not_monotone",
         names,
-        f"{seen}{where}.{others} Check the signs: pair a price with supply less demand, and an "
-        "activity with cost less revenue. If they are right, it may still solve, as most economies "
-        "do.",
+        f"{seen}{where}.{others} That is usual in an economy with income effects, which may still "
+        "solve. Otherwise check the signs and units: pair a price with supply less demand, and an "
+        "activity with cost less revenue.",
     )

@@ -1,6 +1,8 @@
 """The terms of costs whose gradients are monotone by the DCP rules."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -40,17 +42,19 @@ class ConvexTerms:
         """The costs without those."""
         return [replace(cost, smooth=self._taped_terms(cost), convex=[]) for cost in self._costs]
 
-    def remaining_costs(self) -> list[Cost]:
-        """The costs without the terms that qualify. Quadratics stay, to outweigh others."""
+    def remaining_costs(self, keep_quadratics: bool) -> list[Cost]:
+        """The costs without the terms that qualify. A quadratic may be kept to outweigh others."""
         costs = self.taped_costs()
+
+        def kept(cost: Cost, qualifies: Callable[[Any], bool]) -> list[Any]:
+            terms = [part for term in cost.smooth for part in summands(term)]
+            return [t for t in terms if (keep_quadratics and t.is_quadratic()) or not qualifies(t)]
+
         if self._is_zero_sum:
             first, second = costs
-            kept = [term for term in _summands(first) if not self._is_saddle(term, first, second)]
-            return [replace(first, smooth=kept), replace(second, smooth=[-term for term in kept])]
-        return [
-            replace(cost, smooth=[t for t in _summands(cost) if not self._is_own_convex(t, cost)])
-            for cost in costs
-        ]
+            terms = kept(first, partial(self._is_saddle, first, second))
+            return [replace(first, smooth=terms), replace(second, smooth=[-t for t in terms])]
+        return [replace(c, smooth=kept(c, partial(self._is_own_convex, c))) for c in costs]
 
     def _taped_terms(self, cost: Cost) -> list[Any]:
         return cost.smooth + [term for term in cost.convex if not self._is_untaped(term)]
@@ -58,15 +62,11 @@ class ConvexTerms:
     def _is_untaped(self, term: Any) -> bool:
         return self._has_kink(term) or self._has_matrix_function(term)
 
-    def _is_own_convex(self, term: Any, cost: Cost) -> bool:
+    def _is_own_convex(self, cost: Cost, term: Any) -> bool:
         own = set(map(id, cost.variables))
-        if not own.issuperset(map(id, leaves([term], cp.Variable))):
-            return False
-        return not term.is_quadratic() and self._is_convex(term, cost)
+        return own.issuperset(map(id, leaves([term], cp.Variable))) and self._is_convex(term, cost)
 
-    def _is_saddle(self, term: Any, first: Cost, second: Cost) -> bool:
-        if term.is_quadratic():
-            return False
+    def _is_saddle(self, first: Cost, second: Cost, term: Any) -> bool:
         return self._is_convex(term, first) and self._is_convex(-term, second)
 
     def _is_convex(self, term: Any, cost: Cost) -> bool:
@@ -93,7 +93,3 @@ class ConvexTerms:
         if (self._region.lower[block.slice] >= 0).all():
             return {"nonneg": True}
         return {"nonpos": bool((self._region.upper[block.slice] <= 0).all())}
-
-
-def _summands(cost: Cost) -> list[Any]:
-    return [part for term in cost.smooth for part in summands(term)]

@@ -26,7 +26,7 @@ from ..compiling.variables import Block
 from ..expressions.naming import name_of
 from ..expressions.terms import Cost
 from ..expressions.translate import Translator
-from ..expressions.walking import leaves, quoted
+from ..expressions.walking import has_given, leaves, quoted
 from .convex_terms import ConvexTerms
 
 
@@ -60,7 +60,7 @@ class _Operators:
             part.load(self._data())
         # A piecewise linear term has no slope almost anywhere. Any other may outweigh a fall.
         comparable = np.ones(compiled.declared, bool)
-        curved = [term for term in self._convex.untaped() if not term.is_pwl()]
+        curved = [term for term in self._convex.untaped() if has_given(term) or not term.is_pwl()]
         for variable in leaves(curved, cp.Variable):
             comparable[compiled.variables[variable].slice] = False
         return OwnOperator(
@@ -73,10 +73,12 @@ class _Operators:
 
     def _formulas(self, taped: Form) -> Iterator[Formula]:
         matrix, opaque = self._matrices()
+        for term in filter(has_given, self._convex.untaped()):  # whose gradient moves with others
+            opaque = f"the term {quoted(term)} has a kink that others move"
         is_whole = not self._convex.untaped()
         yield Formula(self._graph, taped, self._data(), quoted, matrix, opaque, is_whole)
-        if self._compiled.declaration.costs:
-            remaining = self._form(self._convex.remaining_costs())[0]
+        for keep_quadratics in (True, False) if self._compiled.declaration.costs else ():
+            remaining = self._form(self._convex.remaining_costs(keep_quadratics))[0]
             yield Formula(self._graph, remaining, self._data(), quoted, matrix, opaque, False)
 
     def _form(self, costs: list[Cost]) -> tuple[Form, list[Form]]:
@@ -90,10 +92,10 @@ class _Operators:
         return {node: entries_of(node.data) for node in self._graph.nodes if node.data is not None}
 
     def _matrices(self) -> tuple[Matrix, str]:
-        """The sum of the operators given as matrices, or the name of one that is a function."""
+        """The sum of the operators given as matrices, or what keeps one from being read."""
         for block, operator in self._functions:
             if not isinstance(operator, Affine) or is_matrix_free(operator.M):
-                return None, f"the Python function for {name_of(block.variable)}"
+                return None, f"the operator of {name_of(block.variable)} is a Python function"
         if not self._functions:
             return None, ""
         size = self._compiled.declared

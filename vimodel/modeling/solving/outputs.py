@@ -15,7 +15,7 @@ from vimodel_backends.linalg.matrices import SMALL_ORDER, Matrix, Vector
 from ...errors import ModelError
 from ...result import Result
 from ..compiling.compiled import Compiled
-from ..expressions.labelled import axes_of
+from ..expressions.labelled import axes_of, constraint_axes
 from ..expressions.naming import name_of
 from ..expressions.walking import quoted
 
@@ -51,10 +51,13 @@ def live_part(compiled: Compiled, matrix: Matrix) -> Matrix:
     return sp.csr_array(matrix)[:, np.append(np.arange(first), first + curved.live)]
 
 
-def name_variables(result: Result, variables: list[Any]) -> None:
-    """Give a result the names and the labels of its variables."""
+def name_variables(result: Result, variables: list[Any], constraints: list[Any]) -> None:
+    """Give a result the names and the labels of its variables, and its constraints' labels."""
     result._names = {variable.id: name_of(variable) for variable in variables}
     result._axes = {variable.id: axes_of(variable) for variable in variables if axes_of(variable)}
+    for constraint in constraints if result._axes else ():
+        if axes := constraint_axes(constraint):
+            result._axes[constraint.id] = axes
 
 
 def as_dual(

@@ -207,7 +207,7 @@ class _Study:
         result._values, result._marginals, result._errors, result._keys = {}, {}, {}, []
         for key, kept in zip(self.keys, values, strict=True):
             result._keep(key, *kept)
-        name_variables(result, self.variables)
+        name_variables(result, self.variables, self.constraints)
         snapshots.keep(result, snapshot)
         return result
 
