@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Indices, Matrix, Vector
+from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,18 @@ class Form:
         chosen = (starts - pointers[:-1]).repeat(lengths) + np.arange(pointers[-1])
         offset = np.where(present, self.offset[entries], 0.0)
         return Form(pointers, self.slots[chosen], self.weights[chosen], offset)
+
+    def parts(self, is_first: Mask) -> tuple["Form", "Form"]:
+        """The sum of the chosen terms, and that of the others with the constants."""
+        return self._terms(is_first, 0 * self.offset), self._terms(~is_first, self.offset)
+
+    def without_zeros(self) -> "Form":
+        """The same form, reading no slot whose weight is zero."""
+        return self._terms(self.weights != 0, self.offset)
+
+    def _terms(self, is_kept: Mask, offset: Vector) -> "Form":
+        pointers = np.append(0, is_kept.cumsum())[self.pointers]
+        return Form(pointers, self.slots[is_kept], self.weights[is_kept], offset)
 
     def summed_into(self, targets: Indices, size: int) -> "Form":
         """The form of this size in which entry i has been added to entry ``targets[i]``."""

@@ -7,12 +7,12 @@ import heapq
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Indices, Matrix
+from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 from vimodel_backends.work import check_dense
 
 from .forms import Form, stack
@@ -20,6 +20,7 @@ from .primitives import PRIMITIVES, filled
 
 # Sharing a value through a slot of its own must save this factor of entries to be worth it.
 SHARING_GAIN = 8
+KINKS = ("ramp", "magnitude", "piece")
 
 
 def is_hub(fan_in: Any, fan_out: Any) -> Any:
@@ -27,9 +28,28 @@ def is_hub(fan_in: Any, fan_out: Any) -> Any:
     return fan_in * fan_out > SHARING_GAIN * (fan_in + fan_out)
 
 
+class Function(Protocol):
+    """A function from a vector to one as long, in which any entry may depend on any other.
+
+    One with a ``name`` is the user's, and has a ``transposed`` as ``Graph.gradient`` needs.
+    """
+
+    name: str
+
+    def value(self, argument: Vector) -> Vector:
+        """Its value."""
+
+    def jacobian(self, argument: Vector) -> Matrix:
+        """Its Jacobian, as a CSR matrix."""
+
+
 @dataclass(eq=False)
 class Node:
-    """Consecutive slots: the unknowns, the value of a ``data`` expression, or a primitive's."""
+    """Consecutive slots: the unknowns, the value of a ``data`` expression, or a primitive's.
+
+    A ``call`` has a ``function`` instead. If that has kinks, its leading entries are also those at
+    which the form ``balance`` is zero.
+    """
 
     kind: str
     first: int
@@ -38,6 +58,8 @@ class Node:
     data: Any = None
     partials: tuple[Form | None, ...] | None = None
     source: Any = None
+    function: Any = None
+    balance: Form | None = None
 
 
 class Graph:
@@ -59,11 +81,27 @@ class Graph:
             np.zeros((16, 2), np.intp),
             0,
         )
-        self._add(Node("unknowns", 0, unknowns))
+        self._varying = np.ones(unknowns, bool)
+        self._examined = 1
+        self.add(Node("unknowns", 0, unknowns))
+
+    def with_more_unknowns(self, count: int) -> "Graph":
+        """An empty graph with the same limits."""
+        return Graph(self.unknowns + count, self._dense_limit, self.tick)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether any node is a kink."""
+        return any(node.kind in KINKS for node in self.nodes)
+
+    @property
+    def functions(self) -> list[Any]:
+        """The users' functions that it calls."""
+        return [node.function for node in self.nodes if node.function and node.function.name]
 
     def data(self, expression: Any) -> Form:
         """Slots for an expression of parameters, filled in at each solve."""
-        return self._add(Node("data", self.size, expression.size, data=expression))
+        return self.add(Node("data", self.size, expression.size, data=expression))
 
     def apply(self, kind: str, *arguments: Form) -> Form:
         """A primitive of forms of one size. Whatever stays affine is folded."""
@@ -83,7 +121,42 @@ class Graph:
 
     def node(self, kind: str, *arguments: Form) -> Form:
         """A primitive in slots of its own, whatever its arguments are."""
-        return self._add(Node(kind, self.size, arguments[0].size, arguments))
+        return self.add(Node(kind, self.size, arguments[0].size, arguments))
+
+    def call(self, function: Function, argument: Form, size: int) -> Form:
+        """The leading entries of a function's value. The argument is padded to at least as many."""
+        padded = stack([argument, Form.constant(np.zeros(max(size - argument.size, 0)))])
+        node = Node("call", self.size, padded.size, (padded,), function=function)
+        return self.add(node).take(np.arange(size))
+
+    def is_varying(self, slots: Indices) -> Mask:
+        """Which of some slots depend on an unknown."""
+        if self._varying.size < self.size:
+            self._varying = np.append(self._varying, np.zeros(self.size, bool))
+        for node in self.nodes[self._examined :]:
+            varies = np.zeros(node.size, bool)
+            for part in node.arguments:
+                varies[part.rows()[self._varying[part.slots]]] = True
+            self._varying[node.first : node.first + node.size] = (
+                varies.any() if node.function else varies
+            )
+        self._examined = len(self.nodes)
+        return self._varying[slots]
+
+    def varies(self, form: Form) -> Mask:
+        """Which entries of a form depend on an unknown."""
+        return np.bincount(form.rows(), self.is_varying(form.slots), form.size) > 0
+
+    def arguments_of(self, slots: Indices, kind: str) -> tuple[Form, Mask]:
+        """The first argument of each slot that is of this kind, and which slots those are."""
+        owners, places, forms, count = self.owners(slots), np.full(slots.size, -1), [], 0
+        for owner in np.unique(owners).tolist():
+            if (node := self.nodes[owner]).kind == kind:
+                own = np.flatnonzero(owners == owner)
+                places[own] = count + np.arange(own.size)
+                forms.append(node.arguments[0].take(slots[own] - node.first))
+                count += own.size
+        return stack([*forms, Form.constant([0.0])]).take(places), places >= 0
 
     def take(self, form: Form, entries: Indices) -> Form:
         """``form.take``, without copying long entries many times."""
@@ -152,6 +225,12 @@ class Graph:
             if node.kind == "given":
                 continue
             self.source = node.source
+            if node.balance:  # a kink of what others choose
+                continue
+            if node.function:
+                both = stack([node.arguments[0], share.summed_into(rows, node.size)])
+                push_back(node.arguments[0], self.call(node.function.transposed(), both, node.size))
+                continue
             # Only entries that the scalar reads: another may be infinite, and 0 · ∞ is NaN.
             used, rows = np.unique(rows, return_inverse=True)
             adjoint = share.summed_into(rows, used.size)
@@ -164,7 +243,7 @@ class Graph:
     def weighted_gradient(self, form: Form) -> tuple[Form, Node]:
         """The gradient of a weighted sum of a form's entries, and the data node of the weights."""
         node = Node("data", self.size, form.size)
-        total = self.apply("multiply", self._add(node), form).summed_into(
+        total = self.apply("multiply", self.add(node), form).summed_into(
             np.zeros(form.size, int), 1
         )
         return self.gradient(total, np.arange(self.unknowns)), node
@@ -188,11 +267,12 @@ class Graph:
             self._spans[place] = spans[0].min(initial=self.unknowns), spans[1].max(initial=-1)
         self._spanned = max(self._spanned, last)
 
-    def _add(self, node: Node) -> Form:
+    def add(self, node: Node) -> Form:
+        """Append a node whose slots come next, and return them."""
         if len(self.nodes) == self._firsts.size:
             self._firsts, self._spans = np.tile(self._firsts, 2), np.tile(self._spans, (2, 1))
         self._firsts[len(self.nodes)] = node.first
-        node.source = self.source
+        node.source = self.source if node.source is None else node.source
         self.nodes.append(node)
         self.size += node.size
         return Form.of_slots(node.first, node.size)

@@ -56,6 +56,26 @@ def _square(f: Any, a: Form) -> Form:
     return f("multiply", a, a)
 
 
+def _piece(argument: Vector, width: Vector) -> Vector:
+    """A riser, of width 0, has its upper value at its own place, as in ``numpy.interp``."""
+    share = np.divide(argument, width, out=1.0 * (argument >= 0), where=width > 0)
+    return np.where(np.isnan(argument), np.nan, np.clip(share, 0.0, 1.0))
+
+
+def _piece_slope(argument: Vector, width: Vector) -> Vector:
+    is_inside = (argument >= 0) & (argument < width)
+    return np.divide(1.0, width, out=np.zeros_like(argument), where=is_inside)
+
+
+def _select(switch: Vector, upper: Vector, lower: Vector) -> Vector:
+    return np.where(np.isnan(switch), np.nan, np.where(switch >= 0, upper, lower))
+
+
+def _select_partials(f: Any, y: Form, switch: Form, a: Form, b: Form) -> tuple[Form | None, ...]:
+    is_upper = f("select", switch, filled(y, 1.0), filled(y, 0.0))
+    return None, is_upper, -is_upper + 1.0
+
+
 PRIMITIVES = {
     "identity": Primitive(np.positive, lambda f, y, a: (filled(a, 1.0),)),
     # A Jacobian sees through it, but a gradient does not.
@@ -105,7 +125,7 @@ PRIMITIVES = {
     ),
     # An argument that only rounding takes below its floor.
     "clip": Primitive(np.maximum, lambda f, y, a, floor: (filled(a, 1.0), None)),
-    # The rest have kinks. They occur only inside expressions that are smooth as a whole.
+    # These have kinks, but occur only inside expressions that are smooth as a whole.
     "abs": Primitive(np.abs, lambda f, y, a: (f("sign", a),)),
     "sign": Primitive(np.sign, lambda f, y, a: (None,)),
     "positive": Primitive(lambda a: np.maximum(a, 0.0), lambda f, y, a: (f("sign", y),)),
@@ -115,4 +135,14 @@ PRIMITIVES = {
     ),
     "within": Primitive(lambda a, m: 1.0 * (np.abs(a) <= m), lambda f, y, a, m: (None, None)),
     "shift": Primitive(np.maximum, lambda f, y, a, b: (None, None)),
+    # A branch that may jump. The side that is not taken need not be finite.
+    "select": Primitive(_select, _select_partials),
+    # The kinks of ``kinks``, which a solve replaces by unknowns. These slopes hold off the kinks.
+    "ramp": Primitive(lambda a: np.maximum(a, 0.0), lambda f, y, a: (f("sign", y),)),
+    "magnitude": Primitive(np.abs, lambda f, y, a: (f("sign", a),)),
+    "piece": Primitive(
+        _piece,
+        lambda f, y, a, w: (f("piece_slope", a, w), -f("multiply", y, f("piece_slope", a, w))),
+    ),
+    "piece_slope": Primitive(_piece_slope, lambda f, y, a, w: (None, None)),
 }

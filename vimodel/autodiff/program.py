@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Vector, times
+from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Mask, Vector, times
 
 from .forms import Form, stack
 from .graph import Graph, Node
@@ -47,6 +47,11 @@ class Batch:
     arguments: list[slice]
     pieces: list[Piece]
 
+    @property
+    def function(self) -> Any:
+        """That of a call, which is alone in its batch, or None."""
+        return self.pieces[0][0].function
+
 
 @dataclass(frozen=True)
 class Level:
@@ -78,12 +83,12 @@ class Program:
         for kinds in schedule[1:]:
             graph.tick()
             columns, row, forms, batches = self.size, 0, [], []
-            for kind, pieces in kinds.items():
+            for pieces in kinds.values():
                 slots, arguments = number(pieces), []
                 for position in range(len(pieces[0][0].arguments)):
                     forms += [node.arguments[position].take(entries) for node, entries in pieces]
                     arguments.append(slice(row, row := row + slots.stop - slots.start))
-                batches.append(Batch(kind, slots, arguments, pieces))
+                batches.append(Batch(pieces[0][0].kind, slots, arguments, pieces))
             self.levels.append(Level(AffineMap(stack(forms), numbering, columns), batches))
         self.outputs = AffineMap(outputs, numbering, self.size)
 
@@ -105,29 +110,46 @@ class Program:
         for level in self.levels:
             arguments = level.arguments(slots)
             for batch in level.batches:
-                function = PRIMITIVES[batch.kind].function
+                function = batch.function.value if batch.function else PRIMITIVES[batch.kind].function
                 slots[batch.slots] = function(*(arguments[part] for part in batch.arguments))
         return slots
 
 
-def _schedule(graph: Graph, outputs: Form) -> list[dict[str, list[Piece]]]:
-    """The entries that the outputs need, by depth and kind."""
+def needed_slots(graph: Graph, outputs: Form) -> Mask:
+    """The slots that some outputs depend on, with those of the balances that go with them."""
+    needed = np.zeros(graph.size, bool)
+    for node, entries, _ in _needed(graph, outputs):
+        needed[node.first + entries] = True
+        if node.balance:
+            needed[node.balance.slots] = True
+    return needed
+
+
+def _needed(graph: Graph, outputs: Form) -> list[tuple[Node, Indices, Indices]]:
+    """The entries that the outputs need, last node first, with the slots that they read."""
     needed = np.zeros(graph.size, bool)
     needed[outputs.slots] = True
     pieces = []
     for node in graph.nodes[:0:-1]:
         entries = needed[node.first : node.first + node.size].nonzero()[0]
         if entries.size:
+            entries = np.arange(node.size) if node.function else entries
             whole = entries.size == node.size
             reads = [(form if whole else form.take(entries)).slots for form in node.arguments]
             pieces.append((node, entries, np.concatenate([np.zeros(0, np.intp), *reads])))
             needed[pieces[-1][2]] = True
+    return pieces
+
+
+def _schedule(graph: Graph, outputs: Form) -> list[dict[Any, list[Piece]]]:
+    """The entries that the outputs need, by depth and kind."""
+    pieces = _needed(graph, outputs)
     depths = np.zeros(graph.size, np.intp)
-    schedule: list[dict[str, list[Piece]]] = [defaultdict(list)]
+    schedule: list[dict[Any, list[Piece]]] = [defaultdict(list)]
     for node, entries, read in reversed(pieces):
         depth = 0 if node.kind == "data" else 1 + depths[read].max(initial=0)
         depths[node.first : node.first + node.size] = depth
         if depth == len(schedule):
             schedule.append(defaultdict(list))
-        schedule[depth][node.kind].append((node, entries))
+        schedule[depth][node if node.function else node.kind].append((node, entries))
     return schedule

@@ -72,7 +72,7 @@ class Tape:
         self._unknowns = unknowns = self._columns.stop - self._columns.start
         maps = [level.arguments for level in program.levels] + [program.outputs]
         degrees, hubs = self._analyse(program, maps)
-        degree = row_maxima(_pattern(program.outputs), degrees)
+        self._degrees, degree = degrees, row_maxima(_pattern(program.outputs), degrees)
         self.varying, self.curved = degree > 0, degree > 1
         self.affine = not (by_data or self.curved.any())
         area = sum(part.offset.size for part in maps) * program.size
@@ -91,6 +91,14 @@ class Tape:
         self._partials = Program(graph, stack(partials))
         self._last: tuple[Vector, Matrix] | None = None
         self._stale, self._splits = True, Memo()
+        batches = [batch for level in program.levels for batch in level.batches]
+        self._has_calls = any(batch.function for batch in batches)
+        self._has_branches = any(batch.kind == "select" for batch in batches)
+
+    @property
+    def has_fixed_slopes(self) -> bool:
+        """Whether the Jacobian depends neither on the point nor on the data."""
+        return self.affine and not self._partials.data
 
     def load(self, values: dict[Any, Vector]) -> bool:
         """Take the values of the data nodes, and say whether anything has changed."""
@@ -116,18 +124,26 @@ class Tape:
         """The Jacobian. It is the same object as last time if it has the same value."""
         if self._last is None or self._stale or not self.affine:
             partials = self._partials(x)
-            if self._last is None or not np.array_equal(partials, self._last[0]):
+            is_known = self._last is not None and np.array_equal(partials, self._last[0])
+            if not is_known or (self._has_calls and not self.affine):
                 self._last = None
-                self._last = partials, self._accumulate(partials)
+                self._last = partials, self._accumulate(partials, x)
+        assert self._last is not None
         self._stale = False
         return self._last[1]
 
-    def _accumulate(self, partials: Vector) -> Matrix:
+    def _accumulate(self, partials: Vector, x: Vector) -> Matrix:
         earlier, used = None, 0
+        slots = self.value.slots(x) if self._has_calls else x
         steep = STEEP < largest(partials) < np.inf
-        for link, chain in zip(self._links, self._chains, strict=False):
+        for link, chain, level in zip(self._links, self._chains, self.value.levels, strict=False):
             slopes = with_data(chain, partials[used : used + chain.nnz][chain.data])
             used += chain.nnz
+            if self._has_calls:
+                slopes = slopes + _slopes_of_calls(level, slots, self._degrees, slopes.shape)
+            if self._has_branches:  # so that the side not taken adds no 0 · NaN
+                slopes = slopes.copy()
+                slopes.eliminate_zeros()
             inner = link.derivative(earlier)
             if steep:  # so that a flat function of a steep one gives 0, and not 0 · ∞
                 inner = _clipped(inner)
@@ -162,6 +178,8 @@ class Tape:
             degree, reads = row_maxima(pattern, degrees), pattern @ fan_in[: pattern.shape[1]]
             for batch in level.batches:
                 total = sum(degree[part] for part in batch.arguments)
+                if batch.function:
+                    total = np.full_like(total, largest(total))
                 polynomial = batch.kind in ("identity", "given", "multiply")
                 degrees[batch.slots] = np.minimum(total * (1 if polynomial else 2), NONLINEAR)
                 inputs = np.minimum(sum(reads[part] for part in batch.arguments), self._unknowns)
@@ -212,6 +230,18 @@ def _pattern(part: AffineMap) -> Matrix:
     return with_data(part.matrix, np.ones(part.matrix.nnz))
 
 
+def _slopes_of_calls(level: Level, slots: Vector, degrees: Vector, shape: tuple[int, int]) -> Matrix:
+    """The Jacobians of a level's functions, in their places in its chain."""
+    total, first = sp.csr_array(shape), level.batches[0].slots.start
+    for batch in level.batches:
+        if batch.function and degrees[batch.slots].any():
+            (part,) = batch.arguments
+            own = batch.function.jacobian(level.arguments(slots)[part]).tocoo()
+            places = own.row + batch.slots.start - first, own.col + part.start
+            total = total + sp.csr_array((own.data, places), shape=shape)
+    return total
+
+
 def _chain(graph: Graph, level: Level, degrees: Vector, chosen: bool) -> tuple[Matrix, Form]:
     """The matrix from a level's arguments to its slots, and the forms of its entries.
 
@@ -220,7 +250,9 @@ def _chain(graph: Graph, level: Level, degrees: Vector, chosen: bool) -> tuple[M
     varies = row_maxima(_pattern(level.arguments), degrees) > 0
     first = level.batches[0].slots.start
     rows, columns, forms = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], []
-    for batch in (batch for batch in level.batches if not (chosen and batch.kind == "given")):
+    for batch in level.batches:
+        if batch.function or (chosen and batch.kind == "given"):
+            continue
         for position, part in enumerate(batch.arguments):
             live = np.flatnonzero(varies[part])
             if not live.size or graph.partials(batch.pieces[0][0])[position] is None:

@@ -19,7 +19,7 @@ def unknowns_read(program: Program) -> Mask:
         rows = np.zeros(matrix.shape[0], bool)
         for batch in level.batches:
             for part in batch.arguments:
-                rows[part] = read[batch.slots]
+                rows[part] = read[batch.slots].any() if batch.function else read[batch.slots]
         read[matrix.indices[rows[row_indices(matrix)]]] = True
     return read[: program.unknowns]
 

@@ -18,12 +18,10 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.linalg.parallel import multiples
 
 from ...autodiff.graph import is_hub
+from ...autodiff.kinks import SAME
 from ...autodiff.primitives import PRIMITIVES
 from ...autodiff.program import AffineMap, Batch, Program
-from ...polish.terms import ROUNDINGS
 
-# Coefficients that differ by this share are one number, rounded in two ways.
-SAME = ROUNDINGS * EPS
 
 
 class TooLarge(Exception):
@@ -94,7 +92,11 @@ class Expansion:
         arguments = [level.part(rows) for rows in batch.arguments]
         first, last = arguments[0], arguments[-1]
         factors = np.zeros((2, first.offset.size))
-        is_linear = first.is_constant & last.is_constant
+        if batch.function:  # whose entries do not each read one entry
+            slots = np.arange(batch.slots.start, batch.slots.stop)
+            self.operations.append(Operations(batch.kind, slots, arguments))
+            return Sums(self._selection(slots, np.ones(slots.size, bool)), np.zeros(slots.size))
+        is_linear = np.all([part.is_constant for part in arguments], axis=0)
         if batch.kind in ("identity", "given"):
             factors[0], is_linear = 1.0, np.ones_like(is_linear)
         elif batch.kind == "multiply":

@@ -10,6 +10,8 @@ from scipy import special
 
 from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, with_data
 
+from ...autodiff.primitives import PRIMITIVES
+
 Function = Callable[[Vector], Any]
 
 
@@ -117,8 +119,9 @@ UNARY = {
     "abs": Unary(np.abs, np.sign),
     "positive": Unary(lambda a: np.maximum(a, 0.0), lambda a: 1.0 * (a > 0)),
 }
+UNARY |= {"ramp": UNARY["positive"], "magnitude": UNARY["abs"]}
 # The slope of any other primitive is constant, or nowhere constant.
-PIECEWISE = ("abs", "positive", "huber", "limited")
+PIECEWISE = ("abs", "positive", "huber", "limited", "ramp", "magnitude", "piece")
 
 
 def unary(kind: str, argument: Interval) -> Ranges | None:
@@ -150,6 +153,11 @@ def with_constant(kind: str, argument: Interval, constant: Vector) -> Ranges | N
     if kind == "limited":
         slope = argument.under(lambda a: 1.0 * (np.abs(a) <= constant))
         return Ranges(argument.within(-constant, constant), slope)
+    if kind == "piece":  # a riser has any slope from 0 up
+        steepest = np.broadcast_to(1 / constant, argument.lower.shape)
+        is_within = (argument.lower >= 0) & (argument.upper <= constant) & (constant > 0)
+        value = argument.under(lambda a: PRIMITIVES["piece"].function(a, constant))
+        return Ranges(value, Interval(np.where(is_within, steepest, 0.0), steepest))
     if kind == "huber":
         value = argument.under(lambda a: 2 * special.huber(constant, a))
         return Ranges(value, argument.within(-constant, constant) * 2.0)

@@ -26,7 +26,8 @@ from ...polish.terms import DIGITS
 from ...reduction.jacobian_sums import low_rank_sum
 from ..samples import generic_point
 from ..subject import Formula
-from .expansion import SAME, Expansion, TooLarge
+from ...autodiff.kinks import SAME
+from .expansion import Expansion, TooLarge
 from .ridges import POLE, UNKNOWN, Ridges
 from .symmetric import SymmetricPart
 

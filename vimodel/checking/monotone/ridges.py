@@ -13,7 +13,8 @@ from vimodel_backends.linalg.parallel import multiples
 from vimodel_backends.region import Region
 
 from . import intervals
-from .expansion import SAME, Operations, Sums
+from ...autodiff.kinks import SAME
+from .expansion import Operations, Sums
 from .intervals import Interval, Ranges
 
 PIECES = 3
@@ -100,7 +101,7 @@ def _composed(item: Operations, first: Bounded, last: Bounded) -> Ranges | None:
     if len(item.arguments) == 1:
         outer = intervals.unary(item.kind, first.value)
         return outer and outer._replace(slope=outer.slope * first.slope)
-    base, second = item.arguments
+    base, second = item.arguments[0], item.arguments[-1]
     if (outer := intervals.with_constant(item.kind, first.value, second.offset[:, None])) is None:
         return None
     value, slope = outer.value, outer.slope * first.slope

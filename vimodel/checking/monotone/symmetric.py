@@ -25,7 +25,7 @@ from vimodel_backends.linalg.parallel import multiples
 from vimodel_backends.linalg.ruiz import ruiz_factors
 
 from ...polish.terms import DIGITS, FEWEST_DIGITS
-from .expansion import SAME
+from ...autodiff.kinks import SAME
 
 
 class Fall(NamedTuple):

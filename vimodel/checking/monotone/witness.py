@@ -26,7 +26,7 @@ from ...reduction.jacobian_sums import low_rank_sum
 from ...reduction.model import Differencing
 from ..samples import generic_point
 from ..subject import OwnOperator
-from .expansion import SAME
+from ...autodiff.kinks import SAME
 from .symmetric import Fall, SymmetricPart
 
 # The Jacobian is read at these relative distances from the user's point.

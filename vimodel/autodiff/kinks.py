@@ -1,0 +1,159 @@
+"""Piecewise-linear functions of forms, from three kinds of node.
+
+A ``ramp`` is max(u, 0), and a ``magnitude`` is |u|. A ``piece`` rises from 0 to 1 as u goes from 0
+to its width, and is a riser if that width is 0. A rising function is written in rising pieces,
+since only then does ``unkinking`` keep it monotone.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from vimodel_backends.linalg.matrices import EPS, Indices, Mask, Matrix, Vector
+from vimodel_backends.linalg.parallel import multiples
+
+from .forms import Form, stack, total
+from .graph import Graph
+
+# Coefficients that differ by this share are one number, rounded in two ways.
+SAME = 100 * EPS
+
+
+def maximum(graph: Graph, first: Form, second: Form) -> Form:
+    """It starts from the side that holds no unknown, if there is one."""
+    is_swapped = graph.varies(first) & ~graph.varies(second)
+    base, other = chosen(is_swapped, second, first), chosen(is_swapped, first, second)
+    return base + ramp(graph, other - base)
+
+
+def ramp(graph: Graph, argument: Form) -> Form:
+    """max(u, 0). The room under a cap, max(d − c · max(v, 0), 0), is one falling piece."""
+    varying, room = argument.parts(graph.is_varying(argument.slots))
+    inner, is_ramp = graph.arguments_of(varying.slots, "ramp")
+    is_capped = np.bincount(varying.rows(), is_ramp & (varying.weights < 0), argument.size) > 0
+    is_capped &= varying.lengths() == 1
+    if not is_capped.any():
+        return graph.apply("ramp", argument)
+    capped, terms = np.flatnonzero(is_capped), varying.pointers[:-1][is_capped]
+    width = graph.apply("positive", room.take(capped))
+    used = graph.apply("piece", inner.take(terms) * -varying.weights[terms], width)
+    others = np.flatnonzero(~is_capped)
+    parts = [width - graph.apply("multiply", width, used), graph.apply("ramp", argument.take(others))]
+    return stack(parts).take(np.argsort(np.append(capped, others)))
+
+
+def interpolated(graph: Graph, x: Form, knots: Form, levels: Form) -> Form:
+    """``numpy.interp``: the first level, plus each rise times its piece. A flat needs none."""
+    left = np.arange(knots.size - 1)
+    widths, rises = (part.take(left + 1) - part.take(left) for part in (knots, levels))
+    kept = np.flatnonzero((rises.lengths() > 0) | (rises.offset != 0))
+    entries, segments = np.arange(x.size).repeat(kept.size), np.tile(kept, x.size)
+    pieces = graph.apply(
+        "piece", graph.take(x, entries) - knots.take(segments), widths.take(segments)
+    )
+    gains = graph.apply("multiply", rises.take(segments), pieces).summed_into(entries, x.size)
+    return gains + levels.take(np.zeros(x.size, np.intp))
+
+
+def sum_largest(graph: Graph, entries: Form, groups: Indices, count: float) -> Form:
+    """For each group, k t + Σ max(x − t, 0), where the threshold t is its ⌈k⌉-th largest entry.
+
+    That t is also the one that ⌈k⌉ − ½ entries exceed, if a tie may count as any fraction.
+    """
+    size, members = len(groups), entries.take(groups.ravel())
+    owners = np.arange(size).repeat(groups.shape[1])
+    if count >= groups.shape[1]:
+        return members.summed_into(owners, size)
+    rank = int(np.ceil(count))
+    threshold = graph.call(_Ranked(groups.shape, rank), members, size)
+    node = graph.nodes[-1]
+    excess = members - threshold.take(owners)
+    above = graph.node("piece", excess, Form.constant(np.zeros(excess.size)))
+    node.balance = -above.summed_into(owners, size) + (rank - 0.5)
+    return threshold * count + graph.node("ramp", excess).summed_into(owners, size)
+
+
+def branch(graph: Graph, switch: Form, upper: Form, lower: Form) -> Form:
+    """``upper`` where the switch is at least 0, and ``lower`` elsewhere.
+
+    If they differ by a multiple of the switch, that is a ramp. Any other may jump.
+    """
+    size, gap = switch.size, upper - lower
+    leaders, factors, _ = multiples(with_offsets(stack([gap, switch]), graph.size), SAME**0.5)
+    is_kink = (leaders[:size] == leaders[size:]) & (factors[size:] != 0)
+    ratios = np.divide(factors[:size], factors[size:], out=np.zeros(size), where=is_kink)
+    misfit = (gap - switch * ratios).offset
+    is_kink &= np.abs(misfit) <= SAME * (np.abs(upper.offset) + np.abs(lower.offset))
+    kinked = lower + graph.node("ramp", switch) * ratios
+    return chosen(is_kink, kinked, graph.node("select", switch, upper, lower))
+
+
+def merged(graph: Graph, form: Form) -> Form:
+    """The same sums, with ramps of one argument as pieces wherever one undoes another."""
+    inner, is_ramp = graph.arguments_of(form.slots, "ramp")
+    terms = np.flatnonzero(is_ramp & (form.weights != 0))
+    rows = form.rows()[terms]
+    if (np.bincount(rows) < 2).all():
+        return form
+    leaders, factors, _ = multiples(inner.take(terms).matrix(graph.size), SAME)
+    # Each term is slope · max(u − knot, 0), in one direction u for each group.
+    slopes, knots = form.weights[terms] * np.abs(factors), -inner.offset[terms] / np.abs(factors)
+    keys = np.column_stack([rows, leaders, factors > 0])
+    groups = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    is_mixed = (np.bincount(groups, slopes > 0) > 0) & (np.bincount(groups, slopes < 0) > 0)
+    order = np.lexsort((knots, groups))
+    order = order[is_mixed[groups[order]]]
+    if not order.size:
+        return form
+    terms, groups, knots = terms[order], groups[order], knots[order]
+    slopes = _running_sums(slopes[order], groups)
+    arguments = inner.take(terms) * (1 / np.abs(factors[order]))
+    is_last = np.append(np.diff(groups) != 0, True)
+    widths = np.where(is_last, 0.0, np.append(np.diff(knots), 0.0))
+    pieces = graph.node("piece", arguments, Form.constant(widths)) * widths
+    rises = chosen(is_last, graph.node("ramp", arguments), pieces) * slopes
+    is_kept = np.ones(form.slots.size, bool)
+    is_kept[terms] = False
+    rest = form.parts(~is_kept)[1]
+    return total([rest, rises.without_zeros().summed_into(rows[order], form.size)])
+
+
+def chosen(is_first: Mask, first: Form, second: Form) -> Form:
+    """Each entry from one form or the other."""
+    if not is_first.any():
+        return second
+    return stack([first, second]).take(np.arange(first.size) + first.size * ~is_first)
+
+
+def with_offsets(form: Form, slots: int) -> Matrix:
+    """A form's weights, and then a column of its constants."""
+    return sp.hstack([form.matrix(slots), sp.csr_array(form.offset[:, None])], "csr")
+
+
+def _running_sums(values: Vector, groups: Indices) -> Vector:
+    """Within each run of a group. One that cancels is exactly zero."""
+    sums, gross, reach = values.copy(), np.abs(values), 1
+    while (late := reach + np.flatnonzero(groups[reach:] == groups[:-reach])).size:
+        sums[late], gross[late] = sums[late] + sums[late - reach], gross[late] + gross[late - reach]
+        reach *= 2
+    return np.where(np.abs(sums) <= SAME * gross, 0.0, sums)
+
+
+class _Ranked:
+    """Implements ``graph.Function``: in each row of a table, the entry of a rank from the top."""
+
+    name = ""
+
+    def __init__(self, shape: tuple[int, ...], rank: int) -> None:
+        self._shape, self._rank = shape, rank
+
+    def value(self, argument: Vector) -> Vector:
+        return np.append(argument[self._places(argument)], np.zeros(argument.size - self._shape[0]))
+
+    def jacobian(self, argument: Vector) -> Matrix:
+        places = self._places(argument)
+        entries = np.ones(places.size), (np.arange(places.size), places)
+        return sp.csr_array(entries, shape=(argument.size, argument.size))
+
+    def _places(self, argument: Vector) -> Indices:
+        order = np.argpartition(-argument.reshape(self._shape), self._rank - 1, axis=1)
+        return order[:, self._rank - 1] + self._shape[1] * np.arange(self._shape[0])
