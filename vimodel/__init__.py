@@ -14,7 +14,7 @@ from .result import Result, Status
 
 if TYPE_CHECKING:
     from . import plot
-    from .modeling import Game, Player, Problem, Saddle, dual, given, power, variable
+    from .modeling import Game, Player, Problem, Saddle, apply, dual, given, interp, power, variable
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,9 +28,11 @@ __all__ = [
     "Result",
     "Saddle",
     "Status",
+    "apply",
     "backends",
     "dual",
     "given",
+    "interp",
     "methods",
     "plot",
     "power",
@@ -53,7 +55,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         # CVXPY takes about a second to import, so only models that use it load it.
-        if name in ("Game", "Player", "Problem", "Saddle", "dual", "given", "power", "variable"):
+        if name in __all__ and name != "plot":
             return getattr(importlib.import_module(".modeling", __name__), name)
         if name == "plot":
             return importlib.import_module(".plot", __name__)

@@ -47,6 +47,8 @@ hold_during_forks(_SIGNAL_LOCK, LOCK)
 class EntrywisePower(Elementwise):
     """A base to an exponent of the same shape. Constant exponents have ``cp.power``'s rules."""
 
+    KIND = "EntrywisePower"
+
     def numeric(self, values: list[Any]) -> Any:
         return np.power(*(value.toarray() if sp.issparse(value) else value for value in values))
 
@@ -83,10 +85,32 @@ class EntrywisePower(Elementwise):
         return [self.elemwise_grad_to_diag(slope, self.size, self.size) for slope in slopes]
 
 
+class Uncurved(Atom):
+    """A base for atoms of which the DCP rules know nothing. Each names its ``KIND``."""
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, position: int) -> bool:
+        return False
+
+    def is_decr(self, position: int) -> bool:
+        return False
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        return [None] * len(values)
+
+
 @functools.cache
 def _kinds(cls: Any) -> tuple[str, ...]:
-    own = [base for base in cls.__mro__ if base.__module__.partition(".")[0] == "cvxpy"]
-    own = [EntrywisePower, *own] if issubclass(cls, EntrywisePower) else own
+    own = [base for base in cls.__mro__ if vars(base).get("KIND") == base.__name__]
+    own += [base for base in cls.__mro__ if base.__module__.partition(".")[0] == "cvxpy"]
     redefined = any("numeric" in vars(base) for base in cls.__mro__ if base not in own)
     return () if redefined else tuple(base.__name__ for base in own)
 

@@ -74,7 +74,7 @@ class Graph:
     ) -> None:
         self.tick = tick
         self.source: Any = None
-        self.unknowns, self.size, self._dense_limit = unknowns, 0, dense_limit
+        self.unknowns, self.size, self.dense_limit = unknowns, 0, dense_limit
         self.nodes: list[Node] = []
         self._firsts, self._spans, self._spanned = (
             np.zeros(16, np.intp),
@@ -82,22 +82,12 @@ class Graph:
             0,
         )
         self._varying = np.ones(unknowns, bool)
-        self._examined = 1
+        self._examined, self.has_kinks = 1, False
         self.add(Node("unknowns", 0, unknowns))
 
     def with_more_unknowns(self, count: int) -> "Graph":
         """An empty graph with the same limits."""
-        return Graph(self.unknowns + count, self._dense_limit, self.tick)
-
-    @property
-    def has_kinks(self) -> bool:
-        """Whether any node is a kink."""
-        return any(node.kind in KINKS for node in self.nodes)
-
-    @property
-    def functions(self) -> list[Any]:
-        """The users' functions that it calls."""
-        return [node.function for node in self.nodes if node.function and node.function.name]
+        return Graph(self.unknowns + count, self.dense_limit, self.tick)
 
     def data(self, expression: Any) -> Form:
         """Slots for an expression of parameters, filled in at each solve."""
@@ -173,7 +163,7 @@ class Graph:
 
     def check_size(self, entries: float, what: str) -> None:
         """Refuse an operation that needs too many entries."""
-        check_dense(entries, self._dense_limit, what, "Restate it with auxiliary variables")
+        check_dense(entries, self.dense_limit, what, "Restate it with auxiliary variables")
 
     def partials(self, node: Node) -> tuple[Form | None, ...]:
         """The derivative of a node by each argument."""
@@ -273,6 +263,7 @@ class Graph:
             self._firsts, self._spans = np.tile(self._firsts, 2), np.tile(self._spans, (2, 1))
         self._firsts[len(self.nodes)] = node.first
         node.source = self.source if node.source is None else node.source
+        self.has_kinks |= node.kind in KINKS
         self.nodes.append(node)
         self.size += node.size
         return Form.of_slots(node.first, node.size)

@@ -37,7 +37,10 @@ def ramp(graph: Graph, argument: Form) -> Form:
     width = graph.apply("positive", room.take(capped))
     used = graph.apply("piece", inner.take(terms) * -varying.weights[terms], width)
     others = np.flatnonzero(~is_capped)
-    parts = [width - graph.apply("multiply", width, used), graph.apply("ramp", argument.take(others))]
+    parts = [
+        width - graph.apply("multiply", width, used),
+        graph.apply("ramp", argument.take(others)),
+    ]
     return stack(parts).take(np.argsort(np.append(capped, others)))
 
 

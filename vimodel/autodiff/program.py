@@ -110,7 +110,9 @@ class Program:
         for level in self.levels:
             arguments = level.arguments(slots)
             for batch in level.batches:
-                function = batch.function.value if batch.function else PRIMITIVES[batch.kind].function
+                function = (
+                    batch.function.value if batch.function else PRIMITIVES[batch.kind].function
+                )
                 slots[batch.slots] = function(*(arguments[part] for part in batch.arguments))
         return slots
 

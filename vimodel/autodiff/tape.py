@@ -93,6 +93,7 @@ class Tape:
         self._stale, self._splits = True, Memo()
         batches = [batch for level in program.levels for batch in level.batches]
         self._has_calls = any(batch.function for batch in batches)
+        self.functions = [b.function for b in batches if b.function and b.function.name]
         self._has_branches = any(batch.kind == "select" for batch in batches)
 
     @property
@@ -230,7 +231,9 @@ def _pattern(part: AffineMap) -> Matrix:
     return with_data(part.matrix, np.ones(part.matrix.nnz))
 
 
-def _slopes_of_calls(level: Level, slots: Vector, degrees: Vector, shape: tuple[int, int]) -> Matrix:
+def _slopes_of_calls(
+    level: Level, slots: Vector, degrees: Vector, shape: tuple[int, int]
+) -> Matrix:
     """The Jacobians of a level's functions, in their places in its chain."""
     total, first = sp.csr_array(shape), level.batches[0].slots.start
     for batch in level.batches:

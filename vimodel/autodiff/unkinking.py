@@ -27,7 +27,7 @@ from .tape import Tape
 class Unkinked:
     """A graph whose unknowns are the old ones, and then ``count`` new ones with these bounds.
 
-    Only the kinks that the ``outputs`` depend on are replaced. Implements ``model.Kinks``.
+    Only the kinks that the ``outputs`` depend on are replaced.
     """
 
     def __init__(self, old: Graph, outputs: Form) -> None:
@@ -82,17 +82,17 @@ class Unkinked:
             return {}
         return {self._weights: self._known[1] if self._known else np.ones(self.count)}
 
-    def weigh(self, values: dict[Node, Vector], start: Vector) -> None:
-        """Find the weights for these data, by the slopes at the first start that was given."""
-        if self._weights is None:
-            return
-        has_changed = self._tape.load(values)
+    def weigh(self, values: dict[Node, Vector], start: Vector) -> bool:
+        """Weigh the rows for these data, by the slopes at the first start. Say if that is new."""
+        if self._weights is None or not (self._tape.load(values) or self._known is None):
+            return False
         if self._point is None:
             self._point = start.copy()
-        if self._known is None or has_changed:
-            jacobian = self._tape.jacobian(self._point)
-            if self._known is None or jacobian is not self._known[0]:
-                self._known = jacobian, _weights(jacobian, self.first)
+        jacobian = self._tape.jacobian(self._point)
+        if self._known and jacobian is self._known[0]:
+            return False
+        self._known = jacobian, _weights(jacobian, self.first)
+        return True
 
     def completed(self, point: Vector) -> Vector:
         """The point with each new unknown at the value of its kink. On a riser it stays."""
@@ -102,10 +102,14 @@ class Unkinked:
         done[own] = np.clip(np.where(stays, point[own], values), self.lower, self.upper)
         return done
 
-    def source(self, entry: int) -> Any:
-        """What the user wrote, for one of the new unknowns."""
-        ends = np.cumsum([count for _, count in self._sources])
-        return self._sources[ends.searchsorted(entry - self.first, side="right")][0]
+    def source(self, entry: int) -> tuple[Any, int]:
+        """For one of the new unknowns, the source of its node, and its entry of that node."""
+        place = entry - self.first
+        for source, entries in self._sources:
+            if place < entries.size:
+                return source, int(entries[place])
+            place -= entries.size
+        raise IndexError(entry)
 
 
 class _Kinks:
@@ -119,7 +123,7 @@ class _Kinks:
         self._graph, self._count = graph, 0
         self._parts: list[tuple[Form, Form, Form]] = []
         self._arrays: list[tuple[Indices, Vector, Vector]] = []
-        self.sources: list[tuple[Any, int]] = []
+        self.sources: list[tuple[Any, Indices]] = []
         self.magnitudes: dict[Node, tuple[Indices, Indices]] = {}
         for node in [node for node in graph.nodes if node.kind in KINKS or node.balance]:
             entries = np.flatnonzero(needed[node.first : node.first + node.size])
@@ -146,22 +150,22 @@ class _Kinks:
     def _add(
         self,
         node: Node,
-        entries: Indices | None,
+        entries: Indices,
         argument: Form,
         width: Form | float = 1.0,
         lower: float = 0.0,
         upper: float = np.inf,
     ) -> Indices:
-        """Unknowns for some entries of a node, or else for the ramps of this argument."""
+        """Unknowns for some entries of a node. Those of a magnitude are ramps of the argument."""
         size = argument.size
-        if entries is None:
+        if node.kind == "magnitude":
             value, slots = self._graph.node("positive", argument), np.full(size, -1)
         else:
             value, slots = Form.of_slots(node.first, node.size).take(entries), node.first + entries
         widths = width if isinstance(width, Form) else Form.constant(np.full(size, width))
         self._parts.append((value, argument, widths))
         self._arrays.append((slots, np.full(size, lower), np.full(size, upper)))
-        self.sources.append((node.source, size))
+        self.sources.append((node.source, entries))
         self._count += size
         return np.arange(self._count - size, self._count)
 
@@ -171,8 +175,9 @@ class _Kinks:
         is_inside = self._read_nonlinearly[node.first + entries]
         if is_inside.all() and self._are_factors(argument):  # u |u| has no kink
             return
-        rises[entries] = self._add(node, None, argument)
-        falls[entries[is_inside]] = self._add(node, None, -argument.take(np.flatnonzero(is_inside)))
+        rises[entries] = self._add(node, entries, argument)
+        inside = np.flatnonzero(is_inside)
+        falls[entries[inside]] = self._add(node, entries[inside], -argument.take(inside))
         self.magnitudes[node] = rises, falls
 
     @cached_property

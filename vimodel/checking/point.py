@@ -10,6 +10,7 @@ from vimodel_backends.linalg.matrices import (
     Mask,
     Matrix,
     Vector,
+    diagonal,
     is_matrix_free,
     row_indices,
     sparse_part,
@@ -48,7 +49,8 @@ class Point:
         start, has_value = lifted.start(), np.zeros(lifted.size, bool)
         has_value[: lifted.primal] = subject.has_value
         is_added = lifted.in_x & ~lifted.is_declared
-        self.bare = self._pair(np.where(has_value | is_added, start, lifted.region.clip(start)))
+        start = np.where(has_value | is_added, start, lifted.region.clip(start))
+        self.bare = self._pair(lifted.model.kinks.completed(start) if lifted.model.kinks else start)
         self.is_finite = bool(np.isfinite(self.bare.value).all())
 
     @cached_property
@@ -58,7 +60,7 @@ class Point:
         if not (last and _has_same_region(last, lifted) and lifted.starts_at(last.pair.point)):
             return False
         change = np.abs(self.evaluator.raw_value(last.pair.point) - last.pair.value)
-        return bool((change <= VANISHED).all())
+        return bool((change <= VANISHED)[last.result.success | ~lifted.is_kink].all())
 
     @cached_property
     def is_last_answer(self) -> bool:
@@ -71,9 +73,9 @@ class Point:
         """The primal-dual point."""
         if self._last and self.is_last_answer:
             return self._last.pair
-        if self.lifted.in_x.all() and not self.lifted.region.cones:
-            return self.bare
-        return self._with_multipliers()
+        if self._is_open.any() or self.lifted.region.cones:
+            return self._with_multipliers()
+        return self.bare
 
     @cached_property
     def terms(self) -> Terms:
@@ -136,6 +138,15 @@ class Point:
         """The entries that are not fixed."""
         return self.lifted.region.lower < self.lifted.region.upper
 
+    @cached_property
+    def _is_open(self) -> Mask:
+        """The entries that x does not determine: multipliers, and risers at their own place."""
+        lifted, bare = self.lifted, self.bare
+        if not lifted.is_kink.any() or is_matrix_free((terms := self._terms_at(bare)).jacobian):
+            return ~lifted.in_x
+        is_riser = lifted.is_kink & (diagonal(terms.jacobian) == 0)
+        return ~lifted.in_x | (is_riser & (np.abs(bare.value) <= residuals.OFF * terms.entries))
+
     def _pair(self, point: Vector, normal: Vector | None = None) -> Iterate:
         value = self.evaluator.raw_value(point)
         normal = np.zeros_like(point) if normal is None else normal
@@ -153,13 +164,16 @@ class Point:
         A constraint that is broken counts as just met, so that it is blamed alone.
         """
         lifted, region, bare = self.lifted, self.lifted.region, self.bare
-        terms, in_x = self._terms_at(bare), lifted.in_x
+        terms, in_x = self._terms_at(bare), ~self._is_open
         forces = np.where(terms.entries > 0, terms.entries, 1 / self.scaling.weights)
         sizes = np.where(terms.own_sizes > 0, terms.own_sizes, self.scaling.units)
         if is_matrix_free(terms.jacobian):
             forces, sizes = 1 / self.scaling.weights, self.scaling.units
         stiffness = sp.diags_array(in_x * forces / (SHORT_STEP * sizes), format="csr")
         coupling = lifted.constraint_jacobian(bare.point)
+        if (risers := self._is_open & lifted.in_x).any():
+            columns = sparse_part(terms.jacobian) @ sp.diags_array(risers.astype(float))
+            coupling = corner_sum(sp.csr_array(columns - columns.T), coupling)
         origin = region.project(bare.point)
         value = bare.value + times(coupling, origin - bare.point) * ~in_x
         value += region.escaping(-value) * ~in_x

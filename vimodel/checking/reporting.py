@@ -78,7 +78,7 @@ class _Checks:
             self._notes.append("Other answers were not sought: this one could not be refined.")
             return []
         duals = np.flatnonzero(differs & ~lifted.in_x)
-        is_restated = (lifted.in_x & ~lifted.is_declared).any()  # which adds rows of our own
+        is_restated = (lifted.in_x & ~lifted.is_declared & ~lifted.is_kink).any()
         if duals.size and not (is_restated or self._has_redundancy):
             names = findings.some(findings.names_of(lifted.name, duals), duals.size)
             self._notes.append(f"The dual values of {names} are not unique.")

@@ -65,9 +65,14 @@ class Diagnosis:
             return verdict
         problem = trail.problem
         self.seek_decrease(trail)
-        if self.decrease and operator_faults.beyond_rounding(problem, self.decrease.direction):
-            direction = self.decrease.direction / problem.scaling.units
-            return messages.not_monotone(problem.lifted, direction, self.decrease.proof)
+        decrease = self.decrease
+        if decrease and problem.lifted.model.kinks:
+            decrease = operator_faults.decrease_as_written(trail, decrease.direction)
+        elif decrease and not operator_faults.beyond_rounding(problem, decrease.direction):
+            decrease = None
+        if decrease:
+            direction = decrease.direction / problem.scaling.units
+            return messages.not_monotone(problem.lifted, direction, decrease.proof)
         if self._search and (ray := self._search.curved_ray(trail)):
             return messages.unbounded(problem.lifted, ray, ", provided that F is monotone")
         return None

@@ -129,7 +129,8 @@ def _are_equations(lifted: Lifted, direction: Vector) -> bool:
     held = np.isfinite(region.lower) | np.isfinite(region.upper)
     for indices in (rows.matrix.indices, *(cone.indices for cone in region.cones)):
         held[indices] = True
-    return not (lifted.model.smooth or held[_significant(direction[: lifted.primal])].any())
+    moved = _significant((direction * ~lifted.is_kink)[: lifted.primal])
+    return not (lifted.model.smooth or held[moved].any())
 
 
 def _significant(weights: Vector) -> list[int]:
@@ -138,7 +139,7 @@ def _significant(weights: Vector) -> list[int]:
 
 
 def _variable_names(lifted: Lifted, direction: Vector) -> str:
-    entries = _significant(direction[: lifted.primal])
+    entries = _significant((direction * ~lifted.is_kink)[: lifted.primal])
     return listed(map(lifted.name, entries)) or "the multipliers"
 
 

@@ -12,6 +12,7 @@ from vimodel_backends.linalg.negative import CURVATURE_NOISE, negative_curvature
 from ..polish.terms import ROUNDINGS
 from ..reduction.iterate import Iterate
 from ..reduction.scaling.problem import ScaledProblem
+from .trail import Trail
 
 # A Jacobian is wrong if it misses differences at two step sizes by this share.
 MISMATCH = 1e-2
@@ -74,6 +75,21 @@ def decreasing_direction(problem: ScaledProblem, points: Iterable[Iterate]) -> D
             if other := problem.nearest(problem.region.project(at.point + shift), 0 * step):
                 pairs.append((at, other))
     return decreasing_pair(problem, pairs)
+
+
+def decrease_as_written(trail: Trail, direction: Vector) -> Decrease | None:
+    """Evidence against the user's own operator, where the kinks' unknowns show a direction."""
+    problem, is_own = trail.problem, ~trail.problem.lifted.is_kink
+    points = [trail.best.point, trail.start.point, *(at.point for at in trail.recent)]
+    way = direction / problem.scaling.units * is_own
+    if way.any():
+        way *= (norm(trail.best.point) or 1.0) / norm(way)
+        points += [trail.best.point + step * way for step in (1e-2, -1e-2, 1.0, -1.0)]
+    units = problem.scaling.units
+    bare = (Iterate.bare(problem.region.project(point) * units) for point in points)
+    pairs = [problem.scaled(pair) for pair in map(problem.evaluator.as_written, bare) if pair]
+    own = [Iterate(pair.point * is_own, pair.value, pair.normal) for pair in pairs]
+    return decreasing_pair(problem, itertools.combinations(own, 2))
 
 
 def decreasing_pair(

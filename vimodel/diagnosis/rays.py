@@ -73,17 +73,20 @@ def keeps_pushing(problem: ScaledProblem, ray: Vector) -> bool:
     For a monotone F, a pair (w, ν) puts every solution at least ⟨F(w) + ν, u − w⟩ / ‖F(w) + ν‖
     away from u. That distance has to grow with the ray.
     """
+    if not (ray := ray * ~problem.lifted.is_kink).any():
+        return False
     ray, push, first = ray / norm(ray), 0.0, None
     if not problem.lifted.lets_go(ray * problem.scaling.units, ROUGHLY_CANCELLED):
         return False
     matrix = problem.last_jacobian
-    is_explicit = problem.affine and not is_matrix_free(matrix)
+    is_explicit = problem.affine and not (is_matrix_free(matrix) or problem.lifted.model.kinks)
     if is_explicit and _rises(matrix.T @ ray, magnitudes(matrix).T @ np.abs(ray), ray):
         return False
     origin = problem.region.project(problem.lifted.start() / problem.scaling.units)
     for length in LENGTHS * min(1.0, 1 / largest(problem.scaling.units * ray)):
         far = problem.nearest(problem.region.project(origin + length * ray), 0 * ray)
-        at = far and problem.unscaled(far)
+        at = far and problem.evaluator.as_written(problem.unscaled(far))
+        far = problem.scaled(at) if at and problem.lifted.model.kinks else far
         if not (far and at) or (jacobian := problem.evaluator.jacobian(at.point)) is None:
             return False
         terms = Terms(problem.evaluator, at, jacobian).entries

@@ -104,7 +104,10 @@ def _failure(run: Run) -> tuple[Verdict, Iterate]:
         verdict = messages.limit(Status.INTERRUPTED, run.options)
         last = run.best_point(may_evaluate=False)
     message = verdict.message + run.evaluator.lifted.model.errors.quoted()
-    best = min([last, *run.earlier], key=lambda pair: pair.residual)
+    candidates = [last, *run.earlier]
+    if run.evaluator.lifted.model.kinks and verdict.status is not Status.INTERRUPTED:
+        candidates = [run.evaluator.as_written(pair) or pair for pair in candidates]
+    best = min(candidates, key=lambda pair: pair.residual)
     return Verdict(verdict.status, message), best
 
 

@@ -3,14 +3,27 @@
 from ..data.storing import publish
 from .duals import dual
 from .earlier_formats import stand_in_for_retired_modules
+from .functions import apply, interp
 from .games import Game, Player, Saddle
 from .labelling import variable
 from .powers import power
 from .problem import Problem
 from .taking import given
 
-__all__ = ["Game", "Player", "Problem", "Saddle", "dual", "given", "power", "variable"]
+__all__ = [
+    "Game",
+    "Player",
+    "Problem",
+    "Saddle",
+    "apply",
+    "dual",
+    "given",
+    "interp",
+    "power",
+    "variable",
+]
 
 publish("vimodel", Game, Player, Problem, Saddle)
-dual.__module__ = given.__module__ = "vimodel"  # a pickle names them
+for function in (apply, dual, given, interp):
+    function.__module__ = "vimodel"  # a pickle names it
 stand_in_for_retired_modules()

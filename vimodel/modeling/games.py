@@ -22,7 +22,7 @@ from .expressions.walking import current_value, vet, walk
 from .problem import Problem
 from .solving.attempts import Attempt
 from .solving.equilibrium import EquilibriumCheck
-from .taking import as_seen_by
+from .taking import as_seen_by, with_others_given
 
 
 class Player(Shown, Stored):
@@ -164,7 +164,7 @@ class Game(Problem):
         self._verdicts = Memo()
 
     def _costs(self) -> list[Cost]:
-        splitter = Splitter([player.variables for player in self.players])
+        splitter = Splitter([player.variables for player in self.players], with_others_given)
         return [
             splitter.split(own.cost, k, readable(own.name)) for k, own in enumerate(self.players)
         ]

@@ -34,14 +34,19 @@ def given(expression: Any) -> Any:
 def as_seen_by(own: list[Any], constraint: Any, where: str) -> Any:
     """A private constraint with every variable given that is not its player's ``own``."""
     ids, where = set(map(id, own)), readable(where)
-    seen: dict[int, Any] = {}
     chosen = [node for node in walk([constraint]) if isinstance(node, cp.Variable)]
     if leaves([constraint], cp.Variable) and ids.isdisjoint(map(id, chosen)):
         raise ModelError(
             f"{where} ({quoted(constraint)}) holds no variable that this player chooses. Make it "
             "a shared constraint, or give it to the owner."
         )
-    for node in walk([constraint]):
+    return with_others_given(own, constraint, where)
+
+
+def with_others_given(own: list[Any], root: Any, where: str) -> Any:
+    """An expression or a constraint in which only these variables are chosen."""
+    ids, seen = set(map(id, own)), dict[int, Any]()
+    for node in walk([root]):
         args = [seen[id(part)] for part in internals.arguments(node)]
         if isinstance(node, cp.Variable) and id(node) not in ids:
             seen[id(node)] = given(node)
@@ -51,4 +56,4 @@ def as_seen_by(own: list[Any], constraint: Any, where: str) -> Any:
             raise ModelError(f"{where} holds a rival's variable in {type(node).__name__}.")
         else:
             seen[id(node)] = internals.rebuilt(node, args)
-    return seen[id(constraint)]
+    return seen[id(root)]

@@ -18,7 +18,7 @@ from ..driver.request import Request
 from ..driver.session import Session
 from ..errors import ModelError
 from ..options import Options
-from ..polish.terms import CANCELLED, ROUNDINGS
+from ..polish.terms import CANCELLED, DIGITS, ROUNDINGS
 from ..result import Result, Status
 from .breaches import Breach, breaches, misfits
 from .dependence import leaves_room
@@ -50,7 +50,8 @@ class Attempts:
         solution = self._least_overruled(system)
         if solution.result.status not in (Status.SOLVED, *ENDS) and self._options.max_iter:
             with contextlib.suppress(OutOfTime):
-                solution.result.message += _slips_at_the_start(system)
+                jump = _jump_near(system, solution.result.x)
+                solution.result.message += jump or _slips_at_the_start(system)
         self._request.conclude(solution.result)
         return solution
 
@@ -82,7 +83,7 @@ class Attempts:
             if (held := self._held_equations(system, outcome)).any():
                 outcome = self._unbounded(system, held) or outcome
                 held = self._held_equations(system, outcome)
-            result, x, error = outcome.result, outcome.result.x, outcome.error
+            result, x, error = outcome.result, outcome.result.x, outcome.result.error()
             if not result.success:
                 return Solution(result, [])
             if held.any():
@@ -116,7 +117,7 @@ class Attempts:
         self._request.log.say("A bound holds a variable whose equation is off: trying without it.")
         outcome = self._run(free, SPARE_SOLVES)
         result, inside = outcome.result, region.clip(outcome.result.x)
-        allowed = self._options.tol or ROUNDINGS * outcome.error
+        allowed = self._options.tol or ROUNDINGS * result.error()
         if result.success and (np.abs(inside - result.x) <= allowed).all():
             result.x = inside
             return outcome
@@ -124,7 +125,9 @@ class Attempts:
 
     def _run(self, system: System, most: float) -> Outcome:
         with self._request.budget.capped(most):
-            return Session().run(system.model(), self._request, np.copy)
+            own = slice(system.start.size)  # the unknowns of kinks come after
+            outcome = Session().run(system.model(), self._request, lambda x: x[own].copy())
+        return outcome._replace(marginals=outcome.marginals[own])
 
     def _held_equations(self, system: System, outcome: Outcome) -> Mask:
         """A bound may hold a variable whose equation is not zero. That solves another problem."""
@@ -134,7 +137,30 @@ class Attempts:
         lifted, point = outcome.lifted, outcome.pair.point
         slopes = lifted.magnitudes(lifted.jacobian(point, lambda: None))
         doubt = np.minimum(outcome.error, CANCELLED * np.abs(point))
-        return pushes > (self._options.tol or ROUNDINGS * (slopes @ doubt))
+        return pushes > (self._options.tol or ROUNDINGS * (slopes @ doubt)[: pushes.size])
+
+
+def _jump_near(system: System, x: Vector) -> str:
+    """A sentence on the branch whose test is nearest to turning at x, among those that jump."""
+    if not system.branches:
+        return ""
+    tests = system.tape_of([row for _, _, row in system.branches])
+    branches = system.tape_of([row + side for _, _, row in system.branches for side in (1, 2)])
+    value, slopes = tests.value(x), system.slopes(tests, x)
+    terms = abs(slopes) @ np.abs(x) + np.abs(value)
+    for place in np.argsort(np.abs(value) / np.where(terms > 0, terms, 1.0))[:NAMED].tolist():
+        normal = slopes[[place]].toarray().ravel()
+        if not normal.any():
+            continue
+        at_switch = x - value[place] * normal / (normal @ normal)
+        upper, lower = branches.value(at_switch)[2 * place : 2 * place + 2]
+        if abs(upper - lower) > DIGITS * (abs(upper) + abs(lower)):
+            owner, test, _ = system.branches[place]
+            return (
+                f" In {owner.name}, Expr_if jumps by {abs(upper - lower):.3g} where {test} turns. "
+                "There may be no answer on either side of that jump."
+            )
+    return ""
 
 
 def _slips_at_the_start(system: System) -> str:

@@ -12,6 +12,7 @@ from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 from ..autodiff.tracing import unknowns_read
 from ..checking import reporting
 from ..checking.subject import Formula, OwnOperator, Subject
+from ..reduction.model import PlainField
 from ..report import Finding, Report
 from .breaches import misfits
 from .pairing import NotSquare
@@ -51,13 +52,15 @@ def _subject(model: Any, system: System) -> Subject:
     tape = system.tape()
     # Only a pair says which variable a row belongs to, and with what sign.
     is_paired = np.array([not function.is_equation for function in system.functions])
-    operator = OwnOperator([formula], flat.operator, lambda x: tape.terms().value(x), is_paired)
+    field = PlainField(tape.affine, tape.value, tape.jacobian)
+    operator = OwnOperator([formula], field, lambda x: tape.terms().value(x), is_paired)
+    kinks = 0, flat.start.size - start.size
     return Subject(
-        replace(flat, start=start),
+        replace(flat, start=np.pad(start, kinks)),
         operator,
-        has_value,
-        unknowns_read(tape.value),
-        tape.varying,
+        np.pad(has_value, kinks),
+        np.pad(unknowns_read(tape.value), kinks),
+        np.pad(tape.varying, kinks),
         DEFAULT_DENSE_LIMIT,
         misfits=misfits(system, system.required(), start),
         waived=misfits(system, system.waived(), start),

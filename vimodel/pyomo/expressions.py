@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from ..errors import ModelError
 from .recording import Recording
@@ -46,6 +47,7 @@ class Recorder:
 
     A column is a variable's position or, if it is negative, the complement of an operation's.
     A variable with an entry in ``definitions``, by its id, is read as that expression.
+    ``branches`` has the component, the test and the test's row of each ``Expr_if``.
     ``tick`` raises when time is up.
     """
 
@@ -59,6 +61,8 @@ class Recorder:
         self._entries: list[float] = []  # row, column and weight, in turn
         self._operations: list[tuple[str, int, int]] = []
         self._seen: set[int] = set()
+        self._own_nodes: list[Any] = []
+        self.branches: list[tuple[Any, Any, int]] = []
         self._pending: list[Term] = []
 
     def row(self, owner: Any, added: Any, subtracted: Any = None) -> int:
@@ -96,7 +100,7 @@ class Recorder:
         offset = np.array(self._offsets)
         for row in np.flatnonzero(~np.isfinite(offset + matrix @ np.ones(count + size)))[:1]:
             raise ModelError(f"There is an infinite constant in {self.owners[row].name}.")
-        return Recording(matrix, offset, self._operations, self._tick)
+        return Recording(matrix, offset, self._operations, self.owners, self._tick)
 
     def _new_row(self, node: Any) -> int:
         self._offsets.append(0.0)
@@ -164,10 +168,61 @@ class Recorder:
         elif node.is_fixed():
             self._offsets[row] += weight * constant(node, self._owner)
             return
+        elif name == "abs":
+            column = self._operation("magnitude", *node.args)
+        elif isinstance(node, MaxExpression | MinExpression):
+            self._extreme(node, weight, row)
+            return
+        elif isinstance(node, nodes.Expr_ifExpression):
+            self._branch(node, weight, row)
+            return
         else:
             raise ModelError(
-                f"{self._owner.name} uses {name}, which has no derivative. Restate it with "
-                "another variable and a complementarity condition."
+                f"{self._owner.name} uses {name}, which is neither a smooth function that vimodel "
+                "knows, nor abs, max, min or Expr_if."
             )
         self.columns[id(node)] = column
         self._entries += row, column, weight
+
+    def _extreme(self, node: Any, weight: float, row: int) -> None:
+        """The greater of two halves. The least is minus the greatest of the negatives."""
+        sense, half = 1.0 if isinstance(node, MaxExpression) else -1.0, len(node.args) // 2
+        if not half:
+            self._pending.append((node.args[0], weight, row))
+            return
+        halves = [self._made(type(node)(part)) for part in (node.args[:half], node.args[half:])]
+        column = self._operation("maximum", 0.0, 0.0)
+        self._pending += [(part, sense, len(self.owners) - 2 + k) for k, part in enumerate(halves)]
+        self._entries += row, column, sense * weight
+
+    def _branch(self, node: Any, weight: float, row: int) -> None:
+        test, then, otherwise = node.args
+        while getattr(test, "is_named_expression_type", bool)():
+            test = test.expr
+        if isinstance(test, bool | np.bool_) or is_number(test) or test.is_fixed():
+            self._pending.append((then if constant(test, self._owner) else otherwise, weight, row))
+        elif isinstance(test, nodes.InequalityExpression):
+            less, more = test.args
+            above, below = (more, less), (then, otherwise)
+            if test.strict:  # which is false where the opposite holds
+                above, below = above[::-1], below[::-1]
+            column = self._operation("branch", above[0], *below)
+            self._pending.append((above[1], -1.0, len(self.owners) - 3))
+            self.branches.append((self._owner, test, len(self.owners) - 3))
+            self.columns[id(node)] = column
+            self._entries += row, column, weight
+        elif isinstance(test, nodes.RangedExpression | nodes.EqualityExpression):
+            sides = test.args if len(test.args) == 3 else (*test.args, test.args[0])
+            for k, is_strict in enumerate(getattr(test, "strict", (False, False))):
+                part = self._made(nodes.InequalityExpression(sides[k : k + 2], is_strict))
+                then = self._made(nodes.Expr_ifExpression((part, then, otherwise)))
+            self._pending.append((then, weight, row))
+        else:
+            raise ModelError(
+                f"In {self._owner.name}, Expr_if tests {test}, which is no comparison."
+            )
+
+    def _made(self, node: Any) -> Any:
+        """Nodes are known by their ids, so one that is made here must outlive the recording."""
+        self._own_nodes.append(node)
+        return node

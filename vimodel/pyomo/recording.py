@@ -1,15 +1,19 @@
 """From recorded rows to the forms of a graph, in batches of one depth and kind."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 
+from ..autodiff import kinks
 from ..autodiff.forms import Form, stack
 from ..autodiff.graph import Graph
+
+# The operations that are not one primitive.
+COMPOUND: dict[str, Callable[..., Form]] = {"maximum": kinks.maximum, "branch": kinks.branch}
 
 
 class Batch(NamedTuple):
@@ -23,7 +27,7 @@ class Batch(NamedTuple):
 class Recording:
     """``rows`` are forms over the variables, and then the operations. Some are ``varying``.
 
-    An operation is its kind, with the rows of its first and its last argument.
+    An operation is its kind, with the rows of its first and its last argument, of at most three.
     """
 
     def __init__(
@@ -31,8 +35,11 @@ class Recording:
         matrix: Matrix,
         offset: Vector,
         operations: list[tuple[str, int, int]],
+        owners: list[Any],
         tick: Callable[[], object],
     ) -> None:
+        """``owners`` has the component of each row."""
+        self._owners = np.fromiter((owners[first] for _, first, _ in operations), object)
         self.rows = Form(matrix.indptr.astype(np.intp), matrix.indices, matrix.data, offset)
         self._size, self._count = matrix.shape[1], matrix.shape[1] - len(operations)
         self._batches: list[Batch] = []
@@ -77,13 +84,18 @@ class Recording:
             return Form(pointers, slots[form.slots[~constant]], form.weights[~constant], offset)
 
         for kind, columns, arguments in self._batches:
-            slots[columns] = graph.node(kind, *map(placed, arguments)).slots
+            graph.source = self._owners[columns - self._count]
+            if kind in COMPOUND:
+                kind, parts = "identity", [COMPOUND[kind](graph, *map(placed, arguments))]
+            else:
+                parts = list(map(placed, arguments))
+            slots[columns] = graph.node(kind, *parts).slots
         return placed(self.rows)
 
     def _schedule(self, operations: list[tuple[str, int, int]], tick: Callable[[], object]) -> None:
         """Kahn's order: an operation is ready when all that it reads are done."""
         names, first, last = (np.array(part) for part in zip(*operations, strict=True))
-        reads = stack([self.rows.take(first), self.rows.take(last)])
+        reads = stack([self.rows.take(rows) for rows in (first, (first + last) // 2, last)])
         inner = reads.slots >= self._count
         reader, read = reads.rows()[inner] % first.size, reads.slots[inner] - self._count
         pointers = np.append(0, np.bincount(read, minlength=first.size).cumsum())
@@ -95,7 +107,7 @@ class Recording:
             tick()
             for kind in np.unique(names[ready]):
                 part = ready[names[ready] == kind]
-                arguments = [first[part], last[part]][: 1 + last[part[0]] - first[part[0]]]
+                arguments = [first[part] + k for k in range(1 + last[part[0]] - first[part[0]])]
                 forms = [self.rows.take(rows) for rows in arguments]
                 self._batches.append(Batch(str(kind), self._count + part, forms))
             freed, counts = np.unique(readers.take(ready).slots, return_counts=True)

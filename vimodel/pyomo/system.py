@@ -1,6 +1,7 @@
 """A Pyomo model as a flat one: a square system on the tape, over a box."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,7 @@ from ..autodiff.graph import Graph
 from ..autodiff.program import Program
 from ..autodiff.tape import Tape
 from ..autodiff.tracing import unknowns_to_blame
+from ..autodiff.unkinking import Unkinked
 from ..errors import ModelError
 from ..reduction.model import Differencing, Model, Rows
 from .dependence import implied_rows, underdetermined
@@ -56,6 +58,7 @@ class System:
         written = Written(model, recorder)
         recording, known = recorder.recording(), recorder.variables
         pairing = Pairing(written.conditions, known, recording.rows, recording.varying)
+        self.branches = recorder.branches
         self._known = set(map(id, known))
         self._pairing, self.objectives = pairing, written.objectives
         loose = _loose_columns(pairing, recording, self.objectives)
@@ -88,18 +91,36 @@ class System:
 
     def model(self) -> Model:
         """The flat model, as it is arranged at present."""
-        tape, size = self.tape(), self.start.size
-        field = _Field(tape, self.functions)
+        graph, form, start, region, kinks = self.graph, self.form(), self.start, self.region, None
+        if graph.has_kinks and (unkinked := Unkinked(graph, form)).count:
+            graph, form, kinks = unkinked.graph, unkinked.operator(form), _Kinks(unkinked)
+            start = kinks.completed(np.append(start, np.zeros(kinks.count)))
+            lower, upper = (region.lower, unkinked.lower), (region.upper, unkinked.upper)
+            region = Region(np.concatenate(lower), np.concatenate(upper))
+        tape = Tape(graph, form, low_rank=True)
+        if kinks:
+            kinks.unkinked.weigh({}, start)
+            tape.load(kinks.unkinked.weights())
+        size, functions = self.start.size, self.functions
+
+        def name(entry: int) -> str:
+            return kinks.name(entry) if kinks and entry >= size else self.name(entry)
+
+        def row_name(row: int) -> str:
+            return name(row) if row >= size else str(functions[row].component.name)
+
         return Model(
-            field,
-            self.start,
-            self.region,
-            Rows.none(size),
-            name=self.name,
+            _Field(tape, row_name),
+            start,
+            region,
+            Rows.none(start.size),
+            name=name,
             terms=tape.terms,
-            conditions=np.zeros(size, bool),  # those of fixed variables are ``waived``
-            condition_name=field.name,
+            declared=size,
+            conditions=np.zeros(start.size, bool),  # those of fixed variables are ``waived``
+            condition_name=row_name,
             to_blame=partial(unknowns_to_blame, tape.value),
+            kinks=kinks,
         )
 
     def form(self) -> Form:
@@ -287,13 +308,24 @@ def _with_bounds(slopes: Matrix, entries: Indices, held: Mask) -> Matrix:
     return sp.csr_array(sp.diags_array(others) @ slopes + bounds)
 
 
+class _Kinks:
+    """Implements ``reduction.model.Kinks``."""
+
+    def __init__(self, unkinked: Unkinked) -> None:
+        self.unkinked, self.count, self.completed = unkinked, unkinked.count, unkinked.completed
+
+    def name(self, entry: int) -> str:
+        owners, place = self.unkinked.source(entry)
+        return f"the kink in {owners[place].name}"
+
+
 class _Field:
     """Implements ``reduction.model.Field``."""
 
     rounding = EPS
 
-    def __init__(self, tape: Tape, functions: list[Function]) -> None:
-        self._tape, self._functions = tape, functions
+    def __init__(self, tape: Tape, name: Callable[[int], str]) -> None:
+        self._tape, self._name = tape, name
         self.affine, self.curved = tape.affine, tape.curved
 
     def value(self, x: Vector) -> Vector:
@@ -301,11 +333,7 @@ class _Field:
 
     def excuse(self, x: Vector) -> str:
         row = int(np.argmax(~np.isfinite(value := self.value(x))))
-        return f"{self.name(row)} is {value[row]}"
-
-    def name(self, row: int) -> str:
-        """That of the component which a row states."""
-        return str(self._functions[row].component.name)
+        return f"{self._name(row)} is {value[row]}"
 
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
         return self._tape.jacobian(x)

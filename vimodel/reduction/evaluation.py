@@ -98,6 +98,15 @@ class Evaluator:
             value[np.abs(value) + EPS * np.abs(point) < VANISHED] = 0.0
         return Iterate(point, value, region.best_normal(point, value, normal))
 
+    def as_written(self, pair: Iterate) -> Iterate | None:
+        """The pair with each kink at its value, where only the user's own rows have any force."""
+        lifted = self.lifted
+        if lifted.model.kinks is None:
+            return pair
+        if (found := self.pair(lifted.model.kinks.completed(pair.point), pair.normal)) is None:
+            return None
+        return Iterate(found.point, found.value * ~lifted.is_kink, found.normal * ~lifted.is_kink)
+
     def usable_start(self, point: Vector) -> Iterate | None:
         """The point with its value, if F and its Jacobian are finite and moderate there."""
         value = self.value(point)

@@ -86,6 +86,12 @@ class Lifted:
         declared = self.model.declared
         return np.arange(self.size) < (self.primal if declared is None else declared)
 
+    @cached_property
+    def is_kink(self) -> Mask:
+        """Which entries stand for kinks."""
+        count = self.model.kinks.count if self.model.kinks else 0
+        return self.in_x & (np.arange(self.size) >= self.primal - count)
+
     def start(self) -> Vector:
         """The model's start with zero multipliers."""
         return np.append(self.model.start, np.zeros(self.size - self.primal))
@@ -253,6 +259,8 @@ class Lifted:
 
     def bound_name(self, entry: int, side: float) -> str:
         """The name of what holds an entry of x from above (``side`` > 0) or from below."""
+        if self.is_kink[entry]:
+            return self.name(entry)
         bounds = self.layout.bounds
         rows = bounds.rows[(bounds.columns == entry) & self._binding(np.full(1, side))]
         rows = np.append(rows, self.layout.members.rows[self.layout.members.columns == entry])

@@ -150,6 +150,20 @@ class Written(Protocol):
         """The name of a constraint, a cost or a penalty."""
 
 
+class Kinks(Protocol):
+    """The last ``count`` entries of x stand for kinks of the user's operator."""
+
+    @property
+    def count(self) -> int:
+        """Their number."""
+
+    def completed(self, point: Vector) -> Vector:
+        """The point with those at their kinks' values, so that the other rows are the user's."""
+
+    def name(self, entry: int) -> str:
+        """The kink of an entry."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """Linear constraints on the slack ``offset − matrix @ x``.
@@ -202,6 +216,7 @@ class Model:
     conditions: Mask | None = None
     condition_name: Callable[[int], str] | None = None
     to_blame: Callable[[Vector], Mask] | None = None
+    kinks: Kinks | None = None
 
 
 # Solves a model that vimodel poses for itself, to a tolerance or else to rounding.

@@ -10,7 +10,9 @@ from .lifting import Lifted
 def summary(lifted: Lifted, jacobian: Matrix) -> list[str]:
     """Lines on the sizes, on what was lifted, and on the Jacobian."""
     region, layout, primal = lifted.region, lifted.layout, lifted.primal
-    bounded = np.isfinite(region.lower[:primal]) | np.isfinite(region.upper[:primal])
+    kinks = int(lifted.is_kink.sum())
+    own = primal - kinks
+    bounded = np.isfinite(region.lower[:own]) | np.isfinite(region.upper[:own])
     kept = [f"bounds on {bounded.sum()} unknowns"] * bool(bounded.any())
     conic = sum(cone.indices.size for cone in layout.dual_cones)
     multipliers = {
@@ -26,9 +28,11 @@ def summary(lifted: Lifted, jacobian: Matrix) -> list[str]:
                 noun = "set" if cone.kind == "projection" else "cone"
                 cones = f"{number} {cone.kind} {noun}{'s' * (number > 1)} of dimension {dimension}"
                 target.append(cones if target is kept else f"{number * dimension} for {cones}")
+    kind = "a piecewise-linear" if kinks else "an affine"
     return [
-        f"Variational inequality in {primal} unknowns, "
-        f"with {'an affine' if lifted.model.operator.affine else 'a nonlinear'} operator",
+        f"Variational inequality in {own} unknowns, "
+        f"with {kind if lifted.model.operator.affine else 'a nonlinear'} operator",
+        *([f"Kinks: {kinks} more unknowns, with complementarity conditions"] if kinks else []),
         f"Kept in the set: {', '.join(kept) or 'nothing (all of R^n)'}",
         f"Lifted to multipliers: {', '.join(moved) or 'nothing'}",
         f"Jacobian: {lifted.size} x {lifted.size}, {_storage(jacobian)}",

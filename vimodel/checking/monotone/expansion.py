@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import (
-    EPS,
     LARGEST_PRODUCT,
     Indices,
     LowRank,
@@ -21,7 +20,6 @@ from ...autodiff.graph import is_hub
 from ...autodiff.kinks import SAME
 from ...autodiff.primitives import PRIMITIVES
 from ...autodiff.program import AffineMap, Batch, Program
-
 
 
 class TooLarge(Exception):

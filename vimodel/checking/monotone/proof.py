@@ -21,12 +21,12 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.linalg.parallel import multiples
 from vimodel_backends.region import Region
 
+from ...autodiff.kinks import SAME
 from ...autodiff.program import Program
 from ...polish.terms import DIGITS
 from ...reduction.jacobian_sums import low_rank_sum
 from ..samples import generic_point
 from ..subject import Formula
-from ...autodiff.kinks import SAME
 from .expansion import Expansion, TooLarge
 from .ridges import POLE, UNKNOWN, Ridges
 from .symmetric import SymmetricPart

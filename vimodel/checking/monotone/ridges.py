@@ -12,8 +12,8 @@ from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector, row_
 from vimodel_backends.linalg.parallel import multiples
 from vimodel_backends.region import Region
 
-from . import intervals
 from ...autodiff.kinks import SAME
+from . import intervals
 from .expansion import Operations, Sums
 from .intervals import Interval, Ranges
 

@@ -24,8 +24,8 @@ from vimodel_backends.linalg.negative import negative_curvature
 from vimodel_backends.linalg.parallel import multiples
 from vimodel_backends.linalg.ruiz import ruiz_factors
 
-from ...polish.terms import DIGITS, FEWEST_DIGITS
 from ...autodiff.kinks import SAME
+from ...polish.terms import DIGITS, FEWEST_DIGITS
 
 
 class Fall(NamedTuple):

@@ -21,12 +21,12 @@ from vimodel_backends.linalg.matrices import (
 from vimodel_backends.linalg.negative import CURVATURE_NOISE, negative_curvature
 from vimodel_backends.region import Region
 
+from ...autodiff.kinks import SAME
 from ...polish.terms import ROUGHLY_CANCELLED, ROUNDINGS
 from ...reduction.jacobian_sums import low_rank_sum
 from ...reduction.model import Differencing
 from ..samples import generic_point
 from ..subject import OwnOperator
-from ...autodiff.kinks import SAME
 from .symmetric import Fall, SymmetricPart
 
 # The Jacobian is read at these relative distances from the user's point.

@@ -50,7 +50,7 @@ class _Operators:
         self._functions = _functions(compiled)
         forms = {id(item): compiled.variables[item].form() for item in compiled.own}
         self._graph = Graph(compiled.declared, compiled.dense_limit)
-        self._translator = Translator(self._graph, forms)
+        self._translator = Translator(self._graph, forms, takes_kinks=True)
 
     def own_operator(self) -> OwnOperator:
         compiled, graph = self._compiled, self._graph

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.cvxpy_internals import is_kind
 from vimodel_backends.linalg.matrices import Indices, Mask, Matrix, Vector
 from vimodel_backends.memory import check_memory, fits
 from vimodel_backends.work import check_dense
@@ -26,11 +27,20 @@ from ..expressions.domains import is_fixed
 from ..expressions.naming import readable
 from ..expressions.terms import Cost
 from ..expressions.translate import Translator
-from ..expressions.walking import current_value, has_given, leaves, quoted, require_values, walk
+from ..expressions.walking import (
+    current_value,
+    has_given,
+    inputs_of,
+    leaves,
+    quoted,
+    require_values,
+    walk,
+)
 from ..expressions.written import Stated
 from .constraints import ConstraintRows
 from .curved import CurvedRows
 from .field import Guards, TapeField
+from .kinked import kinked_model
 from .operator_forms import cost_forms, operator_form
 from .restating import Restatement
 from .variables import Variables
@@ -84,9 +94,9 @@ class Compiled:
         everything = leaves(self.own + added, cp.Variable)
         self.variables = variables = Variables(everything)
         self.declared = variables[self.own[-1]].slice.stop
-        self.graph = graph = Graph(variables.size, dense_limit)
         forms = {key: block.form() for key, block in variables.blocks.items()}
-        translator = Translator(graph, forms, restatement.clipped)
+        graph = Graph(variables.size, dense_limit)
+        translator = Translator(graph, forms, restatement.clipped, takes_kinks=True)
         implied = [Stated(bound, _label("the bound", bound)) for bound in variables.implied]
         moving = [bound for bound in implied if has_given(bound.constraint)]
         fixed = [bound for bound in implied if not has_given(bound.constraint)]
@@ -98,20 +108,37 @@ class Compiled:
             if isinstance(value, Operator)
         ]
         with np.errstate(all="ignore"):
+            totals = cost_forms(translator, costs)
+            operator = operator_form(translator, variables, declaration.operators, totals)
+            limits = [
+                (translator.translate(e, who.__str__), signed, who) for e, signed, who in edges
+            ]
+            self.kinks = kinks = kinked_model(translator, operator, everything, curved)
+            if kinks:
+                self.variables, translator, moved = (
+                    kinks.variables,
+                    kinks.translator,
+                    kinks.unkinked.moved,
+                )
+                operator = kinks.unkinked.operator(operator)
+                totals = [(cost, moved(form)) for cost, form in totals]
+                limits = [(moved(form), signed, who) for form, signed, who in limits]
+            self.graph, self.operator, translator.takes_kinks = translator.graph, operator, False
             self.rows = ConstraintRows(translator, restatement.affine + fixed)
             self.curved = CurvedRows(translator, curved) if curved else None
-            totals = cost_forms(translator, costs)
-            self.operator = operator_form(translator, variables, declaration.operators, totals)
-            tape = Tape(graph, self.operator, low_rank=True)
-            guards = _guards(translator, edges, [] if tape.affine else totals)
-        self.field = TapeField(tape, functions, dense_limit, guards)
-        self.data = [node for node in graph.nodes if node.data is not None]
-        self._user_jacobian = any(operator.jac is not None for _, operator in functions)
+            tape = Tape(self.graph, operator, low_rank=True)
+            guards = _guards(self.graph, limits, [] if tape.affine else totals)
+        self.field = TapeField(tape, functions, dense_limit, guards, translator.errors)
+        self.data = [node for node in self.graph.nodes if node.data is not None]
+        self._user_jacobian = any(part.jac for part in [*dict(functions).values(), *tape.functions])
+        self._tables = (
+            [node for node in walk(roots, inputs_of) if is_kind(node, "Table")] if kinks else []
+        )
         claims = [claim for claim in restatement.claims if claim.is_checkable()]
         self._written = (
             written.WrittenClaims(claims, variables.value_of, self._prices) if claims else None
         )
-        self.flat = np.full(variables.size, np.nan)
+        self.flat = np.full(self.variables.size, np.nan)
 
     def is_current(self) -> bool:
         """Whether the parameters that were compiled in still have the same values."""
@@ -124,13 +151,18 @@ class Compiled:
         guards, curved = self.field.guards, self.curved
         with np.errstate(all="ignore"):
             rows, start = self.rows.rows(self.load()), self._start()
+            if self.kinks:
+                for table in self._tables:
+                    table.check()
+                if self.kinks.unkinked.weigh(self._data, start):
+                    self.load()
         return Model(
             self.field,
             start,
             self.variables.region,
             rows,
             (curved,) if curved and curved.count else (),
-            self.variables.name,
+            self.name,
             has_user_derivatives=self._user_jacobian,
             written=self._written,
             domain=guards.domain if guards else None,
@@ -141,7 +173,14 @@ class Compiled:
             declared=self.declared,
             conditions=self._conditions,
             to_blame=self._to_blame,
+            kinks=self.kinks,
         )
+
+    def name(self, entry: int) -> str:
+        """The name of an unknown. That of a kink is the atom as the user wrote it."""
+        if self.kinks and entry >= self.kinks.first:
+            return self.kinks.name(entry)
+        return self.variables.name(entry)
 
     def _to_blame(self, x: Vector) -> Mask:
         is_blamed = self.field.to_blame(x)
@@ -180,7 +219,7 @@ class Compiled:
     def _groups(self) -> list[Indices]:
         """Each player's entries, with those of the new variables. Without players, all entries."""
         variables, size = self.variables, self.variables.size
-        added = np.arange(self.declared, size)
+        added = np.arange(self.declared, self.kinks.first if self.kinks else size)
         owners = [cost.variables for cost in self.declaration.costs if cost.variables]
         if not (owners or self.field.has_functions):  # whose slopes the tape does not know
             return [np.arange(size)]
@@ -189,6 +228,9 @@ class Compiled:
     def load(self) -> dict[Node, Vector]:
         """Give the tapes the current values of their data, and return those."""
         self._data = values = {node: entries_of(node.data) for node in self.data}
+        if self.kinks:
+            self.kinks.unkinked.load(values)
+            values |= self.kinks.unkinked.weights()
         for part in (self.field.tape, self.field.guards, self.curved):
             if part:
                 part.load(values)
@@ -233,7 +275,8 @@ class Compiled:
             for (variable, _), value in zip(batch, values, strict=True):
                 if np.isfinite(value).all():
                     variables[variable].write(value, start)
-        return start
+        with np.errstate(all="ignore"):
+            return self.kinks.completed(start) if self.kinks else start
 
     def _prices(self, stated: Stated) -> Indices:
         if (rows := self.rows.index.rows(stated)) is not None:
@@ -273,13 +316,12 @@ def _check_sizes(roots: list[Any], dense_limit: float) -> None:
 
 
 def _guards(
-    translator: Translator, edges: list[tuple[Any, bool, str]], costs: list[tuple[Cost, Form]]
+    graph: Graph, forms: list[tuple[Form, bool, str]], costs: list[tuple[Cost, Form]]
 ) -> Guards | None:
-    forms = [(translator.translate(edge, who.__str__), signed, who) for edge, signed, who in edges]
     nonnegative = [(form, who) for form, signed, who in forms if signed]
     finite = [(form, who) for form, signed, who in forms if not signed]
     finite += [(form, cost.who) for cost, form in costs]
-    return Guards(translator.graph, nonnegative, finite) if nonnegative or finite else None
+    return Guards(graph, nonnegative, finite) if nonnegative or finite else None
 
 
 def _label(where: str, constraint: Any) -> Callable[[], str]:

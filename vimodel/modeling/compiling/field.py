@@ -72,9 +72,10 @@ class TapeField:
         functions: list[tuple[Block, Operator]],
         dense_limit: float,
         guards: Guards | None,
+        errors: DomainErrors | None = None,
     ) -> None:
         self.tape, self.guards, self._sums = tape, guards, Memo()
-        self.errors, self._parts = DomainErrors(), []
+        self.errors, self._parts = errors or DomainErrors(), []
         for block, operator in functions:
             label = f"The operator of {name_of(block.variable)}, F"
             part = FunctionField(
@@ -82,7 +83,7 @@ class TapeField:
             )
             self._parts.append((block.slice, part))
         self.affine = tape.affine and not guards and all(part.affine for _, part in self._parts)
-        self.curved, self.has_functions = tape.curved.copy(), bool(functions)
+        self.curved, self.has_functions = tape.curved.copy(), bool(functions or tape.functions)
         for own, part in self._parts:
             self.curved[own] |= part.curved
 
@@ -108,7 +109,13 @@ class TapeField:
         return who and f"{who} is not defined"
 
     def jacobian(self, x: Vector, differencing: Differencing) -> Matrix:
-        taped = self.tape.jacobian(x)
+        for call in self.tape.functions:
+            call.spend, call.careful = differencing.spend, differencing.careful
+        try:
+            taped = self.tape.jacobian(x)
+        finally:
+            for call in self.tape.functions:
+                call.spend, call.careful = lambda: None, True
 
         def summed() -> Matrix:
             jacobian = taped

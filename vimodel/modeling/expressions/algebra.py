@@ -23,7 +23,7 @@ SIGNED = {"NonNeg": ">= 0", "NonPos": "<= 0", "Zero": "== 0", "PSD": ">> 0"}
 CALLED = {"Sum": "sum", "Hstack": "hstack", "Vstack": "vstack", "Concatenate": "concatenate"}
 CALLED |= {"GeoMean": "geo_mean", "QuadForm": "quad_form", "MatrixFrac": "matrix_frac"}
 CALLED |= {"Prod": "prod", "Trace": "trace", "diag_vec": "diag", "diag_mat": "diag"}
-CALLED |= {"Pnorm": "norm", "PartialProblem": "partial_optimize"}
+CALLED |= {"Pnorm": "norm", "PartialProblem": "partial_optimize", "Table": "interp"}
 
 
 def algebra(root: Any) -> str:
@@ -96,6 +96,7 @@ class _Writer:
 
     def _call(self, node: Any) -> str:
         name = next((CALLED[k] for k in internals.kinds(node) if k in CALLED), type(node).__name__)
+        name = getattr(node, "function_name", name)  # that of vi.apply
         args, settings = internals.arguments(node), []
         for part in internals.shown_settings(node):
             settings.append(self.write(part)[0] if hasattr(part, "args") else numbers(part))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,15 +13,19 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.linalg.matrices import Indices
 
+from ...autodiff import kinks
 from ...autodiff.forms import Form, stack, total
 from ...autodiff.graph import Graph
 from ...autodiff.primitives import filled
+from ...reduction.domain_errors import DomainErrors
+from .calls import Call
 
 
 class Operands(Protocol):
     """What a rule may ask about the arguments of its atom. ``translate.Translator`` answers."""
 
     graph: Graph
+    errors: DomainErrors
 
     def form(self, node: Any) -> Form: ...
     def is_fixed(self, node: Any) -> bool: ...
@@ -31,14 +36,15 @@ class Operands(Protocol):
 
 
 Rule = Callable[[Operands, Any], Form]
+Join = Callable[[Form, Form], Form]
 RULES: dict[str, Rule] = {}
 
 
-def rule(*names: str) -> Callable[[Rule], Rule]:
+def rule(*names: str, among: dict[str, Rule] = RULES) -> Callable[[Rule], Rule]:
     """Register a rule for the CVXPY classes of these names and their subclasses."""
 
     def register(function: Rule) -> Rule:
-        RULES.update(dict.fromkeys(names, function))
+        among.update(dict.fromkeys(names, function))
         return function
 
     return register
@@ -62,17 +68,18 @@ def reduced_entries(atom: Any) -> Indices:
     return np.moveaxis(places, axes[::-1], range(-len(axes), 0)).reshape(atom.size, -1)
 
 
-def _sums(form: Form, groups: Indices) -> Form:
+def sums(form: Form, groups: Indices) -> Form:
+    """The sum of each group of entries."""
     targets = np.arange(len(groups)).repeat(groups.shape[1])
     return form.take(groups.ravel()).summed_into(targets, len(groups))
 
 
-def _fold(t: Operands, kind: str, form: Form, groups: Indices) -> Form:
-    """Combine each group with a binary primitive, as a balanced tree."""
+def fold(join: Join, form: Form, groups: Indices) -> Form:
+    """Combine each group of entries, as a balanced tree."""
     while (count := groups.shape[1]) > 1:
         half = count // 2
         pairs = groups[:, :half], groups[:, half : 2 * half]
-        joined = t.graph.apply(kind, *(form.take(side.ravel()) for side in pairs))
+        joined = join(*(form.take(side.ravel()) for side in pairs))
         groups = np.hstack([form.size + _places(pairs[0].shape), groups[:, 2 * half :]])
         form = stack([form, joined])
     return form.take(groups.ravel())
@@ -98,7 +105,8 @@ def _rearrange(t: Operands, atom: Any) -> Form:
 
 @rule("AddExpression")
 def _add(t: Operands, atom: Any) -> Form:
-    return total(t.broadcast(atom))
+    added = total(t.broadcast(atom))
+    return kinks.merged(t.graph, added) if t.graph.has_kinks else added
 
 
 @rule("NegExpression")
@@ -108,17 +116,22 @@ def _negate(t: Operands, atom: Any) -> Form:
 
 @rule("Sum")
 def _sum(t: Operands, atom: Any) -> Form:
-    return _sums(t.form(atom.args[0]), reduced_entries(atom))
+    return sums(t.form(atom.args[0]), reduced_entries(atom))
 
 
 @rule("Trace")
 def _trace(t: Operands, atom: Any) -> Form:
     diagonals = _places(atom.args[0].shape).diagonal(axis1=-2, axis2=-1)
-    return _sums(t.form(atom.args[0]), diagonals.reshape(atom.size, -1))
+    return sums(t.form(atom.args[0]), diagonals.reshape(atom.size, -1))
 
 
 @rule("cumsum", "cumprod")
 def _cumulate(t: Operands, atom: Any) -> Form:
+    is_sum = internals.is_kind(atom, "cumsum")
+    return scan(t, atom, Form.__add__ if is_sum else partial(t.graph.apply, "multiply"))
+
+
+def scan(t: Operands, atom: Any, join: Join) -> Form:
     """Hillis and Steele's scan: each round doubles the stretch that an entry covers."""
     form, places = t.form(atom.args[0]), _places(atom.args[0].shape)
     lines = places.reshape(1, -1) if atom.axis is None else np.moveaxis(places, atom.axis, -1)
@@ -126,10 +139,7 @@ def _cumulate(t: Operands, atom: Any) -> Form:
     reach = 1
     while reach < lines.shape[-1]:
         late, early = lines[..., reach:].ravel(), lines[..., :-reach].ravel()
-        if internals.is_kind(atom, "cumsum"):
-            joined = form.take(late) + form.take(early)
-        else:
-            joined = t.graph.apply("multiply", form.take(late), form.take(early))
+        joined = join(form.take(late), form.take(early))
         entries = np.arange(form.size)
         entries[late] = form.size + np.arange(late.size)
         form, reach = stack([form, joined]).take(entries), 2 * reach
@@ -197,6 +207,17 @@ def _divide(t: Operands, atom: Any) -> Form:
 )
 def _elementwise(t: Operands, atom: Any) -> Form:
     return t.graph.apply(internals.kinds(atom)[0], *t.broadcast(atom))
+
+
+@rule("Applied")
+def _call(t: Operands, atom: Any) -> Form:
+    argument = atom.args[0]
+    shapes = argument.shape, atom.shape
+    limits = (0.0 if argument.is_nonneg() else -np.inf, 0.0 if argument.is_nonpos() else np.inf)
+    call = Call(
+        atom.function_name, atom.fun, atom.jac, shapes, limits, t.errors, t.graph.dense_limit
+    )
+    return t.graph.call(call, t.form(argument), atom.size)
 
 
 @rule("xexp")
@@ -285,9 +306,9 @@ def _absolute_power(t: Operands, form: Form, exponent: float) -> Form:
 
 def _norm_to(t: Operands, norm: Any, power: float) -> Form:
     exponent = internals.exponent(norm)
-    sums = _sums(_magnitude_power(t, norm.args[0], exponent, power > 1), reduced_entries(norm))
+    powers = sums(_magnitude_power(t, norm.args[0], exponent, power > 1), reduced_entries(norm))
     kind = "root" if exponent > 1 and power != exponent else "power"
-    return _power(t, sums, power / exponent, kind)
+    return _power(t, powers, power / exponent, kind)
 
 
 @rule("Power")
@@ -312,8 +333,8 @@ def _norm(t: Operands, atom: Any) -> Form:
 
 @rule("quad_over_lin")
 def _quad_over_lin(t: Operands, atom: Any) -> Form:
-    sums = _sums(_magnitude_power(t, atom.args[0], 2.0, smoothed=True), reduced_entries(atom))
-    return t.graph.apply("divide", sums, t.spread(atom.args[1], (atom.size,)))
+    squares = sums(_magnitude_power(t, atom.args[0], 2.0, smoothed=True), reduced_entries(atom))
+    return t.graph.apply("divide", squares, t.spread(atom.args[1], (atom.size,)))
 
 
 @rule("QuadForm")
@@ -324,8 +345,8 @@ def _quad_form(t: Operands, atom: Any) -> Form:
     else:
         repeated = t.graph.take(form, np.tile(np.arange(form.size), form.size))
         products = t.graph.apply("multiply", t.form(matrix), repeated)
-        image = _sums(products, _places((form.size, form.size)))
-    return _sums(t.graph.apply("multiply", form, image), _places((1, form.size)))
+        image = sums(products, _places((form.size, form.size)))
+    return sums(t.graph.apply("multiply", form, image), _places((1, form.size)))
 
 
 @rule("log_sum_exp")
@@ -334,15 +355,15 @@ def _log_sum_exp(t: Operands, atom: Any) -> Form:
     form, groups = t.form(atom.args[0]), reduced_entries(atom)
     if groups.shape[1] == 1:
         return form.take(groups.ravel())
-    shift = _fold(t, "shift", form, groups)
+    shift = fold(partial(t.graph.apply, "shift"), form, groups)
     spread = shift.take(np.arange(len(groups)).repeat(groups.shape[1]))
     powers = t.graph.apply("exp", form.take(groups.ravel()) - spread)
-    return t.graph.apply("log", _sums(powers, _places(groups.shape))) + shift
+    return t.graph.apply("log", sums(powers, _places(groups.shape))) + shift
 
 
 @rule("Prod")
 def _product(t: Operands, atom: Any) -> Form:
-    return _fold(t, "multiply", t.form(atom.args[0]), reduced_entries(atom))
+    return fold(partial(t.graph.apply, "multiply"), t.form(atom.args[0]), reduced_entries(atom))
 
 
 @rule("GeoMean")
@@ -351,7 +372,7 @@ def _geometric_mean(t: Operands, atom: Any) -> Form:
     groups = reduced_entries(atom)[:, kept]
     weights = Form.constant(np.tile(shares, len(groups)))
     powers = t.graph.apply("power", t.form(atom.args[0]).take(groups.ravel()), weights)
-    return _fold(t, "multiply", powers, _places(groups.shape))
+    return fold(partial(t.graph.apply, "multiply"), powers, _places(groups.shape))
 
 
 def _eliminate(t: Operands, form: Form, side: int, steps: int) -> tuple[Form, Form]:
@@ -372,7 +393,7 @@ def _log_det(t: Operands, atom: Any) -> Form:
     form, side = t.form(atom.args[0]), atom.args[0].shape[0]
     symmetric = (form + form.take(_places((side, side)).T.ravel())) * 0.5
     pivots, _ = _eliminate(t, symmetric, side, side)
-    return _sums(t.graph.apply("log", pivots), _places((1, side)))
+    return sums(t.graph.apply("log", pivots), _places((1, side)))
 
 
 @rule("MatrixFrac", "tr_inv")
@@ -384,4 +405,4 @@ def _matrix_fraction(t: Operands, atom: Any) -> Form:
     places = matrix.size + _places((side, width))
     layout = np.block([[_places((side, side)), places], [places.T, np.full((width, width), -1)]])
     _, rest = _eliminate(t, stack([matrix, border]).take(layout.ravel()), side + width, side)
-    return -_sums(rest, _places((width, width)).diagonal()[None])
+    return -sums(rest, _places((width, width)).diagonal()[None])

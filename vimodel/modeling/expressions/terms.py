@@ -12,7 +12,7 @@ from vimodel_backends import cvxpy_internals as internals
 from ...errors import ModelError
 from . import domains
 from .atoms import differentiated_arguments, rule_for
-from .walking import Fold, chosen_in, inputs_of, leaves, quoted, walk
+from .walking import Fold, chosen_in, inputs_of, quoted, walk
 
 # Affine atoms that are linear in their one varying argument, so that they distribute over sums.
 DISTRIBUTIVE = (
@@ -32,8 +32,8 @@ POINTED = ("huber", "GeoMean", "Pnorm", "quad_over_lin", "rel_entr", "kl_div")
 class Cost:
     """Terms whose gradient by ``variables`` is part of the operator of those.
 
-    The ``convex`` ones hold no other variables, and are restated as a penalty is. The ``smooth``
-    ones are differentiated as they stand.
+    The ``convex`` ones, in which all other variables are given, are restated as a penalty is. The
+    ``smooth`` ones are differentiated as they stand.
     """
 
     variables: list[Any]
@@ -43,22 +43,23 @@ class Cost:
 
 
 class Splitter:
-    """Splits the costs of players who choose these variables. Shared parts are read only once."""
+    """Splits the costs of players who choose these variables. Shared parts are read only once.
 
-    def __init__(self, variables: list[list[Any]]) -> None:
+    ``as_given`` rewrites a term with all but some variables given.
+    """
+
+    def __init__(
+        self, variables: list[list[Any]], as_given: Callable[[list[Any], Any, str], Any]
+    ) -> None:
         owner = {id(item): number for number, own in enumerate(variables) for item in own}
 
         def owners(node: Any, below: list[set[int]]) -> set[int]:
-            """Those whose variables it holds, or two of them if there are more."""
-            found = {owner[id(node)]} if id(node) in owner else set().union(*below)
-            return set(itertools.islice(found, 2))
+            """Those whose variables it holds, or two of them if there are more. Nobody is −1."""
+            if isinstance(node, cp.Variable):
+                return {owner.get(id(node), -1)}
+            return set(itertools.islice(set().union(*below), 2))
 
-        def refused(node: Any, below: list[str]) -> str:
-            own = node.args and rule_for(node) is None and self._owners(node)
-            return next(filter(None, below), type(node).__name__ if own else "")
-
-        self._variables, self._owners = variables, Fold(owners, chosen_in)
-        self._refused = Fold(refused, differentiated_arguments)
+        self._variables, self._owners, self._as_given = variables, Fold(owners, chosen_in), as_given
         self._has_apex = Fold(
             lambda node, below: any(below) or internals.is_kind(node, *POINTED), inputs_of
         )
@@ -73,17 +74,40 @@ class Splitter:
         for term in summands(cost, self._is_plain):
             if self._owners(term) == {number} and term.is_convex():
                 split.convex.append(term)
-            elif not (atom := self._refused(term)):
+            elif not self._has_kink(term):
                 split.smooth.append(term)
-            elif set(map(id, split.variables)) & set(map(id, leaves([term], cp.Variable))):
-                raise ModelError(
-                    f"The atom {atom} in {split.who} has no derivative. A nonsmooth term, here "
-                    f"{quoted(term)}, must be convex and hold only that player's own variables."
-                )
+            elif (kink := _own_kink(term, split.variables)) is not None:
+                split.convex.append(self._convex_for(split, term, kink))
+            elif _holds(term, split.variables):
+                split.smooth.append(term)
         return split
+
+    def _convex_for(self, cost: Cost, term: Any, kink: Any) -> Any:
+        seen = self._as_given(cost.variables, term, cost.who)
+        if not seen.is_convex():
+            raise ModelError(
+                f"The kink of {quoted(kink)} in {cost.who} is not convex in that player's own "
+                f"variables, by the DCP rules for the term {quoted(term)}. If it multiplies a "
+                "price, declare that price's sign. Otherwise write the player's first-order "
+                "condition in conditions=."
+            )
+        return seen
 
     def _is_plain(self, node: Any) -> bool:
         return not (self._has_kink(node) or self._has_domain(node) or self._has_apex(node))
+
+
+def _holds(expression: Any, variables: list[Any]) -> bool:
+    own = set(map(id, variables))
+    return any(id(node) in own for node in walk([expression], chosen_in))
+
+
+def _own_kink(term: Any, variables: list[Any]) -> Any:
+    """An atom without a derivative that holds one of these variables, or None."""
+    own = set(map(id, variables))
+    holds = Fold[bool](lambda node, below: id(node) in own or any(below), chosen_in)
+    atoms = (node for node in walk([term], differentiated_arguments) if node.args)
+    return next((atom for atom in atoms if rule_for(atom) is None and holds(atom)), None)
 
 
 def summands(expression: Any, is_whole: Callable[[Any], bool] = lambda node: False) -> list[Any]:

@@ -15,8 +15,10 @@ from vimodel_backends.linalg.matrices import Indices
 from ...autodiff.forms import Form
 from ...autodiff.graph import Graph
 from ...errors import ModelError
-from .atoms import differentiated_arguments, rule_for
-from .walking import Fold, Given, current_value, inputs_of, walk
+from ...reduction.domain_errors import DomainErrors
+from .atoms import Rule, differentiated_arguments, rule_for
+from .kinked_atoms import kink_rule_for
+from .walking import Fold, Given, current_value, inputs_of, quoted, walk
 
 FIXED, PARAMETRIC, VARYING = range(3)
 # After so many uses, and at each doubling, a long sum such as a market's price may get a slot.
@@ -27,16 +29,28 @@ class Translator:
     """Gives the form of any expression, sharing what it has translated before.
 
     ``variables`` has the forms of the leaves that are the graph's unknowns.
-    ``clipped`` gives the least value of some nodes, by their ``id``.
+    ``clipped`` gives the least value of some nodes, by their ``id``. Piecewise-linear atoms are
+    refused unless it ``takes_kinks``. ``errors`` are those of the functions that it calls.
     """
 
     def __init__(
-        self, graph: Graph, variables: dict[int, Form], clipped: dict[int, Any] | None = None
+        self,
+        graph: Graph,
+        variables: dict[int, Form],
+        clipped: dict[int, Any] | None = None,
+        takes_kinks: bool = False,
     ) -> None:
-        self.graph, self._clipped = graph, clipped or {}
+        self.graph, self._clipped, self.takes_kinks = graph, clipped or {}, takes_kinks
+        self.errors = DomainErrors()
         self._forms = dict(variables)
         self._kind, self._uses = Fold(partial(_kind, variables), inputs_of), Counter[int]()
         self._numbers = np.zeros(0, np.intp)
+
+    def onto(self, graph: Graph, known: dict[int, Form]) -> "Translator":
+        """A translator for another graph, on which some nodes have these forms."""
+        other = Translator(graph, known, self._clipped)
+        other.errors = self.errors
+        return other
 
     def translate(self, expression: Any, place: Callable[[], str]) -> Form:
         """The form of an expression. ``place`` says where it stands, for errors."""
@@ -51,11 +65,8 @@ class Translator:
                 raise ModelError(
                     f"The atom {type(node).__name__} in {place()} is not one that is known."
                 )
-            if rule_for(node) is None:
-                raise ModelError(
-                    f"The atom {type(node).__name__} in {place()} has no derivative. State it as "
-                    "a constraint on a new variable, or move it to penalty= if it is convex."
-                )
+            if self._rule_for(node) is None:
+                raise ModelError(_refusal(node, place()))
             arguments = differentiated_arguments(node)
             return [argument for argument in arguments if self._kind(argument) == VARYING]
 
@@ -63,7 +74,7 @@ class Translator:
             for node in walk([expression], untranslated):
                 if isinstance(node, Given) and id(node) not in self._forms:
                     self._forms[id(node)] = self.graph.node("given", self.form(node.expression))
-                elif id(node) not in self._forms and (rule := rule_for(node)):
+                elif id(node) not in self._forms and (rule := self._rule_for(node)):
                     self.graph.source = node
                     form = rule(self, node)
                     if (floor := self._clipped.get(id(node))) is not None:
@@ -71,6 +82,9 @@ class Translator:
                         form = self.graph.apply("clip", form, least)
                     self._forms[id(node)] = form
         return self.form(expression)
+
+    def _rule_for(self, node: Any) -> Rule | None:
+        return rule_for(node) or (kink_rule_for(node) if self.takes_kinks else None)
 
     def form(self, node: Any) -> Form:
         """The form of a constant, of an expression of parameters, or of a translated node."""
@@ -123,6 +137,18 @@ class Translator:
         if self._numbers.size < first + count:
             self._numbers = np.arange(2 * (first + count))
         return self._numbers[first : first + count]
+
+
+def _refusal(atom: Any, place: str) -> str:
+    if kink_rule_for(atom):
+        return (
+            f"{quoted(atom)} has a kink, and {place} must be smooth or convex. Give that value a "
+            "variable y of its own, whose condition is y less the expression."
+        )
+    return (
+        f"The atom {type(atom).__name__} in {place} is neither smooth nor piecewise linear. Where "
+        "it is smooth, you can compute it in a Python function, with vi.apply."
+    )
 
 
 def _kind(unknowns: dict[int, Form], node: Any, below: list[int]) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vimodel_backends.cvxpy_internals import is_kind
 from vimodel_backends.linalg.matrices import Vector
 
 from ...autodiff.forms import Form, stack
@@ -15,7 +16,7 @@ from ...errors import ModelError
 from ..compiling.compiled import Compiled, entries_of
 from ..expressions import domains
 from ..expressions.translate import Translator
-from ..expressions.walking import Fold, walk
+from ..expressions.walking import Fold, inputs_of, walk
 from ..expressions.written import evaluate
 
 # Rounding is simulated at this share of each sum's terms, far above what it really amounts to.
@@ -33,13 +34,13 @@ class Reader:
         forms = {key: block.form() for key, block in variables.blocks.items()}
         self._translator = Translator(self.graph, forms)
         self.has_domain = domains.domain_finder()
-        self._has_matrix_atom = Fold[bool](
-            lambda node, below: any(below) or domains.matrix_argument(node) is not None
+        self._is_hard = Fold[bool](
+            lambda node, below: any(below) or _is_hard_to_sample(node), inputs_of
         )
 
     def form(self, expression: Any) -> Form | None:
-        """None for a kink, which the tape refuses, or a function of a matrix, which swells it."""
-        if self._has_matrix_atom(expression):
+        """None for a kink, which the tape refuses, or for what it cannot sample."""
+        if self._is_hard(expression):
             return None
         try:
             return self._translator.translate(expression, str)
@@ -99,6 +100,11 @@ class Sampled:
     def _kinked_at(self, point: Vector, first: Vector) -> Vector:
         read, taken = (partial(self._variables.value_of, flat=at) for at in (point, first))
         return np.concatenate(evaluate(self._kinked, read, False, taken), axis=None)
+
+
+def _is_hard_to_sample(node: Any) -> bool:
+    """A function of a matrix swells the tape, and a Python function takes one point at a time."""
+    return domains.matrix_argument(node) is not None or is_kind(node, "Applied")
 
 
 def _applied(affine: AffineMap, slots: Vector, noise: np.random.Generator | None) -> Vector:
