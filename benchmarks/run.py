@@ -15,6 +15,7 @@ import classics
 import contacts
 import derivatives
 import gauntlet
+import kinks
 import layers
 import nash
 import neighbours
@@ -49,6 +50,7 @@ def main() -> None:
         "pyomo": building.pyomo,
         "derivatives": lambda: derivatives.table(given.repeats),
         "check": lambda: checking.table(given.repeats),
+        "kinks": lambda: kinks.table(given.repeats),
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
         "players": building.players,
         "differences": building.differences,

@@ -74,7 +74,7 @@ class Graph:
     ) -> None:
         self.tick = tick
         self.source: Any = None
-        self.unknowns, self.size, self.dense_limit = unknowns, 0, dense_limit
+        self.unknowns, self.size, self._dense_limit = unknowns, 0, dense_limit
         self.nodes: list[Node] = []
         self._firsts, self._spans, self._spanned = (
             np.zeros(16, np.intp),
@@ -87,7 +87,7 @@ class Graph:
 
     def with_more_unknowns(self, count: int) -> "Graph":
         """An empty graph with the same limits."""
-        return Graph(self.unknowns + count, self.dense_limit, self.tick)
+        return Graph(self.unknowns + count, self._dense_limit, self.tick)
 
     def data(self, expression: Any) -> Form:
         """Slots for an expression of parameters, filled in at each solve."""
@@ -163,7 +163,7 @@ class Graph:
 
     def check_size(self, entries: float, what: str) -> None:
         """Refuse an operation that needs too many entries."""
-        check_dense(entries, self.dense_limit, what, "Restate it with auxiliary variables")
+        check_dense(entries, self._dense_limit, what, "Restate it with auxiliary variables")
 
     def partials(self, node: Node) -> tuple[Form | None, ...]:
         """The derivative of a node by each argument."""

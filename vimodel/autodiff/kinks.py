@@ -8,40 +8,106 @@ since only then does ``unkinking`` keep it monotone.
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import EPS, Indices, Mask, Matrix, Vector
+from vimodel_backends.linalg.matrices import EPS, SMALL_ORDER, Indices, Mask, Matrix, Vector
 from vimodel_backends.linalg.parallel import multiples
 
+from ..data.inputs import INFINITY
 from .forms import Form, stack, total
 from .graph import Graph
 
 # Coefficients that differ by this share are one number, rounded in two ways.
 SAME = 100 * EPS
+# A limit may cost digits if it is this many times the other side's constant and coefficients.
+FAR = 1e3
 
 
 def maximum(graph: Graph, first: Form, second: Form) -> Form:
-    """It starts from the side that holds no unknown, if there is one."""
+    """One side as a base, plus the ramp of the other's lead.
+
+    A constant side is the base, which keeps the sum short. But one that may be far below zero, as
+    the negative of a generous cap is, would cancel the other's digits.
+    """
     is_swapped = graph.varies(first) & ~graph.varies(second)
-    base, other = chosen(is_swapped, second, first), chosen(is_swapped, first, second)
-    return base + ramp(graph, other - base)
+    limit, other = chosen(is_swapped, second, first), chosen(is_swapped, first, second)
+    is_negative = limit.offset + np.bincount(limit.rows(), limit.weights, limit.size) < 0
+    size = np.abs(other.offset) + np.bincount(other.rows(), np.abs(other.weights), other.size)
+    is_near = (limit.lengths() == 0) & (np.abs(limit.offset) <= FAR * size)
+    is_far = ~graph.varies(limit) & is_negative & ~is_near
+    is_absent = limit.offset <= -INFINITY
+    other = chosen(~is_absent & ~graph.varies(limit), _as_one_ramp(graph, other), other)
+    is_far &= ~_is_capped(graph, other) | is_absent
+    base, lead = chosen(is_far, other, limit), (other - limit) * np.where(is_far, -1.0, 1.0)
+    return base + ramp(graph, lead).take(np.where(is_absent, -1, np.arange(lead.size)))
 
 
 def ramp(graph: Graph, argument: Form) -> Form:
     """max(u, 0). The room under a cap, max(d − c · max(v, 0), 0), is one falling piece."""
-    varying, room = argument.parts(graph.is_varying(argument.slots))
-    inner, is_ramp = graph.arguments_of(varying.slots, "ramp")
-    is_capped = np.bincount(varying.rows(), is_ramp & (varying.weights < 0), argument.size) > 0
-    is_capped &= varying.lengths() == 1
+    is_capped = _is_capped(graph, argument)
     if not is_capped.any():
         return graph.apply("ramp", argument)
-    capped, terms = np.flatnonzero(is_capped), varying.pointers[:-1][is_capped]
-    width = graph.apply("positive", room.take(capped))
-    used = graph.apply("piece", inner.take(terms) * -varying.weights[terms], width)
-    others = np.flatnonzero(~is_capped)
-    parts = [
-        width - graph.apply("multiply", width, used),
-        graph.apply("ramp", argument.take(others)),
-    ]
-    return stack(parts).take(np.argsort(np.append(capped, others)))
+    capped, others = np.flatnonzero(is_capped), np.flatnonzero(~is_capped)
+    varying, room = _varying_part(graph, argument.take(capped))
+    width = graph.apply("positive", room)
+    inner = graph.arguments_of(varying.slots, "ramp")[0]
+    used = graph.apply("multiply", width, graph.apply("piece", inner * -varying.weights, width))
+    parts = stack([width - used, graph.apply("ramp", argument.take(others))])
+    return parts.take(np.argsort(np.append(capped, others)))
+
+
+def envelope(graph: Graph, lines: Form, groups: Indices) -> Form | None:
+    """The greatest of each group, if its entries are fixed lines in one sum u. Otherwise None.
+
+    It is the line of least slope, plus a ramp wherever a steeper one takes over.
+    """
+    count = groups.shape[1]
+    if not 2 < count <= SMALL_ORDER or not np.isfinite(lines.offset).all():
+        return None
+    leaders, factors, unit = multiples(lines.matrix(graph.size), SAME)
+    steepest = groups[np.arange(len(groups)), np.abs(factors[groups]).argmax(axis=1)]
+    if ((leaders[groups] != leaders[steepest, None]) & (factors[groups] != 0)).any():
+        return None
+    u = Form(unit.indptr, unit.indices, unit.data, np.zeros(lines.size)).take(steepest)
+    groups = np.take_along_axis(
+        groups, np.lexsort((-lines.offset[groups], factors[groups])), axis=1
+    )
+    slopes, levels = factors[groups], lines.offset[groups]
+    rows, rises = np.arange(len(groups)), [lines.take(groups[:, 0])]
+    current = np.zeros_like(rows)
+    while (is_steeper := slopes > slopes[rows, current, None]).any():
+        gains = slopes - slopes[rows, current, None]
+        knots = np.where(is_steeper, (levels[rows, current, None] - levels) / gains, np.inf)
+        following = count - 1 - knots[:, ::-1].argmin(axis=1)
+        live = np.flatnonzero(is_steeper.any(axis=1))
+        step = graph.apply("ramp", u.take(live) - Form.constant(knots[live, following[live]]))
+        rises.append((step * gains[live, following[live]]).summed_into(live, len(groups)))
+        current[live] = following[live]
+    return total(rises)
+
+
+def _as_one_ramp(graph: Graph, form: Form) -> Form:
+    """The form, with max(−v, 0) in place of max(v, 0) − v wherever that leaves no other unknown."""
+    inner, is_ramp = graph.arguments_of(form.slots, "ramp")
+    terms = np.flatnonzero(
+        is_ramp & (np.bincount(form.rows(), is_ramp, form.size) == 1)[form.rows()]
+    )
+    if not terms.size:
+        return form
+    rows, weights, arguments = form.rows()[terms], form.weights[terms], inner.take(terms)
+    rest = form.parts(is_ramp)[1] + (arguments * weights).summed_into(rows, form.size)
+    rest = rest.without_zeros()
+    turned = (graph.apply("ramp", -arguments) * weights).summed_into(rows, form.size)
+    return chosen(np.isin(np.arange(form.size), rows) & ~graph.varies(rest), rest + turned, form)
+
+
+def _varying_part(graph: Graph, form: Form) -> tuple[Form, Form]:
+    return form.parts(graph.is_varying(form.slots))
+
+
+def _is_capped(graph: Graph, form: Form) -> Mask:
+    """Which entries hold no unknown but one ramp, which they fall with."""
+    varying = _varying_part(graph, form)[0]
+    is_falling = graph.arguments_of(varying.slots, "ramp")[1] & (varying.weights < 0)
+    return (np.bincount(varying.rows(), is_falling, form.size) > 0) & (varying.lengths() == 1)
 
 
 def interpolated(graph: Graph, x: Form, knots: Form, levels: Form) -> Form:

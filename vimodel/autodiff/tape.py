@@ -180,7 +180,7 @@ class Tape:
             for batch in level.batches:
                 total = sum(degree[part] for part in batch.arguments)
                 if batch.function:
-                    total = np.full_like(total, largest(total))
+                    total = np.full_like(total, np.max(total))
                 polynomial = batch.kind in ("identity", "given", "multiply")
                 degrees[batch.slots] = np.minimum(total * (1 if polynomial else 2), NONLINEAR)
                 inputs = np.minimum(sum(reads[part] for part in batch.arguments), self._unknowns)

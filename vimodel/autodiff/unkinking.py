@@ -94,11 +94,15 @@ class Unkinked:
         self._known = jacobian, _weights(jacobian, self.first)
         return True
 
-    def completed(self, point: Vector) -> Vector:
-        """The point with each new unknown at the value of its kink. On a riser it stays."""
+    def completed(self, point: Vector, risers: bool = True) -> Vector:
+        """The point with each new unknown at the value of its kink, or each but the ``risers``.
+
+        A riser at its own place has no one value, and stays.
+        """
         own, done = slice(self.first, self.first + self.count), point.copy()
         values, arguments, widths = self._values(point[: self.first]).reshape(3, -1)
-        stays = ~np.isfinite(values) | ((widths == 0) & (arguments == 0) & (self.upper == 1))
+        stays = (widths == 0) & (self.upper == 1) & ((arguments == 0) | (not risers))
+        stays |= ~np.isfinite(values)
         done[own] = np.clip(np.where(stays, point[own], values), self.lower, self.upper)
         return done
 
@@ -142,10 +146,9 @@ class _Kinks:
         self.values, self.arguments, self.widths = (
             stack([part[k] for part in self._parts]) for k in range(3)
         )
-        self.slots, self.lower, self.upper = (
-            np.concatenate([np.zeros(0, np.intp), *(part[k] for part in self._arrays)])
-            for k in range(3)
-        )
+        slots, lower, upper = zip((np.zeros(0, np.intp),) * 3, *self._arrays, strict=True)
+        self.slots: Indices = np.concatenate(slots)
+        self.lower, self.upper = np.concatenate(lower), np.concatenate(upper)
 
     def _add(
         self,

@@ -18,7 +18,7 @@ from ..errors import ModelError
 from ..modeling import Problem
 from ..modeling.compiling.compiled import Compiled, compile_declaration
 from ..modeling.expressions.naming import name_of, using
-from ..modeling.expressions.walking import inputs_of, leaves, walk
+from ..modeling.expressions.walking import leaves
 from ..modeling.solving.attempts import Attempt, best_attempt
 from ..modeling.solving.derivatives import Derivatives
 from ..modeling.solving.outputs import live_part, output_map, shown
@@ -41,10 +41,7 @@ class ModelBatches(Batched):
         declaration = problem._declaration
         self._known = leaves(declaration.expressions(), cp.Parameter)
         has_callbacks = any(isinstance(item, cp.CallbackParam) for item in self._known)
-        has_functions = not all(isinstance(F, cp.Expression) for _, F in declaration.operators)
-        nodes = walk(declaration.expressions(), inputs_of)
-        has_functions |= any(internals.is_kind(node, "Applied") for node in nodes)
-        self.may_change = has_callbacks or has_functions
+        self.may_change = has_callbacks or declaration.has_functions()
         self._others: dict[int, Any] = {}
         self._last: tuple[bytes, Attempt, Derivatives] | None = None
         with using(self._names):

@@ -157,8 +157,11 @@ class Kinks(Protocol):
     def count(self) -> int:
         """Their number."""
 
-    def completed(self, point: Vector) -> Vector:
-        """The point with those at their kinks' values, so that the other rows are the user's."""
+    def completed(self, point: Vector, risers: bool = True) -> Vector:
+        """The point with those at their kinks' values, so that the other rows are the user's.
+
+        Without ``risers``, those that jump are left as they are.
+        """
 
     def name(self, entry: int) -> str:
         """The kink of an entry."""

@@ -194,6 +194,10 @@ def by_tolerance(evaluator: Evaluator, pair: Iterate, tol: float) -> Certificate
     """The verdict under a user's own bound on the residual. It estimates no error."""
     if not pair.residual <= tol:
         return Certificate(pair, passes=False)
+    if kinks := evaluator.lifted.model.kinks:  # the bound is on the conditions as they were written
+        exact = evaluator.pair(kinks.completed(pair.point, risers=False), pair.normal)
+        if exact is None or not exact.residual <= tol:
+            return Certificate(pair, passes=False)
     shared = evaluator.lifted.region.shared
     sizes, forces = shared(np.abs(pair.point)), shared(np.abs(pair.value) + np.abs(pair.normal))
     fault = membership.fault(evaluator.lifted, pair, sizes, forces, tol)

@@ -22,7 +22,7 @@ from vimodel_backends.linalg.parallel import multiples
 from vimodel_backends.region import Region
 
 from ...autodiff.kinks import SAME
-from ...autodiff.program import Program
+from ...autodiff.program import Batch, Program
 from ...polish.terms import DIGITS
 from ...reduction.jacobian_sums import low_rank_sum
 from ..samples import generic_point
@@ -30,6 +30,9 @@ from ..subject import Formula
 from .expansion import Expansion, TooLarge
 from .ridges import POLE, UNKNOWN, Ridges
 from .symmetric import SymmetricPart
+
+# For a front end that cannot quote its terms.
+WORDS = {"multiply": "a product", "divide": "a quotient", "select": "a branch", "ramp": "a kink"}
 
 
 class Proof(NamedTuple):
@@ -90,6 +93,8 @@ def prove(formula: Formula, region: Region, x: Vector) -> Proof:
     sample = generic_point(region, x, spread=0.5, seed=0)
     ridges = Ridges(expansion.operations, program.size, region, sample)
     for slot in slots[ridges.slots.ridge[slots] == UNKNOWN][:1]:
+        if any(batch.function and batch.function.name for batch in _batches(program)):
+            return Proof(False, obstacle="it holds a Python function")
         return stopped_at(slot, "is not a function of one variable, or of one sum of them")
     for slot in slots[ridges.slots.ridge[slots] == POLE][:1]:
         return stopped_at(slot, "may have a pole within the variables' bounds")
@@ -162,11 +167,14 @@ def _steepest_fall(terms: Terms, bound: SymmetricPart) -> int | None:
     return int(np.argmax(losses)) if losses.max() > 0 else None
 
 
+def _batches(program: Program) -> list[Batch]:
+    return [batch for level in program.levels for batch in level.batches]
+
+
 def _quoted(formula: Formula, program: Program, slot: int) -> str:
-    batches = (batch for level in program.levels for batch in level.batches)
-    batch = next(batch for batch in batches if slot < batch.slots.stop)
+    batch = next(batch for batch in _batches(program) if slot < batch.slots.stop)
     ends = batch.slots.start + np.cumsum([entries.size for _, entries in batch.pieces])
     node = batch.pieces[ends.searchsorted(slot, side="right")][0]
     if formula.quote and node.source is not None:
         return formula.quote(node.source)
-    return {"multiply": "a product", "divide": "a quotient"}.get(node.kind, node.kind)
+    return WORDS.get(node.kind, node.kind)

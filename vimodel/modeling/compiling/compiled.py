@@ -68,6 +68,12 @@ class Declaration:
         bounds = [side for variable in leaves(roots, cp.Variable) for side in variable.bounds or ()]
         return roots + [side for side in bounds if isinstance(side, cp.Expression)]
 
+    def has_functions(self) -> bool:
+        """Whether it calls a Python function, which may read what no expression holds."""
+        if any(isinstance(operator, Operator) for _, operator in self.operators):
+            return True
+        return any(is_kind(node, "Applied") for node in walk(self.expressions(), inputs_of))
+
 
 class Compiled:
     """The tapes of a declaration's operator and constraints. See ``Restatement`` for the cones."""

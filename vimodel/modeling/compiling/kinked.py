@@ -4,8 +4,6 @@ from typing import Any
 
 import cvxpy as cp
 
-from vimodel_backends.linalg.matrices import Vector
-
 from ...autodiff.forms import Form, stack
 from ...autodiff.unkinking import Unkinked
 from ..expressions.translate import Translator
@@ -24,13 +22,11 @@ class KinkedModel:
         self, old: Translator, unkinked: Unkinked, leaves: list[Any], givens: list[Any]
     ) -> None:
         self.unkinked, self.first, self.count = unkinked, unkinked.first, unkinked.count
+        self.completed = unkinked.completed
         added = cp.Variable(unkinked.count, bounds=[unkinked.lower, unkinked.upper])
         self.variables = Variables([*leaves, added])
         known = {id(leaf): unkinked.moved(old.form(leaf)) for leaf in leaves + givens}
         self.translator = old.onto(unkinked.graph, known)
-
-    def completed(self, point: Vector) -> Vector:
-        return self.unkinked.completed(point)
 
     def name(self, entry: int) -> str:
         return quoted(self.unkinked.source(entry)[0])

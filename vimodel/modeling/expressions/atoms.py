@@ -214,9 +214,7 @@ def _call(t: Operands, atom: Any) -> Form:
     argument = atom.args[0]
     shapes = argument.shape, atom.shape
     limits = (0.0 if argument.is_nonneg() else -np.inf, 0.0 if argument.is_nonpos() else np.inf)
-    call = Call(
-        atom.function_name, atom.fun, atom.jac, shapes, limits, t.errors, t.graph.dense_limit
-    )
+    call = Call(atom.function_name, atom.fun, atom.jac, shapes, limits, t.errors)
     return t.graph.call(call, t.form(argument), atom.size)
 
 

@@ -30,13 +30,12 @@ class Call:
         shapes: tuple[tuple[int, ...], tuple[int, ...]],
         limits: tuple[float, float],
         errors: DomainErrors,
-        dense_limit: float,
     ) -> None:
         self.name, self.jac, self._fun, self._shapes = name, jac, fun, shapes
-        self._limits, self._errors, self._dense_limit = limits, errors, dense_limit
+        self._limits, self._errors = limits, errors
         self._inputs, self._outputs = map(math.prod, shapes)
         self._size = max(self._inputs, self._outputs)
-        self._square = FunctionField(Operator(self.value), (self._size,), dense_limit, errors)
+        self._square = FunctionField(Operator(self.value), (self._size,), math.inf, errors)
         self.spend: Callable[[], object] = lambda: None
         self.careful = True
 
@@ -68,7 +67,7 @@ class Call:
 
         shapes, limits = ((2 * self._size,), (self._size,)), (-np.inf, np.inf)
         name = f"the gradient of {self.name}"
-        return Call(name, product, None, shapes, limits, self._errors, self._dense_limit)
+        return Call(name, product, None, shapes, limits, self._errors)
 
     def _called(self, function: Callable[..., Any], name: str, argument: Vector) -> Any:
         """What is not finite has come from elsewhere, and is not passed to the user's code."""

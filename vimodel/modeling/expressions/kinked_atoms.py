@@ -8,7 +8,7 @@ import numpy as np
 from vimodel_backends import cvxpy_internals as internals
 
 from ...autodiff import kinks
-from ...autodiff.forms import Form, total
+from ...autodiff.forms import Form, stack, total
 from ...errors import ModelError
 from .atoms import Operands, Rule, fold, reduced_entries, rule, scan, sums
 
@@ -27,7 +27,8 @@ def _sense(atom: Any) -> float:
 
 
 def _greatest(t: Operands, form: Form, groups: Any) -> Form:
-    return fold(partial(kinks.maximum, t.graph), form, groups)
+    lines = kinks.envelope(t.graph, form, groups)
+    return fold(partial(kinks.maximum, t.graph), form, groups) if lines is None else lines
 
 
 @kink_rule("abs")
@@ -47,10 +48,8 @@ def _norm_inf(t: Operands, atom: Any) -> Form:
 
 @kink_rule("maximum", "minimum")
 def _entrywise_extreme(t: Operands, atom: Any) -> Form:
-    best, *others = (form * _sense(atom) for form in t.broadcast(atom))
-    for other in others:
-        best = kinks.maximum(t.graph, best, other)
-    return best * _sense(atom)
+    sides = stack(t.broadcast(atom)) * _sense(atom)
+    return _greatest(t, sides, np.arange(sides.size).reshape(-1, atom.size).T) * _sense(atom)
 
 
 @kink_rule("max", "min")
@@ -79,7 +78,7 @@ def _sorted_product(t: Operands, atom: Any) -> Form:
         raise ModelError("In an operator, the weights of dotsort must be constants.")
     weights = -np.sort(-np.append(given.offset, np.zeros(form.size - given.size)))
     steps, groups = weights - np.append(weights[1:], 0.0), np.arange(form.size)[None]
-    t.graph.check_size(np.count_nonzero(steps) * form.size, "dotsort")
+    t.graph.check_size(int(np.count_nonzero(steps)) * form.size, "dotsort")
     parts = [
         kinks.sum_largest(t.graph, form, groups, place + 1) * steps[place]
         for place in np.flatnonzero(steps).tolist()

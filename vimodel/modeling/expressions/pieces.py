@@ -51,7 +51,9 @@ class Pieces:
             slopes, gaps = _linear_piece(node, *self._entries(node))
             self._note(node, gaps, args)
             return internals.memorised(cp.reshape(_times(slopes, args), node.shape, order="C"))
-        if rule_for(node) is None:
+        if is_kind(node, "Table"):
+            self._note_knots(node, args[0])
+        elif rule_for(node) is None:
             raise ModelError(
                 f"The atom {type(node).__name__} in {quoted(node)} cannot be differentiated. "
                 "Take the sensitivity of its argument, or difference its values at two results."
@@ -69,6 +71,14 @@ class Pieces:
         )
         with np.errstate(invalid="ignore"):
             return here, np.nan_to_num(np.abs(near - here))
+
+    def _note_knots(self, table: Any, x: Any) -> None:
+        """The tape has a table's slopes between its knots."""
+        here, near = (values(table.args[0]).ravel() for values in (self._values, self._blurred))
+        knots = self._values(table.args[1])
+        is_near = np.abs(here[:, None] - knots).min(axis=1) <= np.abs(near - here)
+        on_knots = np.flatnonzero(is_near)[:, None]
+        self._note(table, _rows(on_knots, np.ones(on_knots.shape), here.size), [x])
 
     def _note(self, node: Any, gaps: Matrix, args: list[Any]) -> None:
         if gaps.shape[0]:

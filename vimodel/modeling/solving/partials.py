@@ -156,7 +156,7 @@ class Partials:
         pieces = Pieces(varies, *(Values(partial(self._leaf_at, at)) for at in (point, near)))
         smooth, self._kinks = pieces.smooth(self.expression), pieces.kinks
         graph, place = Graph(point.size, self._compiled.dense_limit), "this expression".__str__
-        translator = Translator(graph, forms)
+        translator = Translator(graph, forms, takes_kinks=True)
         for node in walk([smooth], inputs_of):
             if isinstance(node, Given):  # an exponent, which no rule translates
                 translator.translate(node, place)

@@ -100,7 +100,7 @@ class _Study:
         if not self.swept:
             raise ModelError("sweep needs a dict such as {price: [1.0, 1.1]}.")
         # A callback or a function may read a parameter that no expression holds.
-        hidden = self.derived or self._functions()
+        hidden = self.derived or self.problem._declaration.has_functions()
         known = {id(item): item for item in self.parameters}
         for parameter in self.swept:
             stranger = known.pop(id(parameter), None) is None
