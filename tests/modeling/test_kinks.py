@@ -202,8 +202,9 @@ def test_kinks_of_what_others_choose():
     a, b = cp.Variable(), cp.Variable()
     follower = vi.Player(a, a**2 / 2 - a * cp.pos(b - 1))
     np.testing.assert_allclose(vi.Game([follower, vi.Player(b, (b - 3) ** 2)]).solve().x, [2, 3])
-    limited = vi.Player(a, (a - 9) ** 2, [a <= vi.given(cp.minimum(2 * b, 5))])
-    np.testing.assert_allclose(vi.Game([limited, vi.Player(b, (b - 3) ** 2)]).solve().x, [5, 3])
+    for limit in (vi.given(cp.minimum(2 * b, 5)), cp.minimum(2 * b, 5), 2 + cp.abs(b)):
+        limited = vi.Player(a, (a - 9) ** 2, [a <= limit])
+        np.testing.assert_allclose(vi.Game([limited, vi.Player(b, (b - 3) ** 2)]).solve().x, [5, 3])
 
 
 def test_refusals_name_the_kink():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from .matrices import LowRank, Mask, Matrix, magnitudes, norm, probe, sparse_part, times
+from .matrices import Indices, LowRank, Mask, Matrix, magnitudes, norm, probe, sparse_part, times
 
 # Below this order an LU takes a few milliseconds whatever its fill.
 SMALLEST_ORDER = 3000
@@ -22,6 +22,8 @@ STEPS_PER_ROW, STEPS_PER_ENTRY = 75.0, 0.75
 USUAL_ITERATIONS = 20.0
 # A matrix counts as symmetric if its skew part is below about this share.
 SKEW = 1e-9
+# Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
+LONG_ROW = 10.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,12 @@ def is_symmetric(matrix: Matrix, among: Mask | bool = True) -> bool:
     u, v = (probe(matrix.shape[0], seed) * among for seed in (1, 2))
     image = times(matrix, u) * among
     return abs(float(v @ image - u @ times(matrix, v))) <= SKEW * norm(image)
+
+
+def long_rows(rows: Indices, columns: Indices, order: int) -> Mask:
+    """The unknowns with so many entries that they are eliminated last, as a market's price is."""
+    degree = np.maximum(np.bincount(rows, minlength=order), np.bincount(columns, minlength=order))
+    return degree > LONG_ROW * np.sqrt(order)
 
 
 def separator(matrix: Matrix) -> float:

@@ -15,11 +15,9 @@ from . import supernodal
 from .curvature import Curvature
 from .fill import factor_entries
 from .matrices import Indices, LowRank, Matrix, Vector, row_indices, with_data
-from .planning import separator
+from .planning import long_rows, separator
 from .superlu import DIAGONAL_PIVOTS, lu
 
-# Minimum degree is quadratic in the length of a row, so rows this much above √n go last.
-LONG_ROW = 10.0
 # SciPy's LU takes about so many bytes for each entry of its factors, as its arrays grow. Factors
 # are counted only if there is no room for the second many times the square of a separator.
 ENTRY_BYTES, SEPARATOR_SQUARES = 18.0, 200.0
@@ -194,8 +192,7 @@ def _decoupled(matrix: Matrix, frozen: Indices) -> Matrix:
 
 def _minimum_degree(rows: Indices, columns: Indices, order: int) -> Indices:
     """A fill-reducing symmetric ordering: the unknown eliminated at each position."""
-    degree = np.maximum(np.bincount(rows, minlength=order), np.bincount(columns, minlength=order))
-    long = degree > LONG_ROW * np.sqrt(order)
+    long = long_rows(rows, columns, order)
     kept = (rows == columns) | ~(long[rows] | long[columns])
     rows, columns = rows[kept], columns[kept]
     dominant = np.where(rows == columns, 4.0 * order, 1.0)

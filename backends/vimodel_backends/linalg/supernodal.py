@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..forks import has_lost_threads
 from ..memory import check_memory
 from ..packages import is_installed
 from .matrices import Matrix, Vector
-from .planning import separator
+from .planning import long_rows, separator
 
 # It is considered for a pattern of so many entries with a separator this wide, and taken if its
 # factors have so many entries, in all and per column. Below that SciPy's LU is as fast.
@@ -35,7 +37,12 @@ def is_usable() -> bool:
 
 def analysis(pattern: Matrix) -> Any:
     """The analysis of a CSC pattern, or None if SciPy's LU is to be used."""
-    if not (pattern.nnz >= ENTRIES and is_usable() and separator(pattern) >= WIDTH):
+    if not (pattern.nnz >= ENTRIES and is_usable()):
+        return None
+    # A long row makes any graph look wide, and its analysis takes the square of its length.
+    short = np.flatnonzero(~long_rows(*pattern.nonzero(), pattern.shape[0]))
+    is_plain = short.size in (0, pattern.shape[0])
+    if separator(pattern if is_plain else pattern[short][:, short]) < WIDTH:
         return None
     try:
         import rslab
