@@ -40,7 +40,8 @@ def analysis(pattern: Matrix) -> Any:
     if not (pattern.nnz >= ENTRIES and is_usable()):
         return None
     # A long row makes any graph look wide, and its analysis takes the square of its length.
-    short = np.flatnonzero(~long_rows(*pattern.nonzero(), pattern.shape[0]))
+    rows, columns = pattern.nonzero()
+    short = np.flatnonzero(~long_rows(rows, columns, pattern.shape[0]))
     is_plain = short.size in (0, pattern.shape[0])
     if separator(pattern if is_plain else pattern[short][:, short]) < WIDTH:
         return None
