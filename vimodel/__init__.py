@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from . import backends, methods, sets
 from .errors import ConvergenceWarning, ModelError
 from .functional import solve
+from .measures import gap, natural_residual
+from .measures import projection as _projection
 from .operators import Affine, Operator
 from .result import Result, Status
 
@@ -31,9 +33,11 @@ __all__ = [
     "apply",
     "backends",
     "dual",
+    "gap",
     "given",
     "interp",
     "methods",
+    "natural_residual",
     "plot",
     "power",
     "sets",
@@ -48,7 +52,7 @@ def _value_at(result: Result, expression: Any) -> Any:
     return snapshots.value_at(result, expression)
 
 
-Result._value_at = _value_at
+Result._value_at, sets.Set._projection = _value_at, _projection
 
 # Hidden from type checkers, which would take any misspelt name for one of these.
 if not TYPE_CHECKING:

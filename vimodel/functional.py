@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.linalg.matrices import Matrix, Vector, congruent, transposed
 
 from .data import inputs, labels
 from .driver.outcome import Outcome
@@ -64,8 +64,9 @@ class Posed:
             raise ModelError("x0 is empty.")
         if not isinstance(over, Set | None):
             raise ModelError(f"over must be a set from vi.sets, such as Orthant(), not {over!r}.")
-        self._operator, self._over = operator, Reals() if over is None else over
+        self._operator, self.over = operator, Reals() if over is None else over
         self._dense_limit, self._errors = options.dense_limit, DomainErrors()
+        self.shape = self._start.shape
         self.model = self._model(project=False)
 
     def shaped(self, flat: Vector) -> Vector:
@@ -76,7 +77,7 @@ class Posed:
     def padded(self, array: Vector) -> Vector:
         """An array of that shape made flat, and followed by a zero for each constraint."""
         rows = self.model.rows.offset.size + sum(part.count for part in self.model.smooth)
-        return np.append(self._flat(array), np.zeros(rows))
+        return np.append(self.flat(array), np.zeros(rows))
 
     def completed(self, outcome: Outcome) -> Result:
         """The result, with its multipliers and marginals."""
@@ -88,7 +89,12 @@ class Posed:
         result._marginal, result._labels = self.shaped(marginals), self._axes()
         return result
 
-    def _flat(self, array: Vector) -> Vector:
+    def of_entries(self, jacobian: Matrix) -> Matrix:
+        """A Jacobian by the flat x, as one by the entries of x0."""
+        return jacobian if self._basis is None else congruent(jacobian, transposed(self._basis))
+
+    def flat(self, array: Vector) -> Vector:
+        """An array of the shape of x0, made flat."""
         return array.ravel() if self._basis is None else self._basis.T @ array.ravel()
 
     def _name(self, entry: int) -> str:
@@ -104,14 +110,14 @@ class Posed:
         shape, limit, errors = self._start.shape, self._dense_limit, self._errors
         self._assembly = assembly = Assembly(self._start, project, limit, errors)
         assembly.add_labels(self._labels)
-        self._over._add_to(assembly, shape)
+        self.over._add_to(assembly, shape)
         self._basis, region, smooth = assembly.basis(), assembly.region(), tuple(assembly.smooth)
         self._field = FunctionField(
             self._operator, shape, limit, errors, self._basis, "F", assembly.labels
         )
         return Model(
             self._field,
-            self._flat(self._start),
+            self.flat(self._start),
             region,
             assembly.rows(),
             smooth,
@@ -119,4 +125,5 @@ class Posed:
             partial(self._model, True) if assembly.projectable and not project else None,
             self._operator.jac is not None or bool(smooth),
             errors=errors,
+            layout=self,
         )

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
@@ -14,19 +14,38 @@ from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
 from .data import inputs
 from .errors import ModelError
-from .methods import GO2, NPE, Hipnex
+from .methods import (
+    GO2,
+    NPE,
+    Extragradient,
+    ForwardBackwardForward,
+    GoldenRatio,
+    Hipnex,
+    Josephy,
+    Popov,
+    Projection,
+    ProximalPoint,
+    Semismooth,
+)
 from .methods.base import Method
+from .methods.points import OwnMethod
 from .result import Progress
 
 DEFAULT_MAX_ITER, DEFAULT_METHOD = 2000, Hipnex()
-METHODS: dict[str, Callable[[], Method]] = {"hipnex": Hipnex, "npe": NPE, "go2": GO2}
+CLASSICAL = (
+    *(Projection, Extragradient, Popov, ForwardBackwardForward, GoldenRatio),
+    *(ProximalPoint, Josephy, Semismooth),
+)
+METHODS: dict[str, Callable[[], Method]] = {
+    kind.name: kind for kind in (Hipnex, NPE, GO2, *CLASSICAL)
+}
 
 
 class Keywords(TypedDict, total=False):
     """The options as users write them. None stands for an option's default."""
 
     backend: str | Backend | None
-    method: str | Method | None
+    method: str | Method | Callable[..., Iterator[Any]] | None
     tol: float | None
     max_iter: int | None
     time_limit: float | None
@@ -90,10 +109,14 @@ def _backend(given: Any) -> Backend | None:
 def _method(given: Any) -> Method:
     if isinstance(given, str) and given.lower() in METHODS:
         return METHODS[given.lower()]()
+    if isinstance(given, type) and issubclass(given, Method):
+        raise ModelError(f"method is the class {given.__name__}. Call it: {given.__name__}().")
+    if callable(given):
+        return OwnMethod(given)
     if not isinstance(given, Method):
         raise ModelError(
             f"Unknown method {given!r}. Choose from {', '.join(METHODS)}, "
-            "or pass an object from vi.methods."
+            "or pass an object from vi.methods, or a generator function of (F, C, x)."
         )
     return given
 

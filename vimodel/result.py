@@ -61,8 +61,9 @@ class Stats:
 class Iteration:
     """One pass of the method.
 
-    ``iteration`` counts the subproblem solves so far. ``residual`` is ‖F + ν‖₂ in the user's
-    units, where ν is normal up to ``gap``. ``step_size`` is λ, and ``kind`` says what the pass did.
+    ``iteration`` counts the subproblem solves so far, or else the steps, and ``evaluations`` those
+    of F. ``residual`` is ‖F + ν‖₂ in the user's units or, at a point with a ``gap``, the natural
+    residual. ``step_size`` is λ, and ``kind`` says what the pass did.
     """
 
     iteration: int
@@ -71,6 +72,7 @@ class Iteration:
     step_size: float
     kind: str
     seconds: float
+    evaluations: int = field(default=0, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,7 @@ class Result(Stored):
     _error: Vector | None = None
     _errors: dict[int, Vector] = field(default_factory=dict)
     _digits: int | None = None
+    _method: str = "hipnex"
     _labels: list[list[Any]] = field(default_factory=list)
     _axes: dict[int, list[list[Any]]] = field(default_factory=dict)
     _parameters: dict[tuple[int, str], Vector] | None = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """The order in which the causes of a failed run are looked for."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from ..reduction.iterate import Iterate
 from ..reduction.model import Model, distance_from
@@ -22,6 +22,9 @@ class Auxiliary(Protocol):
 
     def diagnosed(self, model: Model) -> Verdict:
         """The verdict of a default solve."""
+
+    def solver(self) -> Any:
+        """A function that solves one model after another with the user's backend."""
 
 
 class Diagnosis:

@@ -31,6 +31,14 @@ class Verdict:
     message: str
 
 
+class Unsolved(Exception):
+    """A problem that had to be solved on the way was not. Its text is that solve's message."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        super().__init__(verdict.message)
+        self.status = verdict.status
+
+
 def solved(lifted: Lifted, found: Certificate) -> Verdict:
     """The verdict on a certified answer."""
     pair, unbounded = found.pair, found.unbounded

@@ -8,42 +8,55 @@ from ..errors import ModelError
 
 # Lines differ in more than colour.
 STYLES = ("o-", "s--", "^-.", "D:", "v-", "x--", "+-.")
-AXIS_LABELS = {"iteration": "subproblem solves", "seconds": "seconds"}
+AXIS_LABELS = {
+    "iteration": "subproblem solves",
+    "evaluations": "evaluations of F",
+    "seconds": "seconds",
+}
 
 
 class Logged(Protocol):
     """What a curve needs of a ``Result``."""
 
     backend: str
+    _method: str
     history: list[Any]
 
 
 def compare(
     results: Mapping[str, Logged] | Iterable[Logged], ax: Any = None, against: str = "iteration"
 ) -> Any:
-    """Draw each result's residual against ``"iteration"`` or ``"seconds"``. Returns the axes.
+    """Draw each result's residual against ``"iteration"``, ``"evaluations"`` or ``"seconds"``.
 
-    A dict gives the labels; otherwise each result is labelled with its backend.
+    A dict gives the labels. Otherwise each is the method or, for HIPNEX, the backend. It returns
+    the axes.
 
     >>> runs = {name: vi.solve(np.arctan, [5.0], method=name) for name in ("hipnex", "npe")}
     >>> axes = vi.plot.compare(runs)
     """
     if against not in AXIS_LABELS:
-        raise ModelError(f"against must be 'iteration' or 'seconds', not {against!r}.")
+        raise ModelError(
+            f"against must be 'iteration', 'evaluations' or 'seconds', not {against!r}."
+        )
     ax = axes(ax)
-    labelled = (
-        results.items() if isinstance(results, Mapping) else ((r.backend, r) for r in results)
-    )
-    for (label, result), style in zip(labelled, itertools.cycle(STYLES), strict=False):
+    for (label, result), style in zip(labelled(results), itertools.cycle(STYLES), strict=False):
         rows = [row for row in result.history if row.residual > 0]
         steps, residuals = [getattr(row, against) for row in rows], [row.residual for row in rows]
         spacing = max(1, len(rows) // 20)
         ax.semilogy(steps, residuals, style, label=label, fillstyle="none", markevery=spacing)
     ax.set(xlabel=AXIS_LABELS[against], ylabel="residual ‖F + ν‖")
     if type(locator := ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
-        locator.set_params(integer=against == "iteration")
+        locator.set_params(integer=against != "seconds")
     ax.legend()
     return ax
+
+
+def labelled(results: Mapping[str, Any] | Iterable[Any]) -> list[tuple[str, Any]]:
+    """Each result with its label."""
+    if isinstance(results, Mapping):
+        return list(results.items())
+    runs: list[Any] = list(results)
+    return [(run.backend if run._method == "hipnex" else run._method, run) for run in runs]
 
 
 def axes(ax: Any) -> Any:

@@ -32,14 +32,17 @@ LIMITS = {
 
 
 class Budget:
-    """Counts the work of one solve against ``max_iter`` and ``time_limit``."""
+    """Counts the work of one solve against ``max_iter`` and ``time_limit``.
+
+    Among the ``solves`` count the ``plain_steps`` of a method that poses no subproblem.
+    """
 
     def __init__(self, options: Options, started: float | None = None) -> None:
         self._started = time.perf_counter() if started is None else started
         self._max_iter = options.max_iter
         self._cap = math.inf
         self.deadline = self._started + options.time_limit
-        self.solves = 0
+        self.solves = self.plain_steps = 0
         self.stats = Stats()
         self.interrupted = False
 

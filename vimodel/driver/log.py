@@ -43,29 +43,55 @@ class Log:
 
     def record(self, problem: ScaledProblem, step: Pass, view: View) -> None:
         """Add a row for a pass, and show it to whoever watches."""
-        at, scaling = step.iterate, problem.scaling
-        row = Iteration(
-            self._budget.solves,
-            norm(at.force / scaling.weights),
-            at.gap / scaling.gain,
-            step.step_size,
-            step.kind,
-            self._budget.seconds,
-        )
-        self.history.append(row)
-        if view.size <= PATH_SIZE:
-            self.path.append((at.point * scaling.units)[: view.size])
+        at, budget = problem.unscaled(step.iterate), self._budget
+        residual = at.residual
+        if at.gap:  # its normal is none yet, and may hide much of F
+            residual = norm(at.value + problem.lifted.region.pair(at.point, -at.value)[1])
+        evaluations = budget.stats.operator_evaluations
+        row = self._row(residual, at.gap, step.step_size, step.kind, evaluations)
         if step.kind == "large" and not self._options.method.adapts:
             self.ergodic = averaged(self.ergodic, step)
+        self._add(row, at.point, view, lambda: _progress(row, problem, step, view))
+
+    def record_point(
+        self,
+        point: Vector,
+        residual: float,
+        evaluations: int,
+        step_size: float,
+        kind: str,
+        view: View,
+    ) -> None:
+        """The same for a point of a generator, which has no normal and is its own anchor."""
+        row = self._row(residual, 0.0, step_size, kind, evaluations)
+
+        def progress() -> Progress:
+            x, own = view.shaped(point), point.copy()
+            return Progress(**vars(row), x=x, point=own, normal=0 * own, anchor=own)
+
+        self._add(row, point, view, progress)
+
+    def _row(
+        self, residual: float, gap: float, step_size: float, kind: str, evaluations: int
+    ) -> Iteration:
+        solves, seconds = self._budget.solves, self._budget.seconds
+        return Iteration(solves, residual, gap, step_size, kind, seconds, evaluations=evaluations)
+
+    def _add(
+        self, row: Iteration, point: Vector, view: View, progress: Callable[[], Progress]
+    ) -> None:
+        self.history.append(row)
+        if view.size <= PATH_SIZE:
+            self.path.append(point[: view.size].copy())
         if self._options.verbose:
             _print_row(row)
-        if self._options.callback and step.kind != "start":
-            returned = self._options.callback(_progress(row, problem, step, view))
-            self._budget.interrupted |= asks_to_stop(returned)
+        if self._options.callback and row.kind != "start":
+            self._budget.interrupted |= asks_to_stop(self._options.callback(progress()))
 
     def record_start(self, at: Iterate) -> None:
         """The only row of a solve that needed no pass."""
-        self.history.append(Iteration(0, at.residual, 0.0, math.nan, "start", 0.0))
+        evaluations = self._budget.stats.operator_evaluations
+        self.history.append(self._row(at.residual, 0.0, math.nan, "start", evaluations))
 
     def summarise(self, result: Result) -> None:
         """The last lines of a verbose solve."""

@@ -85,6 +85,8 @@ def _scaling(run: Run, answer: Certificate) -> Scaling | None:
 
 
 def _backend_name(run: Run) -> str:
+    if run.served_by:
+        return run.served_by
     if run.has_begun:
         return run.backend.name
     if run.answers.best:
@@ -112,7 +114,7 @@ def _failure(run: Run) -> tuple[Verdict, Iterate]:
 
 
 def _cause(run: Run) -> Verdict:
-    if run.end in (End.TIME_LIMIT, End.INTERRUPTED, End.CAPPED):
+    if run.end in (End.TIME_LIMIT, End.INTERRUPTED, End.CAPPED) or (run.end and run.served_by):
         return messages.limit(LIMITS[run.end], run.options)
     trail = run.search.trail
     fault = faulty_function(trail, run.answers.fault)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from vimodel_backends.errors import OutOfTime
 
-from . import presolving, restarts, steps
+from . import presolving, restarts, stepping, steps
 from .budget import End
 from .run import Run
 
@@ -19,6 +19,7 @@ class Step(NamedTuple):
 
 # These are taken once.
 FIRST = (
+    Step(stepping.generates_points, stepping.follow_points),
     Step(steps.has_new_constants, steps.reuse_last_face),
     Step(presolving.may_presolve, presolving.presolve),
     Step(steps.always, steps.prepare),

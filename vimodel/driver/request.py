@@ -16,7 +16,8 @@ class Request:
 
     def conclude(self, result: Result) -> None:
         """Give the result that the user gets the work and the history of all runs."""
-        result.subproblem_solves = self.budget.solves
+        result.subproblem_solves = self.budget.solves - self.budget.plain_steps
+        result._method = self.options.method.name
         result.stats = self.budget.stats
         result.stats.total_seconds = self.budget.seconds
         result.history = self.log.history

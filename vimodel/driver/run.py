@@ -32,7 +32,8 @@ class Run:
 
     ``auxiliary`` solves problems of vimodel's own, and is None in such a problem. ``failure`` is a
     proof that there is no answer. ``earlier`` has the best point of each search that was left,
-    and ``ends`` the residuals at which it was rescaled since it last began at a start.
+    and ``ends`` the residuals at which it was rescaled since it last began at a start. A generator
+    of points has no search. It leaves a ``last_point``, and the backend that it was ``served_by``.
     """
 
     search: Search
@@ -60,6 +61,8 @@ class Run:
         self.passes: Passes = self.options.method.passes
         self.ends: list[float] = []
         self.has_globalised = self.has_returned = self.is_plain = False
+        self.last_point: Iterate | None = None
+        self.served_by = ""
         self._reach: Vector | float = 0.0
 
     @property
@@ -98,6 +101,8 @@ class Run:
 
     def best_point(self, may_evaluate: bool = True) -> Iterate:
         """The complementary point of the present search with the least residual, unscaled."""
+        if self.last_point:
+            return self.last_point
         if not self.has_begun:
             point = self.evaluator.lifted.start()
             return Iterate(point, np.full(point.size, math.inf), np.zeros(point.size))

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vimodel_backends.contract import Structure
+from vimodel_backends.errors import OutOfTime
 from vimodel_backends.interior import Interior
 from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import Work
 
-from ..diagnosis.messages import Verdict, contradiction
+from ..diagnosis.messages import Unsolved, Verdict, contradiction
 from ..errors import ModelError
 from ..options import Options
 from ..polish.active_sets import LastFace
@@ -86,7 +87,7 @@ class Session:
         memory, answer = self._memory, run.answers.best
         if outcome.result.status is Status.NO_SOLUTION:
             memory.diverged = outcome.pair.point[: outcome.lifted.primal].copy()
-        if not (answer and outcome.result.success):
+        if not (answer and outcome.result.success) or run.served_by:  # it would have no scaling
             memory.forget_answer()
             return
         scaling = run.search.context.scaling if run.has_begun else run.start.scaling
@@ -96,6 +97,36 @@ class Session:
             memory.face = None
         elif answer.newton:  # otherwise the last face has served, and does again
             memory.face = LastFace.of(answer.newton)
+
+
+class Resolver:
+    """Solves models on one set, each from the last answer, within the limits of an outer ``work``.
+
+    ``backend`` is the name of the last that served.
+    """
+
+    def __init__(self, options: Options, work: Work | None = None) -> None:
+        self._options, self._work, self._session = options, work or Work(), Session()
+        self.backend = ""
+
+    def __call__(self, model: Model) -> Iterate:
+        """The lifted answer, or else ``Unsolved``."""
+        options = replace(self._options, time_limit=self._work.seconds_left())
+        session, self._session = self._session, Session()  # an interrupt leaves it half made
+        if not np.isfinite(model.operator.value(model.region.project(model.start))).all():
+            raise Unsolved(Verdict(Status.STALLED, "Its operator is not finite."))
+        outcome = session.solve(model, options, np.copy)
+        result = outcome.result
+        self._work.factorisations += result.stats.factorisations
+        self._work.inner_iterations += result.stats.inner_iterations
+        if result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        self._session, self.backend = session, result.backend
+        if result.status is Status.TIME_LIMIT:
+            raise OutOfTime
+        if not result.success:
+            raise Unsolved(outcome.verdict)
+        return outcome.pair
 
 
 @dataclass(frozen=True)
@@ -119,6 +150,11 @@ class _Auxiliary:
 
     def diagnosed(self, model: Model) -> Verdict:
         return self._solve(Session(), model, Options()).verdict
+
+    def solver(self) -> "Resolver":
+        return Resolver(
+            Options(self.options.backend, dense_limit=self.options.dense_limit), self.work
+        )
 
     def _solve(self, session: Session, model: Model, options: Options) -> Outcome:
         seconds, dense_limit = self.work.seconds_left(), self.options.dense_limit

@@ -13,6 +13,7 @@ import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.errors import TooDense
+from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
 from ..checking import reporting
@@ -24,6 +25,7 @@ from ..operators import Operator
 from ..options import Keywords, Options
 from ..report import Report
 from ..result import Result, Status, warn_unless_solved
+from ..sets import Set
 from . import declaring, describing
 from .checking.subject import subject_of
 from .compiling.compiled import Compiled, Declaration, compile_declaration
@@ -37,6 +39,7 @@ from .solving.attempts import Attempt, best_attempt
 from .solving.derivatives import Derivatives
 from .solving.outputs import name_variables
 from .solving.sweep import Client, run_sweep
+from .standard import standard_form
 
 
 class Problem(Shown, Stored):
@@ -160,6 +163,19 @@ class Problem(Shown, Stored):
         return report
 
     @named
+    def standard_form(self) -> tuple[Operator, Set, Vector]:
+        """The operator F, the set C and a flat start, at the parameters' present values.
+
+        Any auxiliary unknowns come after the variables' entries.
+
+        >>> x = cp.Variable(2, nonneg=True)
+        >>> F, C, x0 = vi.Problem({x: x - [3, 2]}, [cp.sum(x) <= 3]).standard_form()
+        >>> F(x0), C.project([3, 2])
+        (array([-3., -2.]), array([2., 1.]))
+        """
+        return standard_form(compile_declaration(self._declaration, DEFAULT_DENSE_LIMIT))
+
+    @named
     def sweep(
         self,
         values: Mapping[Any, Any],
@@ -231,6 +247,11 @@ class Problem(Shown, Stored):
     def _lines(self) -> list[str]:
         self._name_leaves()
         return self._described() + ["with nlp=True"] * bool(self._written.get("nlp"))
+
+    @named
+    def _entry_names(self) -> list[str]:
+        variables = self._compile(Options()).variables
+        return [variables.name(entry) for entry in range(variables.size)]
 
     def _described(self) -> list[str]:
         written = self._written

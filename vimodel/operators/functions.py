@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from vimodel_backends.linalg.matrices import (
     EPS,
@@ -18,6 +17,7 @@ from vimodel_backends.linalg.matrices import (
     is_matrix_free,
     times,
 )
+from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
 from ..data import inputs, labels
 from ..data.storing import Stored
@@ -58,6 +58,19 @@ class Operator(Shown, Stored):
 
     def __call__(self, x: Any) -> Any:
         return self.fun(x)
+
+    def jacobian(self, x: Any) -> Matrix:
+        """F′(x) over the entries of x in row-major order, from ``jac`` or else from differences.
+
+        >>> vi.Operator(lambda x: x**2).jacobian([3.0]).round(6)
+        array([[6.]])
+        """
+        point = inputs.finite_array(x, "x")
+        field = FunctionField(self, point.shape, DEFAULT_DENSE_LIMIT, DomainErrors())
+        free = np.full(point.size, np.inf)
+        with np.errstate(all="ignore"):
+            matrix = field.jacobian(point.ravel(), Differencing(-free, free, careful=True))
+        return matrix.copy() if field.affine and hasattr(matrix, "copy") else matrix
 
     def _applied(self, name: str) -> str:
         return f"{called(self.fun)}({name})"
@@ -201,7 +214,7 @@ class FunctionField:
         return (x.copy() if self._basis is None else self._basis @ x).reshape(self._shape)
 
     def _guarded(self, matrix: Matrix) -> Matrix:
-        if not isinstance(matrix, LinearOperator):
+        if not is_matrix_free(matrix):
             return matrix
         name = f"A product with the Jacobian of {self._label}"
         return Products(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -167,6 +167,27 @@ class Kinks(Protocol):
         """The kink of an entry."""
 
 
+class Shaping(Protocol):
+    """The shape in which the user gave x, and the user's set ``over``."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of x."""
+
+    @property
+    def over(self) -> Any:
+        """The set."""
+
+    def shaped(self, flat: Vector) -> Vector:
+        """A flat x in that shape, as a new array."""
+
+    def flat(self, array: Vector) -> Vector:
+        """An array of that shape, made flat."""
+
+    def of_entries(self, jacobian: Matrix) -> Matrix:
+        """A Jacobian by the flat x, as one by the entries of the user's."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """Linear constraints on the slack ``offset − matrix @ x``.
@@ -220,6 +241,7 @@ class Model:
     condition_name: Callable[[int], str] | None = None
     to_blame: Callable[[Vector], Mask] | None = None
     kinks: Kinks | None = None
+    layout: Shaping | None = None
 
 
 # Solves a model that vimodel poses for itself, to a tolerance or else to rounding.

@@ -14,7 +14,7 @@ from vimodel_backends.region import Region
 
 from ..data import labels
 from ..reduction.domain_errors import DomainErrors
-from ..reduction.model import Rows, SmoothRows
+from ..reduction.model import Model, Rows, SmoothRows
 
 
 class Assembly:
@@ -31,6 +31,7 @@ class Assembly:
         self.smooth: list[SmoothRows] = []
         self.labels: list[labels.Labels] = []
         self._used = 0
+        self._whole: Rows | None = None
         self._bounds: list[tuple[Vector, Vector]] = []
         self._bases: list[Matrix | int] = []
         self._cones: list[Cone] = []
@@ -105,6 +106,16 @@ class Assembly:
         if reported:
             self._reported.append((False, rows))
 
+    def add_model(self, model: Model) -> None:
+        """Make a model's set the only block."""
+        self.add_block((model.region.size,), model.region.lower, model.region.upper)
+        self._cones += model.region.cones
+        self._whole = model.rows
+        self._first_rows.append(count := model.rows.offset.size)
+        self._reported.append((False, np.arange(count)))
+        for rows in model.smooth:
+            self.add_smooth(rows)
+
     def add_smooth(self, rows: SmoothRows) -> None:
         """Add nonlinear inequalities."""
         first = sum(earlier.count for earlier in self.smooth)
@@ -119,7 +130,7 @@ class Assembly:
     def rows(self) -> Rows:
         """The linear constraints of all blocks."""
         if not self._entries:
-            return Rows.none(self.size)
+            return self._whole or Rows.none(self.size)
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         matrix = sp.csr_array((values, (rows, columns)), shape=(self._first_rows[-1], self.size))
         matrix.eliminate_zeros()

@@ -32,6 +32,35 @@ class Set(Shown, Stored):
     """
 
     _absent: ClassVar = {"_labels": []}
+    # The package sets it, since a projection may take a solve.
+    _projection: ClassVar[Callable[["Set", Shape], Callable[[Vector], Vector]]]
+
+    def project(self, x: Any) -> Vector:
+        """The nearest point of the set, in the shape of x. One that is not finite has none: NaN.
+
+        >>> vi.sets.Simplex().project([2, 0.5, 1.5])
+        array([0.75, 0.  , 0.25])
+        """
+        point = inputs.real_array(x, "x")
+        if not np.isfinite(point).all():
+            return point * np.nan
+        # Taken out while it runs, so that threads and interrupts leave none half made.
+        key = point.shape, [np.asarray(part).tobytes() for part in self._settings()]
+        known, projection = vars(self).pop("_projecting", (None, None))
+        if known != key:
+            projection = self._projection(point.shape)
+        nearest = projection(point)
+        self._projecting = key, projection
+        return nearest
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: part for name, part in super().__getstate__().items() if name != "_projecting"
+        }
+
+    def _settings(self) -> list[Any]:
+        """The numbers that a user can change afterwards."""
+        return []
 
     def _conditions(self) -> list[str]:
         return []
@@ -61,6 +90,18 @@ class Box(Set):
             self._bounds(self.lower.shape)
         elif 1 in (self.lower.size, self.upper.size):
             self._bounds(np.broadcast_shapes(self.lower.shape, self.upper.shape))
+
+    def project(self, x: Any) -> Vector:
+        point = inputs.real_array(x, "x")
+        if self.lower.size == self.upper.size == 1:
+            return np.clip(point, self.lower.item(), self.upper.item(), out=point)
+        sides = (
+            inputs.spread(getattr(self, name), point.shape, name) for name in ("lower", "upper")
+        )
+        return np.clip(point.ravel(), *sides).reshape(point.shape)
+
+    def _settings(self) -> list[Any]:
+        return [self.lower, self.upper]
 
     def _bounds(self, shape: Shape) -> tuple[Vector, Vector]:
         lower = inputs.spread(self.lower, shape, "lower")
@@ -117,6 +158,9 @@ class Simplex(Set):
     def __init__(self, total: float = 1) -> None:
         self.total = _size(total, "total")
 
+    def _settings(self) -> list[Any]:
+        return [self.total]
+
     def _conditions(self) -> list[str]:
         return ["x >= 0", f"sum(x) == {self.total:g}"]
 
@@ -146,6 +190,9 @@ class Ball(Set):
         self.center = inputs.finite_array(center, "center")
         self._labels = labels.of_array(center, "center")
         self.radius = _size(radius, "radius")
+
+    def _settings(self) -> list[Any]:
+        return [self.center, self.radius]
 
     def _conditions(self) -> list[str]:
         centre = f" - {written(self.center)}" * bool(self.center.any())
@@ -294,7 +341,7 @@ class Projection(Set):
     """
 
     def __init__(self, project: Callable[..., Any]) -> None:
-        self.project = inputs.function(project, "project")
+        self.project = inputs.function(project, "project")  # type: ignore[method-assign]
 
     def _conditions(self) -> list[str]:
         return [f"{called(self.project)}(x) == x"]
@@ -336,6 +383,9 @@ class Product(Set):
                     f"size, not {block!r}."
                 )
             self._blocks.append((part, shape))
+
+    def _settings(self) -> list[Any]:
+        return [setting for part, _ in self._blocks for setting in part._settings()]
 
     def _lines(self) -> list[str]:
         def block(pair: tuple[Set, Shape]) -> list[str]:

@@ -17,6 +17,24 @@ from .certificate import AMPLE
 NEAR, NEARER = 1e-6, 30.0
 
 
+class Patience:
+    """Spaces out the verdicts on points that are near enough."""
+
+    def __init__(self) -> None:
+        self._last, self._waited, self._wait = math.inf, 0, 1
+
+    def is_due(self, distance: float, near: float) -> bool:
+        """Take in the next point's distance, and say whether to judge it."""
+        self._waited += 1
+        is_nearer = distance <= self._last / NEARER
+        if distance > near or not (is_nearer or self._waited > self._wait):
+            return False
+        self._last, self._waited = distance, 0
+        if not is_nearer:
+            self._wait *= 2
+        return True
+
+
 class Screen:
     """For the iterates of one search. It gives candidates in the user's units.
 
@@ -29,7 +47,7 @@ class Screen:
     ) -> None:
         self._problem, self._start, self._reach = problem, start, reach
         self._polishing_is_cheap = may_factorise or problem.region.size <= RESTART
-        self._last, self._waited, self._patience = math.inf, 0, 1
+        self._patience = Patience()
         self.goal = 0.0
 
     def candidates(self, at: Iterate, tol: float | None) -> list[Iterate]:
@@ -43,14 +61,7 @@ class Screen:
         share = NEAR if self._polishing_is_cheap and not at.gap else AMPLE
         near = terms * max(share, ROUNDINGS * problem.lifted.model.operator.rounding)
         self.goal = near / 3 * at.residual / (largest(at.force) or 1.0)
-        self._waited += 1
-        is_nearer = distance <= self._last / NEARER
-        if distance > near or not (is_nearer or self._waited > self._patience):
-            return []
-        self._last, self._waited = distance, 0
-        if not is_nearer:
-            self._patience *= 2
-        return self._within(at, near)
+        return self._within(at, near) if self._patience.is_due(distance, near) else []
 
     def last_candidates(self, at: Iterate, tol: float | None) -> list[Iterate]:
         """Those near the best iterate of a search that can do no more."""
