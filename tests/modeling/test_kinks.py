@@ -215,3 +215,61 @@ def test_refusals_name_the_kink():
         vi.Problem({M: M + cp.lambda_max(M)})
     with pytest.raises(vi.ModelError, match=r"abs\(a\) has a kink"):
         vi.Problem({a: cp.abs(a)}, [cp.abs(a) >= 1], nlp=True)
+
+
+def test_a_parameter_may_lift_a_cap():
+    p, cap = cp.Variable(2), cp.Parameter()
+    supply = cp.hstack([cp.minimum(10 * cp.pos(p[0] - 20), cap), cp.minimum(10 * p[1] - 200, cap)])
+    problem = vi.Problem({p: supply + 2 * p - 500})
+    results = problem.sweep({cap: [300, 1e12, 1e18, 1e30, np.inf, 300]})
+    expected = np.outer([100, *[700 / 12] * 4, 100], [1, 1])
+    np.testing.assert_allclose([result.x for result in results], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("huge", [1e10, 1e15, 1e20, np.inf])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_forbidden_action_costs_no_digit(huge, order):
+    value, x = cp.Variable(), cp.Variable()
+    best = cp.maximum(*[-huge + 0.9 * value, 1 + 0.9 * value][::order])
+    vi.Problem({value: value - best, x: cp.minimum(cp.maximum(x, -huge), huge) - 1.2345}).solve()
+    np.testing.assert_allclose([value.value, x.value], [10, 1.2345], rtol=1e-12)
+
+
+@quiet
+@pytest.mark.parametrize("huge", [1e9, 1e13, 1e16, 1e19])
+def test_digits_that_cancel_are_never_claimed(huge):
+    x, reward = cp.Variable(), cp.Parameter(value=-huge)
+    wide = vi.interp(x, [-huge, huge], [-huge, huge]) + 1.2345
+    forbidden = x - cp.maximum(reward + 0.9 * x, -0.12345 + 0.9 * x)
+    for condition in (wide, forbidden):
+        x.value = None
+        result = vi.Problem({x: condition}).solve(max_iter=60)
+        assert result.success or huge > 1e9
+        if result.success:
+            assert abs(x.value + 1.2345) <= 10.0 ** (1 - result._digits)
+            assert abs(x.value + 1.2345) < 1e-2
+    x.value = None
+    vi.Problem({x: vi.interp(x, [-huge, 0, huge], [-huge, 0, huge]) + 1.2345}).solve()
+    assert x.value == pytest.approx(-1.2345, rel=1e-12)
+
+
+@quiet
+def test_where_two_pieces_meet_the_slope_is_that_of_one():
+    x, level = cp.Variable(), cp.Parameter()
+    table = vi.interp(x, [0, 10, 20], [0, 100, 400])
+    for condition, level.value, sides in (
+        (table, 100.0, (1 / 10, 1 / 30)),
+        (2 * cp.pos(x) - cp.neg(x), 0.0, (1, 1 / 2)),
+    ):
+        problem = vi.Problem({x: condition - level})
+        problem.solve()
+        assert np.isclose(problem.sensitivity(x, level), sides).any()
+
+
+def test_a_table_on_its_riser_has_no_derivative_of_its_own():
+    x, level = cp.Variable(), cp.Parameter(value=3.0)
+    table = vi.interp(x, [1, 1], [0, 5])
+    problem = vi.Problem({x: table - level})
+    assert problem.solve().x == pytest.approx(1)
+    with pytest.raises(vi.ModelError, match="on a riser"):
+        problem.sensitivity(table, level)

@@ -88,7 +88,7 @@ def test_mistakes_are_named():
         "x belongs to": lambda: vi.Game([first], conditions={x: x}),
         "No player owns y": lambda: vi.Game([vi.Player(x, x * vi.given(y))]),
         "nlp=True": lambda: vi.Game([first], [x**2 >= 1]),
-        "no derivative": lambda: vi.Game([first], [cp.abs(x) >= 1], nlp=True),
+        "has a kink": lambda: vi.Game([first], [cp.abs(x) >= 1], nlp=True),
         "True or False": lambda: vi.Game([first], nlp="yes"),
     }
     for words, mistake in mistakes.items():

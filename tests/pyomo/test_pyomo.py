@@ -221,7 +221,7 @@ REFUSED = {
     "objective bad": lambda m: pyo.Objective(expr=m.x[0] + m.y[0]),
     r"not square.*2 variables \(y\[.\], y": lambda m: pyo.Constraint(expr=m.y[0] == m.y[1]),
     "count is integer": lambda m: pyo.Constraint(expr=m.count == m.x[0]),
-    "bad uses abs": lambda m: pyo.Constraint(expr=abs(m.y[0]) == 1),
+    "bad uses floor": lambda m: pyo.Constraint(expr=pyo.floor(m.y[0]) == 1),
     "In bad, unset has no value": lambda m: pyo.Constraint(expr=m.y[0] * m.unset == 1),
     "bad has too many bounds": lambda m: Complementarity(
         expr=complements(pyo.inequality(0, m.y[0], 1), m.y[0] + m.x[0] >= 0)

@@ -14,44 +14,57 @@ from vimodel_backends.linalg.parallel import multiples
 from ..data.inputs import INFINITY
 from .forms import Form, stack, total
 from .graph import Graph
+from .primitives import filled
 
 # Coefficients that differ by this share are one number, rounded in two ways.
 SAME = 100 * EPS
 # A limit may cost digits if it is this many times the other side's constant and coefficients.
-FAR = 1e3
+FAR = 1e6
 
 
 def maximum(graph: Graph, first: Form, second: Form) -> Form:
     """One side as a base, plus the ramp of the other's lead.
 
-    A constant side is the base, which keeps the sum short. But one that may be far below zero, as
-    the negative of a generous cap is, would cancel the other's digits.
+    A constant side is the base, which keeps the sum short. But a side that may lie far below the
+    other, as the negative of a generous cap does, would cancel the other's digits.
     """
     is_swapped = graph.varies(first) & ~graph.varies(second)
-    limit, other = chosen(is_swapped, second, first), chosen(is_swapped, first, second)
-    is_negative = limit.offset + np.bincount(limit.rows(), limit.weights, limit.size) < 0
-    size = np.abs(other.offset) + np.bincount(other.rows(), np.abs(other.weights), other.size)
-    is_near = (limit.lengths() == 0) & (np.abs(limit.offset) <= FAR * size)
-    is_far = ~graph.varies(limit) & is_negative & ~is_near
-    is_absent = limit.offset <= -INFINITY
-    other = chosen(~is_absent & ~graph.varies(limit), _as_one_ramp(graph, other), other)
-    is_far &= ~_is_capped(graph, other) | is_absent
-    base, lead = chosen(is_far, other, limit), (other - limit) * np.where(is_far, -1.0, 1.0)
-    return base + ramp(graph, lead).take(np.where(is_absent, -1, np.arange(lead.size)))
-
-
-def ramp(graph: Graph, argument: Form) -> Form:
-    """max(u, 0). The room under a cap, max(d − c · max(v, 0), 0), is one falling piece."""
-    is_capped = _is_capped(graph, argument)
+    base, other = chosen(is_swapped, second, first), chosen(is_swapped, first, second)
+    is_limit = ~graph.varies(base)
+    is_parameter = is_limit & (base.lengths() > 0)
+    may_be_far = is_parameter & (np.bincount(base.rows(), base.weights, base.size) < 0)
+    if is_parameter.any():
+        base = chosen(is_parameter, _greater_data(graph, base, filled(base, -INFINITY)), base)
+    is_far = (may_be_far | _is_far_below(base, other)) & ~(is_limit & _is_capped(graph, other))
+    is_far |= (base.offset <= -INFINITY) & (other.offset > base.offset)
+    base, other = chosen(is_far, other, base), chosen(is_far, base, other)
+    is_capped = ~graph.varies(base) & _is_capped(graph, other)
+    plain = np.flatnonzero(~is_capped & (other.offset > -INFINITY))
+    lead = graph.apply("ramp", other.take(plain) - base.take(plain))
+    result = base + lead.summed_into(plain, base.size)
     if not is_capped.any():
-        return graph.apply("ramp", argument)
-    capped, others = np.flatnonzero(is_capped), np.flatnonzero(~is_capped)
-    varying, room = _varying_part(graph, argument.take(capped))
-    width = graph.apply("positive", room)
+        return result
+    capped = np.flatnonzero(is_capped)
+    falling = _falling_piece(graph, base.take(capped), other.take(capped))
+    return chosen(is_capped, falling.summed_into(capped, base.size), result)
+
+
+def _is_far_below(low: Form, high: Form) -> Mask:
+    size = np.abs(high.offset) + np.bincount(high.rows(), np.abs(high.weights), high.size)
+    return low.offset < -FAR * size
+
+
+def _greater_data(graph: Graph, first: Form, second: Form) -> Form:
+    return graph.apply("select", first - second, first, second)
+
+
+def _falling_piece(graph: Graph, floor: Form, falling: Form) -> Form:
+    """max(floor, top − c · max(v, 0)) falls from the top to the floor in one piece."""
+    varying, top = _varying_part(graph, falling)
+    width = graph.apply("positive", top - floor)
     inner = graph.arguments_of(varying.slots, "ramp")[0]
-    used = graph.apply("multiply", width, graph.apply("piece", inner * -varying.weights, width))
-    parts = stack([width - used, graph.apply("ramp", argument.take(others))])
-    return parts.take(np.argsort(np.append(capped, others)))
+    fall = graph.apply("multiply", width, graph.apply("piece", inner * -varying.weights, width))
+    return _greater_data(graph, top, floor) - fall
 
 
 def envelope(graph: Graph, lines: Form, groups: Indices) -> Form | None:
@@ -84,21 +97,6 @@ def envelope(graph: Graph, lines: Form, groups: Indices) -> Form | None:
     return total(rises)
 
 
-def _as_one_ramp(graph: Graph, form: Form) -> Form:
-    """The form, with max(−v, 0) in place of max(v, 0) − v wherever that leaves no other unknown."""
-    inner, is_ramp = graph.arguments_of(form.slots, "ramp")
-    terms = np.flatnonzero(
-        is_ramp & (np.bincount(form.rows(), is_ramp, form.size) == 1)[form.rows()]
-    )
-    if not terms.size:
-        return form
-    rows, weights, arguments = form.rows()[terms], form.weights[terms], inner.take(terms)
-    rest = form.parts(is_ramp)[1] + (arguments * weights).summed_into(rows, form.size)
-    rest = rest.without_zeros()
-    turned = (graph.apply("ramp", -arguments) * weights).summed_into(rows, form.size)
-    return chosen(np.isin(np.arange(form.size), rows) & ~graph.varies(rest), rest + turned, form)
-
-
 def _varying_part(graph: Graph, form: Form) -> tuple[Form, Form]:
     return form.parts(graph.is_varying(form.slots))
 
@@ -111,16 +109,21 @@ def _is_capped(graph: Graph, form: Form) -> Mask:
 
 
 def interpolated(graph: Graph, x: Form, knots: Form, levels: Form) -> Form:
-    """``numpy.interp``: the first level, plus each rise times its piece. A flat needs none."""
-    left = np.arange(knots.size - 1)
+    """``numpy.interp``: the level of one knot, and each rise from there times its piece.
+
+    That is the level nearest to zero, so that far ends cancel no digits. A flat needs no piece.
+    """
+    known = levels if levels.is_constant else knots
+    anchor, left = int(np.argmin(np.abs(known.offset))), np.arange(knots.size - 1)
     widths, rises = (part.take(left + 1) - part.take(left) for part in (knots, levels))
     kept = np.flatnonzero((rises.lengths() > 0) | (rises.offset != 0))
     entries, segments = np.arange(x.size).repeat(kept.size), np.tile(kept, x.size)
-    pieces = graph.apply(
-        "piece", graph.take(x, entries) - knots.take(segments), widths.take(segments)
-    )
-    gains = graph.apply("multiply", rises.take(segments), pieces).summed_into(entries, x.size)
-    return gains + levels.take(np.zeros(x.size, np.intp))
+    is_before = segments < anchor
+    signs = np.where(is_before, -1.0, 1.0)
+    arguments = (graph.take(x, entries) - knots.take(segments + is_before)) * signs
+    pieces = graph.apply("piece", arguments, widths.take(segments))
+    gains = graph.apply("multiply", rises.take(segments) * signs, pieces)
+    return gains.summed_into(entries, x.size) + levels.take(np.full(x.size, anchor))
 
 
 def sum_largest(graph: Graph, entries: Form, groups: Indices, count: float) -> Form:

@@ -10,6 +10,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
+from ..data.inputs import INFINITY
 from ..errors import ModelError
 from .recording import Recording
 
@@ -186,14 +187,18 @@ class Recorder:
 
     def _extreme(self, node: Any, weight: float, row: int) -> None:
         """The greater of two halves. The least is minus the greatest of the negatives."""
-        sense, half = 1.0 if isinstance(node, MaxExpression) else -1.0, len(node.args) // 2
-        if not half:
-            self._pending.append((node.args[0], weight, row))
+        sense = 1.0 if isinstance(node, MaxExpression) else -1.0
+        args = [part for part in node.args if not self._is_absent(part, sense)] or node.args
+        if not (half := len(args) // 2):
+            self._pending.append((args[0], weight, row))
             return
-        halves = [self._made(type(node)(part)) for part in (node.args[:half], node.args[half:])]
+        halves = [self._made(type(node)(tuple(part))) for part in (args[:half], args[half:])]
         column = self._operation("maximum", 0.0, 0.0)
         self._pending += [(part, sense, len(self.owners) - 2 + k) for k, part in enumerate(halves)]
         self._entries += row, column, sense * weight
+
+    def _is_absent(self, limit: Any, sense: float) -> bool:
+        return is_number(limit) and sense * constant(limit, self._owner) <= -INFINITY
 
     def _branch(self, node: Any, weight: float, row: int) -> None:
         test, then, otherwise = node.args

@@ -13,6 +13,7 @@ from vimodel_backends.linalg.matrices import (
     is_matrix_free,
     largest,
     magnitudes,
+    probe,
     times,
     transposed,
 )
@@ -27,6 +28,7 @@ from ..driver.outcome import Outcome
 from ..errors import ModelError
 from ..polish.terms import FEWEST_DIGITS, ROUNDINGS
 from ..reduction.evaluation import Evaluator
+from ..reduction.lifting import Lifted
 from ..reduction.scaling.equilibration import face_scaling
 from ..reduction.scaling.problem import ScaledProblem
 from ..reduction.tangents import Tangents
@@ -35,6 +37,17 @@ from .affine import solve_affine
 
 # A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
 NEGLIGIBLE = 1e-6
+
+
+def _level_beside(lifted: Lifted, point: Vector, distance: Vector) -> Mask:
+    """The kinks that are level on one side of a point. Kinks that meet must take the same side."""
+    if lifted.model.kinks is None:
+        return lifted.is_kink
+    aside = point + distance * np.abs(probe(point.size)) * lifted.is_declared
+    completed = lifted.model.kinks.completed(aside)
+    return lifted.is_kink & (
+        (completed == lifted.region.lower) | (completed == lifted.region.upper)
+    )
 
 
 class Linearised:
@@ -68,7 +81,8 @@ class Linearised:
         self._held = (below | above) & ~self._weak
         upper = np.where(below != above, above, at.normal > 0)
         self._side, outside = 2.0 * upper - 1, at.point + at.normal * ~(below | above)
-        self._curvature = face.exact_curvature(region, outside, self._held)
+        is_shut = self._weak & _level_beside(lifted, pair.point, self._units * (near + NEGLIGIBLE))
+        self._curvature = face.exact_curvature(region, outside, self._held | is_shut)
         self._rigid = Rigid(region, outside, self._curvature) if region.cones else None
         self._is_rough = False
         self._flattest = largest(self._zero) / (largest(outside) or 1.0) * bool(pair.gap)

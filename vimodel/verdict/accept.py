@@ -56,7 +56,8 @@ def polished(evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra) -> Ite
 
 def _with_lent_factors(evaluator: Evaluator, pair: Iterate, lent: Lent) -> Certificate:
     """A verdict that passes only if it is conclusive, and otherwise has the polished point."""
-    if lent.step and lent.step.is_rounding and not evaluator.lifted.model.written:
+    model = evaluator.lifted.model
+    if lent.step and lent.step.is_rounding and not (model.written or model.kinks):
         return checks.by_regular_step(lent.step)
     refinement = Refinement(evaluator, lent.faces, pair, earlier=lent.earlier)
     with contextlib.suppress(SubproblemError):

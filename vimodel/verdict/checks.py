@@ -130,6 +130,13 @@ def constraints_hold(evidence: Evidence) -> str | None:
     return membership.fault(lifted, pair, evidence.sizes, evidence.row_sizes) or None
 
 
+def kinks_cancel_no_digits(evidence: Evidence) -> str | None:
+    """Each condition with a kink has three digits as the user wrote it."""
+    if not evidence.lifted.model.kinks or largest(errors := evidence.kink_errors) <= FEWEST_DIGITS:
+        return None
+    return _ill(evidence, errors, "huge numbers in a kink or a table cancel the digits of {}")
+
+
 def gap_hides_no_divergence(evidence: Evidence) -> str | None:
     """Newton's step from the nearest complementary point does not lead much further out."""
     for near in evidence.neighbours():
@@ -152,6 +159,7 @@ CHECKS: tuple[Check, ...] = (
     corrections_settle,
     nothing_has_underflowed,
     constraints_hold,
+    kinks_cancel_no_digits,
     gap_hides_no_divergence,
 )
 
@@ -168,13 +176,16 @@ def run(evidence: Evidence, faces: Faces) -> Certificate:
     error = np.maximum(evidence.error, EPS * evidence.terms.own_sizes * is_weak)
     has_converged = evidence.is_settled and bool(evidence.is_still.all())
     final = has_converged or largest(evidence.relative_errors) <= _enough(evidence)
+    relative_error = largest(evidence.relative_errors[lifted.in_x & ~evidence.is_unbounded])
+    if lifted.model.kinks:
+        relative_error = max(relative_error, largest(evidence.kink_errors))
     return Certificate(
         pair,
         passes=not objection,
         fault=objection,
         final=final,
         error=np.where(evidence.is_unbounded, np.inf, error),
-        relative_error=largest(evidence.relative_errors[lifted.in_x & ~evidence.is_unbounded]),
+        relative_error=relative_error,
         diverging=diverging,
         newton=newton,
         terms=evidence.terms,

@@ -17,6 +17,7 @@ from ..polish.terms import CANCELLED, DIGITS, FEWEST_DIGITS, ROUNDINGS, Terms
 from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
 from .certificate import Certificate
+from .kinks import kink_errors
 from .saturation import hidden_error
 from .taylor import taylor_tested
 
@@ -107,6 +108,11 @@ class Evidence:
         """Those of x. Unless the point has settled, also the multipliers', which may diverge."""
         errors = np.divide(self.error, self.sizes, out=0 * self.error, where=self.error > 0)
         return errors * self.lifted.in_x if self.is_settled else errors
+
+    @cached_property
+    def kink_errors(self) -> Vector:
+        """The relative error that replacing the kinks may have brought into each row."""
+        return kink_errors(self.terms)
 
     @cached_property
     def own_force(self) -> Vector:

@@ -55,7 +55,8 @@ class Screen:
         problem, weights = self._problem, self._problem.scaling.weights
         if tol is not None:
             self.goal = tol * weights.min() / 2
-            return list(problem.snapped(at)) if norm(at.force / weights) <= tol else []
+            pairs = problem.snapped(at) if norm(at.force / weights) <= tol else []
+            return sorted(pairs, key=lambda pair: pair.residual)
         at, distance, terms = self._measured(at)
         # A backend that iterates, or closes a gap, gains digits more cheaply than polishing does.
         share = NEAR if self._polishing_is_cheap and not at.gap else AMPLE

@@ -153,10 +153,8 @@ def test_sums_stay_out_of_a_large_jacobian():
     np.testing.assert_allclose(jacobian @ point, 2 * np.linalg.norm(point) * point)
 
 
-@pytest.mark.parametrize(
-    "atom", [cp.abs, cp.pos, cp.max, cp.norm1, cp.norm_inf, cp.ceil, cp.cummax]
-)
-def test_an_atom_with_no_derivative_is_refused_by_name(atom):
+@pytest.mark.parametrize("atom", [cp.ceil, cp.floor])
+def test_an_atom_that_jumps_is_refused_by_name(atom):
     x = cp.Variable(2, name="x")
     with pytest.raises(vi.ModelError, match=f"{type(atom(x)).__name__} in the operator of x"):
         vi.Problem({x: x + atom(x)})

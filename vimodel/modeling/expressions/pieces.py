@@ -76,8 +76,13 @@ class Pieces:
         """The tape has a table's slopes between its knots."""
         here, near = (values(table.args[0]).ravel() for values in (self._values, self._blurred))
         knots = self._values(table.args[1])
-        is_near = np.abs(here[:, None] - knots).min(axis=1) <= np.abs(near - here)
-        on_knots = np.flatnonzero(is_near)[:, None]
+        is_near = np.abs(here[:, None] - knots) <= np.abs(near - here)[:, None]
+        if (is_near[:, 1:] & (np.diff(knots) == 0)).any():
+            raise ModelError(
+                f"The answer is on a riser of {quoted(table)}, whose value there does not follow "
+                "from its argument. Write this expression with the variables that it equals."
+            )
+        on_knots = np.flatnonzero(is_near.any(axis=1))[:, None]
         self._note(table, _rows(on_knots, np.ones(on_knots.shape), here.size), [x])
 
     def _note(self, node: Any, gaps: Matrix, args: list[Any]) -> None:

@@ -84,6 +84,11 @@ class Splitter:
 
     def _convex_for(self, cost: Cost, term: Any, kink: Any) -> Any:
         seen = self._as_given(cost.variables, term, cost.who)
+        if internals.is_kind(kink, "Table"):
+            raise ModelError(
+                f"The table {quoted(kink)} in {cost.who} is not convex, since it is level beyond "
+                "its ends. Write a convex cost as the cp.maximum of its lines."
+            )
         if not seen.is_convex():
             raise ModelError(
                 f"The kink of {quoted(kink)} in {cost.who} is not convex in that player's own "
