@@ -35,3 +35,26 @@ def test_names_are_escaped_in_the_notebook_table():
     x = cp.Variable(name="<script>")
     table = vi.Problem({x: x - 1}).solve()._repr_html_()
     assert "&lt;script&gt;" in table and "<script>" not in table
+
+
+def test_a_declared_model_with_several_paths_and_a_race_by_evaluations():
+    def model():
+        x = cp.Variable(2, nonneg=True, name="x")
+        return vi.Problem({x: x - [3, 2]}, [cp.sum(x) <= 3])
+
+    results = [model().solve(method=name, tol=1e-7) for name in ("popov", "extragradient")]
+    paths = vi.plot.field(model(), result=results).lines
+    assert [line.get_label() for line in paths] == ["popov", "extragradient", "answer"]
+    np.testing.assert_allclose([line.get_xydata()[-1] for line in paths], [[2, 1]] * 3, atol=1e-6)
+    for line, result in zip(
+        vi.plot.compare(results, against="evaluations").lines, results, strict=True
+    ):
+        assert 0 < line.get_xdata()[-1] <= result.stats.operator_evaluations
+
+
+def test_a_barrier_step_is_drawn_at_its_natural_residual():
+    F, rows = vi.Affine([[1, 3], [-3, 1]], [-3, 5]), []
+    vi.solve(F, [0, 0], vi.sets.Box(0, 2), tol=1e-6, callback=rows.append)
+    inside = [row for row in rows if row.gap]
+    expected = [np.linalg.norm(row.x - np.clip(row.x - F(row.x), 0, 2)) for row in inside]
+    assert inside and [row.residual for row in inside] == pytest.approx(expected, rel=1e-6)

@@ -57,7 +57,11 @@ def gap(F: Callable[..., Any], C: Set | None, x: Any) -> float:
     except Unsolved as error:
         if error.status is Status.NO_SOLUTION:
             return math.inf
-        raise ModelError(f"The gap was not found. {error}") from None
+        if error.status is Status.INFEASIBLE:
+            raise ModelError(str(error)) from None
+        raise ModelError(
+            "The gap was not found, and may be infinite. Bound C, or use natural_residual."
+        ) from None
     return float(np.vdot(value, point - problem.shaped(best[: slope.size])))
 
 

@@ -93,8 +93,8 @@ class _Knapsacks:
 
     def __call__(self, point: Vector) -> Vector:
         own = point[self._columns]
-        kinks = np.concatenate([(own - side) / self._gains for side in (self._lower, self._upper)])
-        kinks = kinks[np.lexsort((kinks, np.tile(self._rows, 2)))]
+        spans = np.sort([(own - side) / self._gains for side in (self._lower, self._upper)], axis=0)
+        kinks = spans.ravel()[np.lexsort((spans.ravel(), np.tile(self._rows, 2)))]
         low, high = self._firsts[:-1] - 1, self._firsts[1:].copy()
         while (is_open := high - low > 1).any():
             middle = np.where(is_open, (low + high) // 2, self._firsts[:-1])
@@ -105,16 +105,15 @@ class _Knapsacks:
             )
         left = np.where(low >= self._firsts[:-1], kinks[low], -np.inf)
         right = np.where(high < self._firsts[1:], kinks[np.minimum(high, kinks.size - 1)], np.inf)
-        prices = self._root(own, left, right)
+        prices = self._root(own, spans, left, right)
         nearest = self._box.clip(point)
         nearest[self._columns] = self._at(own, np.where(self._is_equal, prices, prices.clip(0)))
         return nearest
 
-    def _root(self, own: Vector, left: Vector, right: Vector) -> Vector:
+    def _root(self, own: Vector, spans: Vector, left: Vector, right: Vector) -> Vector:
         """Between two neighbouring kinks the same unknowns are free, and each row is a line."""
-        ends = self._at(own, left), self._at(own, right)
-        is_free = ends[0] != ends[1]
-        total = self._sums(self._gains * np.where(is_free, own, ends[0]))
+        is_free = (spans[0] <= left[self._rows]) & (right[self._rows] <= spans[1])
+        total = self._sums(self._gains * np.where(is_free, own, self._at(own, left)))
         slope = self._sums(self._gains**2 * is_free)
         flat = np.clip(0.0, left, right)
         return np.divide(total - self._offset, slope, out=flat, where=slope > 0)
