@@ -140,8 +140,12 @@ class Game(Problem):
         ):
             if names := declaring.strangers([part for part, _ in parts], variables):
                 raise ModelError(
-                    f"No player owns {names}, which {place} uses. Give it to a player, pair it "
-                    "with an operator in conditions=, or make it a cp.Parameter."
+                    f"No player owns {names}, which {place} uses. If it is a state that several "
+                    "players steer, write it as an expression of their variables, or give each "
+                    "player its own copy, with the dynamics as private constraints. If one player "
+                    "chooses it, give it to that player. If all players take it as given, like a "
+                    "market price, pair it with an operator in conditions=. If it is data, make "
+                    "it a cp.Parameter."
                 )
         vet(costs + operated + constraints)
         self._declare(
