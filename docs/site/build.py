@@ -22,6 +22,7 @@ CONTENTS = {
     "Begin": ["docs/start", "docs/choosing", "examples/README"],
     "Model": ["docs/modeling", "docs/games", "docs/sets", "docs/from-path", "docs/debugging"],
     "Use an answer": ["docs/statuses", "docs/derivatives", "docs/layers"],
+    "Teach": ["docs/classical"],
     "Look up": [
         "docs/api",
         "reference",
