@@ -17,6 +17,7 @@ import derivatives
 import gauntlet
 import kinks
 import layers
+import methods
 import nash
 import neighbours
 import paper
@@ -51,6 +52,7 @@ def main() -> None:
         "derivatives": lambda: derivatives.table(given.repeats),
         "check": lambda: checking.table(given.repeats),
         "kinks": lambda: kinks.table(given.repeats),
+        "methods": lambda: (methods.table(given.repeats), methods.step_cost(given.repeats)),
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
         "players": building.players,
         "differences": building.differences,

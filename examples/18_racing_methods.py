@@ -5,6 +5,8 @@
 # We declare the market once, and race nine methods on it.
 
 # %%
+import warnings
+
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 import vimodel as vi
 from figures import save
 
-q = cp.Variable(2, nonneg=True)
+q = cp.Variable(2, nonneg=True, name="q")
 price = 10 - cp.sum(q)
 marginal_cost = np.array([1, 2]) + cp.multiply([0.1, 0.4], q**3)
 market = vi.Problem({q: marginal_cost - price + q}, [cp.sum(q) <= 6])
@@ -56,7 +58,6 @@ F, C, _ = market.standard_form()
 unit = np.array([1, 0.01])
 rescaled = vi.sets.Polyhedron([unit], [6], lower=0)
 for name in ["extragradient", "hipnex"]:
-    result = vi.solve(
-        lambda y: unit * F(unit * y), [0.5, 500], rescaled, method=name, tol=1e-6, max_iter=50_000
-    )
+    with warnings.catch_warnings(action="ignore", category=vi.ConvergenceWarning):
+        result = vi.solve(lambda y: unit * F(unit * y), [0.5, 500], rescaled, method=name)
     print(f"{name:15} {result.status}, {len(result.history) - 1} steps")

@@ -91,3 +91,15 @@ def test_its_errors_are_its_own():
 def test_slips_in_a_method_are_named(method, words):
     with pytest.raises(vi.ModelError, match=words):
         budgeted()[0].solve(method=method)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_points_that_never_reach_their_bound_are_seen_to_converge(tol):
+    def multiplicative(F, C, x):
+        while True:
+            yield (x := x * np.exp(-0.1 * F(x)))
+
+    F = vi.Affine([[2, 1], [-1, 2]], [-4, 3])
+    result = vi.solve(F, [1, 1], vi.sets.Orthant(), method=multiplicative, tol=tol, max_iter=200)
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, 0], atol=1e-5)

@@ -70,9 +70,13 @@ def _closed_form(lifted: Lifted) -> Product | None:
     return knapsacks if knapsacks.have_room else None
 
 
-def _clipping(box: Region) -> Product:
+def compact(bound: Vector) -> Vector | float:
     """A bound that is the same for all entries is quicker as one number."""
-    lower, upper = (side[0] if (side == side[0]).all() else side for side in (box.lower, box.upper))
+    return float(bound[0]) if (bound == bound[0]).all() else bound
+
+
+def _clipping(box: Region) -> Product:
+    lower, upper = compact(box.lower), compact(box.upper)
     return lambda point: np.clip(point, lower, upper)
 
 
@@ -146,9 +150,7 @@ def _balls(lifted: Lifted, box: Region, matrix: Matrix, offset: Vector) -> Produ
         for columns, centres, radii in parts:
             away = point[columns] - centres
             distances = np.linalg.norm(away, axis=1, keepdims=True)
-            shrunk = centres + away * (radii / np.maximum(distances, np.finfo(float).tiny)).clip(
-                max=1
-            )
+            shrunk = centres + away * radii / np.maximum(distances, np.finfo(float).tiny)
             nearest[columns] = np.where(distances > radii, shrunk, point[columns])
         return nearest
 
