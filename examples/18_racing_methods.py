@@ -1,7 +1,7 @@
 # %% [markdown]
 # # 18. Which method wins?
 #
-# Two firms choose their outputs, and share a capacity. Their costs rise steeply, so F is not linear.
+# Two firms choose their outputs, and share a capacity. Their costs rise steeply, so F is nonlinear.
 # We declare the market once, and race nine methods on it.
 
 # %%

@@ -4,8 +4,8 @@
 # A method is a generator: it gets the operator F, the set C and a start, and yields its points.
 # vimodel keeps the history, stops the method, and checks its answer.
 #
-# Here 1,500 people each choose an effort between 0 and 1. Everyone is influenced a little by everyone
-# else, so the Jacobian is dense. It is also close to the identity.
+# Here 1,500 people each choose an effort between 0 and 1. Everyone is influenced a little by
+# everyone else, so the Jacobian is dense. It is also close to the identity.
 
 # %%
 import warnings
