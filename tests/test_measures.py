@@ -114,3 +114,16 @@ def test_an_operator_without_a_jacobian_differences_it():
     point = np.array([[1.0, 2], [3, 4]])
     found = vi.Operator(lambda X: X**2).jacobian(point)
     np.testing.assert_allclose(found, np.diag(2 * point.ravel()), rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_rounding_does_not_make_the_gap_of_an_answer_infinite(seed):
+    F = vi.Affine(np.eye(3) + 1, np.random.default_rng(seed).uniform(10, 50, 3) - 100)
+    answer = vi.solve(F, np.zeros(3), sets.Orthant()).x
+    assert abs(vi.gap(F, sets.Orthant(), answer)) < 1e-10
+    assert vi.gap(F, sets.Orthant(), answer * (1 - 1e-9)) == np.inf
+
+
+def test_a_point_of_the_wrong_size_is_named():
+    with pytest.raises(vi.ModelError, match="x has 3 entries"):
+        vi.gap(vi.Affine(np.eye(2)), None, [1, 2, 3])

@@ -58,3 +58,8 @@ def test_a_barrier_step_is_drawn_at_its_natural_residual():
     inside = [row for row in rows if row.gap]
     expected = [np.linalg.norm(row.x - np.clip(row.x - F(row.x), 0, 2)) for row in inside]
     assert inside and [row.residual for row in inside] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("method, label", [("hipnex", "subproblem solves"), ("popov", "steps")])
+def test_one_result_is_drawn_against_what_its_method_counts(method, label):
+    assert vi.plot.compare(vi.solve(np.arctan, [5.0], method=method)).get_xlabel() == label

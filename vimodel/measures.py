@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Vector, norm
+from vimodel_backends.linalg.matrices import EPS, Mask, Vector, norm, probe
 
 from .data import inputs
 from .diagnosis.messages import Unsolved
@@ -16,11 +16,13 @@ from .errors import ModelError
 from .functional import Posed
 from .operators import Operator
 from .options import Options
+from .polish.terms import ROUNDINGS
 from .reduction.lifting import Lifted
 from .reduction.model import PlainField
 from .reduction.projection import Projector, posed
 from .result import Status
 from .sets import Reals, Set
+from .verdict.screening import NEAR
 
 
 def natural_residual(F: Callable[..., Any], C: Set | None, x: Any) -> float:
@@ -40,6 +42,20 @@ def gap(F: Callable[..., Any], C: Set | None, x: Any) -> float:
     15.0
     """
     over, point, value = _read(F, C, x)
+    found = _gap(over, point, value)
+    if found == math.inf and (is_rounding := _is_rounding(F, point, value)).any():
+        return _gap(over, point, np.where(is_rounding, 0.0, value))
+    return found
+
+
+def _is_rounding(F: Callable[..., Any], point: Vector, value: Vector) -> Mask:
+    """The entries of F that are rounding beside its terms. One is enough to make a gap infinite."""
+    beside = point * (1 + NEAR * probe(point.size).reshape(point.shape))
+    terms = np.abs(np.reshape(F(beside), point.shape) - value) / NEAR
+    return (value != 0) & (np.abs(value) <= ROUNDINGS * EPS * terms)
+
+
+def _gap(over: Set, point: Vector, value: Vector) -> float:
     problem = _posed(over, point.shape)
     lifted, slope = Lifted(problem.model), problem.flat(value)
     region = lifted.region

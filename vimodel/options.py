@@ -80,6 +80,8 @@ class Options:
         for name in given.keys() - known:
             close = difflib.get_close_matches(name, known, 1)
             hint = f"Did you mean {close[0]!r}?" if close else f"The options are {known}."
+            if name == "step_size":
+                hint = "Pass it to the method, as in vi.methods.Extragradient(step_size=0.1)."
             raise ModelError(f"Unknown option {name!r}. {hint}")
         checked = {name: value for name, value in given.items() if value is not None}
         for name in checked.keys() & {"tol", "max_iter", "time_limit", "dense_limit"}:

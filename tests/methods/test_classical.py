@@ -220,3 +220,17 @@ def test_bad_settings_and_sets_are_refused():
     with pytest.raises(vi.ModelError, match="no projection"):
         vi.Problem({x: x}, [x**2 >= 1], nlp=True).solve(method="fbf")
     assert pickle.loads(pickle.dumps(methods.Popov(0.5))) == methods.Popov(0.5)
+
+
+@quiet
+@pytest.mark.parametrize("step_size, advice", [(1e-3, "Raise it"), (1.0, "may be too long")])
+def test_more_steps_are_advised_only_while_they_gain(step_size, advice):
+    method = methods.Extragradient(step_size)
+    result = vi.solve(F, START, sets.Box(0, 2), method=method, max_iter=200)
+    assert result.status == "iteration_limit" and advice in result.message
+
+
+@pytest.mark.parametrize("name", FIRST_ORDER)
+def test_a_step_to_a_pole_is_shortened(name):
+    result = vi.solve(lambda x: np.log(x) - 1, [20.0], sets.Orthant(), method=name)
+    np.testing.assert_allclose(result.x, np.e)

@@ -103,3 +103,13 @@ def test_points_that_never_reach_their_bound_are_seen_to_converge(tol):
     result = vi.solve(F, [1, 1], vi.sets.Orthant(), method=multiplicative, tol=tol, max_iter=200)
     assert result.success
     np.testing.assert_allclose(result.x, [2, 0], atol=1e-5)
+
+
+@quiet
+def test_a_loop_that_never_yields_meets_the_time_limit():
+    def misindented(F, C, x):
+        while F(x) is not None:
+            pass
+        yield x
+
+    assert budgeted()[0].solve(method=misindented, time_limit=0.1).status == "time_limit"

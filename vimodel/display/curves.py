@@ -19,6 +19,7 @@ class Logged(Protocol):
     """What a curve needs of a ``Result``."""
 
     backend: str
+    subproblem_solves: int
     _method: str
     history: list[Any]
 
@@ -39,12 +40,17 @@ def compare(
             f"against must be 'iteration', 'evaluations' or 'seconds', not {against!r}."
         )
     ax = axes(ax)
-    for (label, result), style in zip(labelled(results), itertools.cycle(STYLES), strict=False):
+    runs = labelled(results)
+    for (label, result), style in zip(runs, itertools.cycle(STYLES), strict=False):
         rows = [row for row in result.history if row.residual > 0]
         steps, residuals = [getattr(row, against) for row in rows], [row.residual for row in rows]
         spacing = max(1, len(rows) // 20)
         ax.semilogy(steps, residuals, style, label=label, fillstyle="none", markevery=spacing)
-    ax.set(xlabel=AXIS_LABELS[against], ylabel="residual ‖F + ν‖")
+    has_steps = any(
+        run.history[-1].iteration > run.subproblem_solves for _, run in runs if run.history
+    )
+    xlabel = "steps" if has_steps and against == "iteration" else AXIS_LABELS[against]
+    ax.set(xlabel=xlabel, ylabel="residual ‖F + ν‖")
     if type(locator := ax.xaxis.get_major_locator()).__name__ == "AutoLocator":
         locator.set_params(integer=against != "seconds")
     ax.legend()
@@ -55,7 +61,7 @@ def labelled(results: Mapping[str, Any] | Iterable[Any]) -> list[tuple[str, Any]
     """Each result with its label."""
     if isinstance(results, Mapping):
         return list(results.items())
-    runs: list[Any] = list(results)
+    runs: list[Any] = [results] if hasattr(results, "history") else list(results)
     return [(run.backend if run._method == "hipnex" else run._method, run) for run in runs]
 
 

@@ -38,6 +38,7 @@ class CountedField:
         self._point, self._value, self._is_counted = np.zeros(0), np.zeros(0), False
 
     def __call__(self, x: Vector) -> Vector:
+        self._evaluator.work.seconds_left()
         value = self.watched(x)
         if not self._is_counted:
             self.calls, self._is_counted = self.calls + 1, True

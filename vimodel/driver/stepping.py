@@ -39,6 +39,7 @@ def follow_points(run: Run) -> None:
     stepping = _Stepping(run)
     try:
         stepping.follow()
+        stepping.note_lack_of_progress()
         stepping.price_best_point()
     except Unsolved as error:
         is_proof = error.status is Status.INFEASIBLE
@@ -56,7 +57,7 @@ class _Stepping:
         self._field = CountedField(run.evaluator)
         self._set = BackendSet(run.evaluator, run.options.backend, *solvers)
         self._visitor = Visitor(self._field, self._set)
-        self._patience, self._steps = Patience(), 0
+        self._patience, self._steps, self._best_step = Patience(), 0, 0
 
     def follow(self) -> None:
         start = self._start()
@@ -71,6 +72,15 @@ class _Stepping:
             if not (latest.residual < np.inf and latest.point @ latest.point < FARTHEST**2):
                 return self._end(None, self._divergence(latest))
         return None
+
+    def note_lack_of_progress(self) -> None:
+        """More steps are poor advice if the second half of a run has gained nothing."""
+        if self._run.end is End.ITERATION_LIMIT and 2 * self._best_step < self._steps:
+            self._run.failure = Verdict(
+                Status.ITERATION_LIMIT,
+                f"Reached max_iter={self._steps}, and no point was better than that of step "
+                f"{self._best_step}. The step size may be too long, or the method may not suit F.",
+            )
 
     def price_best_point(self) -> None:
         """Give a best point that is no answer the multipliers of a projected step."""
@@ -111,6 +121,8 @@ class _Stepping:
         is_power_of_two = self._steps & (self._steps - 1) == 0
         needs_scale = run.options.tol is None or not self._visitor.is_box
         visit = self._visitor.visit(point, renews_scale=is_power_of_two and needs_scale)
+        if visit is self._visitor.best:
+            self._best_step = self._steps
         evaluations = self._field.calls
         if self._method.poses_subproblems:
             evaluations = run.budget.stats.operator_evaluations

@@ -54,7 +54,7 @@ class Visitor:
         if renews_scale:
             self._measure_terms(point, value)
         visit = Visit(point, value, *self._residuals(point, value, is_projected))
-        if self.best is None or visit.nearness <= self.best.nearness:
+        if self.best is None or visit.nearness < self.best.nearness:
             self.best = visit
         return visit
 

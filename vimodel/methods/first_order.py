@@ -39,7 +39,7 @@ class Projection(Stepped):
             new_value = F(new)
             if self.step_size is None:
                 change = new_value - value
-                if not t * (change @ change) <= 2 * SAFETY * (change @ (new - x)):
+                if not t * (change @ change) <= 2 * SAFETY * (change @ (new - x)) < math.inf:
                     t /= 2
                     continue
                 t *= GROWTH

@@ -103,6 +103,8 @@ class Affine(Operator):
         return f"{numbers(self.M)} @ {name} + {numbers(self.q)}"
 
     def _value(self, x: Any) -> Vector:
+        if np.size(x) != self.q.size:
+            raise ModelError(f"M has shape {self.M.shape}, but x has {np.size(x)} entries.")
         return (times(self.M, np.ravel(x)) + self.q).reshape(np.shape(x))
 
     def _jacobian(self, x: Any) -> Matrix:
