@@ -16,6 +16,7 @@ from .result import Result, Status
 
 if TYPE_CHECKING:
     from . import plot
+    from .layers.layer import Layer
     from .modeling import Game, Player, Problem, Saddle, apply, dual, given, interp, power, variable
 
 __version__ = "0.1.0"
@@ -23,6 +24,7 @@ __all__ = [
     "Affine",
     "ConvergenceWarning",
     "Game",
+    "Layer",
     "ModelError",
     "Operator",
     "Player",
@@ -59,10 +61,11 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         # CVXPY takes about a second to import, so only models that use it load it.
-        if name in __all__ and name != "plot":
-            return getattr(importlib.import_module(".modeling", __name__), name)
         if name == "plot":
             return importlib.import_module(".plot", __name__)
+        if name in __all__:
+            home = ".layers.layer" if name == "Layer" else ".modeling"
+            return getattr(importlib.import_module(home, __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

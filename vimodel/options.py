@@ -70,8 +70,8 @@ class Options:
     @property
     def leaves_choice(self) -> bool:
         """Whether they leave it to vimodel how to solve."""
-        has_chosen = self.backend or self.tol is not None or self.method != DEFAULT_METHOD
-        return not has_chosen and self.max_iter > 0
+        has_own_method = self.method is not DEFAULT_METHOD and self.method != DEFAULT_METHOD
+        return not (self.backend or has_own_method) and self.max_iter > 0
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "Options":

@@ -1,12 +1,14 @@
 """Evaluating forms: the nodes that they need, batched by depth and by primitive."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Mask, Vector, times
+from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Mask, Vector
+from vimodel_backends.linalg.stacks import each_times
 
 from .forms import Form, stack
 from .graph import Graph, Node
@@ -29,12 +31,20 @@ class AffineMap:
         area = form.size * columns
         dense = area <= SMALL_ORDER**2 or self.matrix.nnz > 2 * DENSE_FILL * area
         self._dense = self.matrix.toarray() if dense else None
+        self._columns = columns
+        is_choice = (np.diff(self.matrix.indptr) == 1).all() and (self.matrix.data == 1).all()
+        self._chosen = self.matrix.indices if is_choice and not self.offset.any() else None
 
     def __call__(self, slots: Vector) -> Vector:
-        slots = slots[: self.matrix.shape[1]]
+        """For a vector of slots, or for each column of a matrix."""
+        if self._chosen is not None:
+            return slots.take(self._chosen, 0)
+        slots = slots[: self._columns]
+        if slots.ndim > 1:
+            return self.matrix @ slots + self.offset[:, None]
         # The zeros of a dense matrix would spread one infinite slot to every entry.
-        if self._dense is not None and np.isfinite(slots).all():
-            return times(self._dense, slots) + self.offset
+        if self._dense is not None and math.isfinite(slots.dot(slots)):
+            return each_times(self._dense, slots) + self.offset
         return self.matrix @ slots + self.offset
 
 
@@ -62,9 +72,12 @@ class Level:
 
 
 class Program:
-    """Computes ``outputs``. Its slots are the unknowns, then the data, then level after level."""
+    """Computes ``outputs``. Its slots are the unknowns, then the data, then level after level.
 
-    def __init__(self, graph: Graph, outputs: Form) -> None:
+    The data are the entries that the outputs need, unless ``data`` lists whole nodes.
+    """
+
+    def __init__(self, graph: Graph, outputs: Form, data: list[Node] | None = None) -> None:
         numbering = np.arange(graph.size)
         self.unknowns = self.size = graph.unknowns
 
@@ -75,8 +88,10 @@ class Program:
                 self.size += entries.size
             return slice(first, self.size)
 
-        schedule = _schedule(graph, outputs)
+        schedule = schedule_of(graph, outputs)
         self.data = schedule[0]["data"]
+        if data is not None:
+            self.data = [(node, np.arange(node.size)) for node in data]
         self.inputs = number(self.data).stop
         self._values = np.zeros(self.inputs - self.unknowns)
         self.levels = []
@@ -103,17 +118,33 @@ class Program:
     def __call__(self, x: Vector) -> Vector:
         return self.outputs(self.slots(x))
 
+    def at(self, inputs: Vector) -> Vector:
+        """The outputs for these unknowns and data, or for each row of them. Nothing is kept."""
+        if not self.levels:
+            return self.outputs(inputs.T).T
+        slots = np.empty((self.size, *inputs.shape[:-1]))
+        slots[: self.inputs] = inputs.T
+        return self.outputs(self._filled(slots)).T
+
+    def reads(self, count: int) -> bool:
+        """Whether the outputs depend on any of so many leading inputs."""
+        maps = [self.outputs, *(level.arguments for level in self.levels)]
+        return any((part.matrix.indices < count).any() for part in maps)
+
     def slots(self, x: Vector) -> Vector:
         """The value of every slot."""
         slots = np.empty(self.size)
         slots[: self.unknowns], slots[self.unknowns : self.inputs] = x, self._values
+        return self._filled(slots)
+
+    def _filled(self, slots: Vector) -> Vector:
         for level in self.levels:
             arguments = level.arguments(slots)
             for batch in level.batches:
                 function = (
                     batch.function.value if batch.function else PRIMITIVES[batch.kind].function
                 )
-                slots[batch.slots] = function(*(arguments[part] for part in batch.arguments))
+                slots[batch.slots] = function(*[arguments[part] for part in batch.arguments])
         return slots
 
 
@@ -143,7 +174,7 @@ def _needed(graph: Graph, outputs: Form) -> list[tuple[Node, Indices, Indices]]:
     return pieces
 
 
-def _schedule(graph: Graph, outputs: Form) -> list[dict[Any, list[Piece]]]:
+def schedule_of(graph: Graph, outputs: Form) -> list[dict[Any, list[Piece]]]:
     """The entries that the outputs need, by depth and kind."""
     pieces = _needed(graph, outputs)
     depths = np.zeros(graph.size, np.intp)

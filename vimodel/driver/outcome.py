@@ -81,7 +81,9 @@ def _scaling(run: Run, answer: Certificate) -> Scaling | None:
         return None
     if answer.newton:
         return answer.newton.faces.scaling
-    return run.memory.face.faces.scaling if run.memory.face else None
+    if run.has_begun or not run.memory.face:
+        return run.search.context.scaling if run.has_begun and run.options.tol is None else None
+    return run.memory.face.scaling_of(run.evaluator)
 
 
 def _backend_name(run: Run) -> str:

@@ -20,7 +20,7 @@ class Step(NamedTuple):
 # These are taken once.
 FIRST = (
     Step(stepping.generates_points, stepping.follow_points),
-    Step(steps.has_new_constants, steps.reuse_last_face),
+    Step(steps.has_last_face, steps.reuse_last_face),
     Step(presolving.may_presolve, presolving.presolve),
     Step(steps.always, steps.prepare),
     Step(steps.seeks_minima, steps.correct_inertia),

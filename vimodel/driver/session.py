@@ -14,7 +14,7 @@ from vimodel_backends.work import Work
 from ..diagnosis.messages import Unsolved, Verdict, contradiction
 from ..errors import ModelError
 from ..options import Options
-from ..polish.active_sets import LastFace
+from ..polish.last_face import LastFace
 from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
@@ -95,8 +95,15 @@ class Session:
         memory.backend = outcome.result.backend
         if not run.options.leaves_choice:
             memory.face = None
-        elif answer.newton:  # otherwise the last face has served, and does again
-            memory.face = LastFace.of(answer.newton)
+        elif answer.newton:
+            faces, correction = answer.newton
+            memory.face = LastFace(run.evaluator, answer.pair, faces.scaling, faces, correction)
+        elif run.has_begun:
+            lent = run.search.context.linear_algebra().lent
+            faces = lent.faces if lent else None
+            memory.face = LastFace(run.evaluator, answer.pair, run.search.context.scaling, faces)
+        elif memory.face:  # it has served, and does again
+            memory.face.answer = answer.pair
 
 
 class Resolver:

@@ -8,7 +8,7 @@ import numpy as np
 from vimodel_backends.contract import Backend, Structure
 from vimodel_backends.linalg.matrices import Vector, is_matrix_free
 
-from ..polish.active_sets import LastFace
+from ..polish.last_face import LastFace
 from ..reduction.domain_starts import starts_inside
 from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
@@ -49,7 +49,7 @@ class Memory:
             self.first = given
         if self.last and _starts_at(lifted, self.last):
             return self.last
-        self.forget_answer()
+        self.last, self.may_presolve = None, True
         if np.array_equal(lifted.model.start, self.diverged):
             return Start(Iterate.bare(self.first))
         return Start(Iterate.bare(given))
@@ -60,8 +60,8 @@ class Memory:
 
 
 def _starts_at(lifted: Lifted, last: Start) -> bool:
-    assert last.scaling is not None
-    return last.scaling.fits(lifted.region) and lifted.starts_at(last.pair.point)
+    fits = last.scaling.fits(lifted.region) if last.scaling else last.pair.point.size == lifted.size
+    return fits and lifted.starts_at(last.pair.point)
 
 
 def prepared(

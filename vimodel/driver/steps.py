@@ -7,7 +7,6 @@ import numpy as np
 from ..errors import ModelError
 from ..methods import crash as crashing
 from ..methods.inertia import inertia_correction
-from ..polish.algebra import LinearAlgebra
 from ..reduction.iterate import Iterate
 from ..reduction.scaling.equilibration import face_scaling, scaling_at
 from ..reduction.scaling.factors import Scaling
@@ -27,25 +26,23 @@ def always(run: Run) -> bool:
     return True
 
 
-def has_new_constants(run: Run) -> bool:
+def has_last_face(run: Run) -> bool:
     return run.memory.face is not None and run.options.leaves_choice
 
 
 def reuse_last_face(run: Run) -> None:
-    """Active-set steps from the last answer, with the factors that checked it."""
+    """Active-set steps from the last answer, or from a start that the user has put in its place."""
     face, evaluator = run.memory.face, run.evaluator
     assert face is not None
-    if not face.fits(evaluator.lifted):
+    if not face.fits(evaluator.lifted, run.start.warm):
         return
-    run.log.say("Only constants have changed: trying Newton steps from the last active set.")
-    if (reached := face.follow(evaluator, run.start.pair)) is None:
-        return
-    pair, lent = reached
-    algebra = LinearAlgebra(run.work, may_factorise=lent.faces.system is not None, lent=lent)
-    found = accept(evaluator, pair, algebra)
-    if found.passes and found.final:
-        run.answers.keep(found)
-        run.log.record_start(found.pair)
+    run.log.say("Solving again: trying Newton steps from the last active set.")
+    if near := face.follow(evaluator, run.start.pair, run.start.warm):
+        found = accept(evaluator, near.pair, near.algebra, run.options.tol, near.steps)
+        if found.passes and found.final:
+            run.answers.keep(found)
+            run.log.record_start(found.pair)
+    evaluator.trouble = None
 
 
 def prepare(run: Run) -> None:

@@ -6,17 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from ..layers.batches import batch_shape
-from ..layers.stored import StoredLayer
+from ..layers.stored import OnFailure, StoredLayer
 from ..options import Keywords
 from .callbacks import attached, floating, solved
 
 
 class Layer(StoredLayer):
-    """The answer of a ``vi.Problem``, ``Game`` or ``Saddle``, as a function of its ``parameters``.
+    """``vi.Layer`` for JAX's arrays, with derivatives by them.
 
-    A call takes an array for each, and returns a tuple with one for each of ``variables``, among
-    which a constraint stands for its dual value. An array with one more leading axis than its
-    parameter is a batch. The options are those of ``vi.solve``.
+    With ``on_failure="nan"``, a member that is not solved gives NaN, and its gradient is zero.
 
     >>> x, price = cp.Variable(nonneg=True), cp.Parameter()
     >>> layer = vimodel.jax.Layer(vi.Problem({x: 2 * x - price}), [price], [x])
@@ -25,10 +23,14 @@ class Layer(StoredLayer):
     """
 
     def __init__(
-        self, problem: Any, parameters: Any, variables: Any, **options: Unpack[Keywords]
+        self,
+        problem: Any,
+        parameters: Any,
+        variables: Any,
+        on_failure: OnFailure = "raise",
+        **options: Unpack[Keywords],
     ) -> None:
-        self._declared = problem, parameters, variables, options
-        self._build()
+        self._declare(problem, parameters, variables, on_failure, options)
 
     def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
         core, (arrays, dtype) = self._core.at_call(), floating(values)

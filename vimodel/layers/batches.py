@@ -8,7 +8,7 @@ import math
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -31,8 +31,11 @@ CHANGED = (
     "The function has changed since this answer was found, so its derivative is lost. "
     "Pass what changes as an argument, or keep it in a cp.Parameter."
 )
+GIVES_NAN = "The answer is NaN."
 # A state holds the gap, the gain and the residual, and then four vectors.
 HEADER = 3
+# In place of a gap: the member was solved together with others, or was not solved.
+TOGETHER, FAILED = -1.0, -2.0
 # A function that is not deterministic may multiply its residual by this without having changed.
 NOISE = 100.0
 
@@ -52,6 +55,10 @@ class Core(Protocol):
     def push(self, *arrays: Vector) -> Arrays: ...
 
 
+# Fills in the results of some members, from their arguments, and names each of the others in turn.
+Lagging = Callable[[Arrays, Arrays], Iterable[int]]
+
+
 class Batched(ABC):
     """``given`` are the shapes of what a solve reads, ``moved`` of what has slopes, and ``found``
     of what it returns. Every argument has the same leading axes before its own.
@@ -62,6 +69,8 @@ class Batched(ABC):
     found: list[Shape]
     # Whether F is read from Python code that may differ by the time of a backward pass.
     may_change = False
+    # Whether a member that fails gives NaN, and not an error.
+    gives_nan = False
 
     def __init__(self, capacity: int) -> None:
         """``capacity`` is the most that the lifted problem can have of unknowns."""
@@ -70,15 +79,16 @@ class Batched(ABC):
 
     def solve(self, *values: Vector) -> Arrays:
         """The answers, and last their states."""
-        return self._each(self._solve, values, self.given, [*self.found, self.state])
+        results = [*self.found, self.state]
+        return self._each(self._solve, values, self.given, results, self._solve_together)
 
     def pull(self, *arrays: Vector) -> Arrays:
         """From the values, the states and gradients by the answers, to those by what moves."""
-        return self._along(self._pull, arrays, self.found, self.moved)
+        return self._along(self._pull, arrays, self.found, self.moved, self._pull_together)
 
     def push(self, *arrays: Vector) -> Arrays:
         """From the values, the states and changes of what moves, to those of the answers."""
-        return self._along(self._push, arrays, self.moved, self.found)
+        return self._along(self._push, arrays, self.moved, self.found, self._push_together)
 
     @abstractmethod
     def _solve(self, values: Arrays) -> Arrays: ...
@@ -88,6 +98,15 @@ class Batched(ABC):
 
     @abstractmethod
     def _push(self, arrays: Arrays) -> Arrays: ...
+
+    def _solve_together(self, members: Arrays, found: Arrays) -> Iterable[int]:
+        return range(len(members[0]))
+
+    def _pull_together(self, members: Arrays, found: Arrays) -> Iterable[int]:
+        return range(len(members[0]))
+
+    def _push_together(self, members: Arrays, found: Arrays) -> Iterable[int]:
+        return range(len(members[0]))
 
     def _packed(self, outcome: Outcome) -> Vector:
         """A state, which is NaN if the answer does not fit."""
@@ -107,15 +126,19 @@ class Batched(ABC):
         arrays: tuple[Vector, ...],
         directions: list[Shape],
         results: list[Shape],
+        lagging: Lagging,
     ) -> Arrays:
         """A direction that is not finite gives NaN, in its own member alone."""
 
         def derivative(own: Arrays) -> Arrays:
+            if own[len(self.given)][0] == FAILED:
+                return [np.zeros(shape) for shape in results]
             if all(np.isfinite(direction).all() for direction in own[-len(directions) :]):
                 return call(own)
             return [np.full(shape, np.nan) for shape in results]
 
-        return self._each(derivative, arrays, [*self.given, self.state, *directions], results)
+        shapes = [*self.given, self.state, *directions]
+        return self._each(derivative, arrays, shapes, results, lagging)
 
     def _each(
         self,
@@ -123,25 +146,37 @@ class Batched(ABC):
         arrays: tuple[Vector, ...],
         shapes: list[Shape],
         results: list[Shape],
+        lagging: Lagging | None = None,
     ) -> Arrays:
+        """Makes the call for each member that lags, or else for all."""
         lead = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
-        found, doubted = [np.empty(lead + shape) for shape in results], {}
+        count, doubted = math.prod(lead), {}
+        members = [array.reshape(count, *shape) for array, shape in zip(arrays, shapes, strict=True)]
+        found = [np.empty((count, *shape)) for shape in results]
         with self._lock, np.errstate(all="ignore"):
-            for index in np.ndindex(lead):
+            for member in lagging(members, found) if lagging else range(count):
                 self._doubts = []
                 try:
-                    parts = call([np.asarray(array[index]) for array in arrays])
+                    parts = call([array[member, ...] for array in members])
                 except ModelError as error:
-                    raise ModelError(f"{_member(index)}{error}") from error
+                    raise ModelError(f"{_member(member, lead)}{error}") from error
                 for whole, part, shape in zip(found, parts, results, strict=True):
-                    whole[index] = np.reshape(part, shape)
+                    whole[member] = np.reshape(part, shape)
                 if self._doubts:
-                    doubted[index] = " ".join(self._doubts).replace(ONE_SIDED_ADVICE, "")
-        for index, doubt in list(doubted.items())[:1]:
-            others = f" {len(doubted) - 1} more of {math.prod(lead)} have such doubts."
-            message = f"{_member(index)}{doubt}{others * (len(doubted) > 1)}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return found
+                    doubted[member] = " ".join(self._doubts).replace(ONE_SIDED_ADVICE, "")
+        _warn(doubted, lead)
+        return [whole.reshape(lead + shape) for whole, shape in zip(found, results, strict=True)]
+
+
+def _warn(doubted: dict[int, str], lead: Shape) -> None:
+    """Once for the members that have failed, and once for all other doubts."""
+    failed = {member: doubt for member, doubt in doubted.items() if doubt.startswith(GIVES_NAN)}
+    others = {member: doubt for member, doubt in doubted.items() if member not in failed}
+    for doubts, what in ((failed, "have failed"), (others, "have such doubts")):
+        if doubts:
+            more = f" {len(doubts) - 1} more of {math.prod(lead)} {what}." * (len(doubts) > 1)
+            message = f"{_member(min(doubts), lead)}{doubts[min(doubts)]}{more}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
 def unpacked(state: Vector, lifted: Lifted, cache: dict[str, Any]) -> Outcome:
@@ -186,5 +221,6 @@ def batch_shape(shapes: list[Shape], own: list[Shape], names: list[str]) -> Shap
     return tuple(set(sizes.values()))
 
 
-def _member(index: Shape) -> str:
+def _member(member: int, lead: Shape) -> str:
+    index = np.unravel_index(member, lead)
     return f"Member {', '.join(map(str, index))} of the batch: " if index else ""

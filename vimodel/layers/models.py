@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,49 +11,81 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends import cvxpy_internals as internals
+from vimodel_backends.errors import TooDense
 from vimodel_backends.linalg.matrices import Matrix, Vector
 
+from ..data.inputs import real_array
 from ..driver.session import Session
 from ..errors import ModelError
 from ..modeling import Problem
 from ..modeling.compiling.compiled import Compiled, compile_declaration
+from ..modeling.compiling.conditions import Conditions
 from ..modeling.expressions.naming import name_of, using
-from ..modeling.expressions.walking import leaves
+from ..modeling.expressions.walking import MissingValue, leaves
 from ..modeling.solving.attempts import Attempt, best_attempt
 from ..modeling.solving.derivatives import Derivatives
-from ..modeling.solving.outputs import live_part, output_map, shown
+from ..modeling.solving.outputs import live_part, output_map, shown, with_all_rows
 from ..options import Options
 from ..reduction.lifting import Lifted
-from .batches import Arrays, Batched, Core, require_solved, unpacked
+from .batches import FAILED, GIVES_NAN, HEADER, TOGETHER, Arrays, Batched, Core, batch_shape, require_solved, unpacked
+from .flat import FlatValues, Splitter, joined
+from .together import Together
 
 
 class ModelBatches(Batched):
     """It has a compiled model and a session of its own, which all members of all batches share."""
 
     def __init__(
-        self, problem: Any, parameters: Any, outputs: Any, options: Mapping[str, Any]
+        self,
+        problem: Any,
+        parameters: Any,
+        outputs: Any,
+        options: Mapping[str, Any],
+        gives_nan: bool = False,
     ) -> None:
         if not isinstance(problem, Problem):
             raise ModelError(f"A layer needs a vi.Problem, Game or Saddle, not {type(problem)}.")
         self._problem, self._options = problem, Options.parse(options)
         self._parameters, self._outputs = _listed(parameters), _listed(outputs)
-        self._names = problem._name_leaves()
+        self._names, self.gives_nan = problem._name_leaves(), gives_nan
         declaration = problem._declaration
         self._known = leaves(declaration.expressions(), cp.Parameter)
         has_callbacks = any(isinstance(item, cp.CallbackParam) for item in self._known)
         self.may_change = has_callbacks or declaration.has_functions()
+        self._unlisted = self._not_listed(self._known)
         self._others: dict[int, Any] = {}
         self._last: tuple[bytes, Attempt, Derivatives] | None = None
         with using(self._names):
             self._check_parameters()
             self.names = [name_of(parameter) for parameter in self._parameters]
+        self._value_names = [f"The value for {name}" for name in self.names]
         self.given = self.moved = [parameter.shape for parameter in self._parameters]
         with self._shown([_stand_in(parameter) for parameter in self._parameters]):
             self._renew()
         compiled = self._compiled
         self.found = [shape for _, shape in self._maps]
+        self._values = FlatValues(self._parameters, self._unlisted)
+        self._outputs_of = Splitter(self.found)
         curved = compiled.curved.index.size if compiled.curved else 0
         super().__init__(compiled.variables.size + compiled.rows.index.size + curved)
+
+    def answers(self, values: Sequence[Any]) -> tuple[Vector, ...]:
+        """The outputs for a user's own arrays. A single member takes the shortest way."""
+        arrays = [
+            value if type(value) is np.ndarray and value.dtype == float else real_array(value, name)
+            for value, name in zip(values, self._labels(len(values)), strict=True)
+        ]
+        shapes, others = [array.shape for array in arrays], self._other_values()
+        if shapes != self.given:
+            lead = batch_shape(shapes, self.given, self.names)
+            arrays = [np.broadcast_to(a, lead + s) for a, s in zip(arrays, self.given, strict=True)]
+            return tuple(self.holding(others, self.solve, tuple(arrays))[:-1])
+        with self._lock, np.errstate(all="ignore"):
+            if self._together:
+                flat, is_valid = self._values.of_one(arrays, others)
+                if is_valid and (found := self._together.solve(flat)).passes:
+                    return self._outputs_of(found.outputs)
+        return tuple(self.holding(others, self._solve_alone, tuple(arrays))[:-1])
 
     def at_call(self) -> Core:
         """These batches, with the parameters that are not listed held at their present values."""
@@ -70,12 +102,13 @@ class ModelBatches(Batched):
 
     def _other_values(self) -> dict[int, Any]:
         read = internals.parameters_read(self._evaluate_once) if self.may_change else []
+        unlisted = self._unlisted + self._not_listed(read) if read else self._unlisted
+        return {id(item): copy.copy(internals.stored_value(item)) for item in unlisted}
+
+    def _not_listed(self, parameters: list[Any]) -> list[Any]:
         listed = set(map(id, self._parameters))
-        return {
-            id(parameter): copy.copy(internals.stored_value(parameter))
-            for parameter in (*self._known, *read)
-            if id(parameter) not in listed and not isinstance(parameter, cp.CallbackParam)
-        }
+        plain = [item for item in parameters if not isinstance(item, cp.CallbackParam)]
+        return [item for item in plain if id(item) not in listed]
 
     def _evaluate_once(self) -> None:
         """Shows which parameters the model's Python code reads. A solve reports its errors."""
@@ -106,7 +139,73 @@ class ModelBatches(Batched):
         self._session, self._cache = Session(), dict[str, Any]()
         self._start: Vector | None = None
         self._lifted: Lifted | None = None
-        self._last = None
+        self._last, self._check = None, self._problem._check(self._compiled)
+        self._together: Together | None = None
+        self._may_stack = self._options.leaves_choice and not self.may_change
+        self._may_stack &= not (self._options.verbose or self._options.callback)
+
+    def _stacked(self) -> Together | None:
+        """It is built once, after the first answer, if the model allows."""
+        if self._may_stack:
+            compiled, check = self._compiled, self._check
+            if conditions := Conditions.of(compiled, self._parameters + self._unlisted):
+                outputs = sp.vstack([sp.csr_array(matrix) for matrix, _ in self._maps], "csr")
+                is_equilibrium = check.convex_members if check and check.unproved else None
+                tol = self._options.tol
+                self._together = Together(conditions, outputs, tol, compiled.start, is_equilibrium)
+            self._may_stack = False
+        return self._together
+
+    def _solve_together(self, members: Arrays, found: Arrays) -> Iterator[int]:
+        count, first = len(members[0]), 0
+        while first < count and not self._together:
+            yield first
+            first += 1
+        if first == count or not (together := self._together):
+            return
+        flat, is_valid = self._values.of_many(members, self._others)
+        states = found[-1][:, HEADER:].reshape(count, 4, -1)[..., : together.size]
+        found[-1][first:] = TOGETHER
+        for place, part in enumerate(_parts(first, count, together.part)):
+            solved = together.solve(flat[part], place)
+            for whole, own in zip(found, self._outputs_of(solved.outputs), strict=False):
+                whole[part] = own
+            states[part, 0], states[part, 2] = solved.point, solved.error
+            is_valid[part] &= solved.passes
+        yield from (first + np.flatnonzero(~is_valid[first:])).tolist()
+
+    def _pull_together(self, members: Arrays, found: Arrays) -> list[int]:
+        return self._along_together(Together.pull, members, found)
+
+    def _push_together(self, members: Arrays, found: Arrays) -> list[int]:
+        still = np.zeros((len(members[0]), self._values.unlisted_size))
+        return self._along_together(Together.push, [*members, still], found)
+
+    def _along_together(self, call: Callable[..., Vector], members: Arrays, found: Arrays) -> Any:
+        """Members at a kink are left, and so are those whose derivative is not finite."""
+        count, state = len(members[0]), members[len(self.given)]
+        is_done = state[:, 0] == TOGETHER
+        if self._together and (chosen := np.flatnonzero(is_done)).size:
+            values = self._values.of_many(members[: len(self.given)], self._others)[0]
+            directions = joined(members[len(self.given) + 1 :])
+            states = state[:, HEADER:].reshape(count, 4, -1)[..., : self._together.size]
+            split = Splitter([whole.shape[1:] for whole in found])
+            for places in _parts(0, chosen.size, self._together.part):
+                own = chosen[places]
+                flat = call(self._together, values[own], states[own, 0], states[own, 2], directions[own])
+                for whole, part in zip(found, split(flat), strict=True):
+                    whole[own] = part
+                is_finite = np.isfinite(flat[..., : split.size]).all(-1)
+                is_done[own] = is_finite & np.isfinite(directions[own]).all(-1)
+        return np.flatnonzero(~is_done).tolist()
+
+    def _solve_alone(self, *values: Vector) -> Arrays:
+        return self._each(self._solve, values, self.given, [*self.found, self.state])
+
+    def _labels(self, count: int) -> list[str]:
+        if count != len(self.names):
+            batch_shape([()] * count, self.given, self.names)  # which refuses them
+        return self._value_names
 
     @contextmanager
     def _shown(self, values: Arrays) -> Iterator[None]:
@@ -135,6 +234,15 @@ class ModelBatches(Batched):
         return attempt
 
     def _solve(self, values: Arrays) -> Arrays:
+        try:
+            return self._answer(values)
+        except ModelError as error:
+            if not self.gives_nan or isinstance(error, MissingValue | TooDense):
+                raise
+            self._doubts = [f"{GIVES_NAN} {error}"]
+        return [*(np.full(shape, np.nan) for shape in self.found), np.full(self.state, FAILED)]
+
+    def _answer(self, values: Arrays) -> Arrays:
         for parameter, value, name in zip(self._parameters, values, self.names, strict=True):
             signs = (
                 parameter.is_nonneg() and (value < 0).any(),
@@ -144,9 +252,13 @@ class ModelBatches(Batched):
                 raise ModelError(f"The value for {name} has the wrong sign.")
         with self._shown(values):
             attempt = self._attempt()
-            self._doubts += filter(None, [self._problem._caveat(attempt)])
             (compiled, outcome), state = attempt, self._packed(attempt.outcome)
+            check = self._check if compiled is self._compiled else self._problem._check(compiled)
+            self._doubts += filter(None, [check.caveat(attempt)] if check else [])
+            together = self._stacked() if compiled is self._compiled else None
         answer = np.append(compiled.flat, outcome.multipliers)
+        if together:
+            together.remember(with_all_rows(compiled, answer), outcome.marginals)
         state[0] = state[0] if compiled is self._compiled else np.nan
         return [matrix @ answer for matrix in self._live_maps(compiled)] + [state]
 
@@ -172,7 +284,7 @@ class ModelBatches(Batched):
         """The last is kept, since a Jacobian asks one answer for many directions."""
         key, last, self._last = b"".join(array.tobytes() for array in arrays), self._last, None
         if not (last and last[0] == key):
-            if np.isnan(arrays[-1][0]):  # it was solved in another form, which no state can hold
+            if not arrays[-1][0] >= 0:  # it was solved in another form than these derivatives take
                 attempt = self._attempt()
             else:
                 if not self._compiled.is_current():
@@ -209,6 +321,12 @@ class _Held:
 
     def push(self, *arrays: Vector) -> Arrays:
         return self._batches.holding(self._others, self._batches.push, arrays)
+
+
+def _parts(first: int, end: int, length: int) -> list[slice | int]:
+    """A range in parts. A part with one member is that member, which needs no stack."""
+    ends = [(start, min(start + length, end)) for start in range(first, end, length)]
+    return [slice(start, stop) if stop > start + 1 else start for start, stop in ends]
 
 
 def _listed(given: Any) -> list[Any]:

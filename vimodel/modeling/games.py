@@ -1,14 +1,12 @@
 """Games and saddle points: problems whose operator is made of the players' own gradients."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
-from vimodel_backends.memo import Memo
 
 from ..data.storing import Stored
 from ..display.showing import Shown, some
@@ -20,7 +18,6 @@ from .expressions.naming import Names, current, name_of, named, readable, using
 from .expressions.terms import Cost, Splitter
 from .expressions.walking import current_value, vet, walk
 from .problem import Problem
-from .solving.attempts import Attempt
 from .solving.equilibrium import EquilibriumCheck
 from .taking import as_seen_by, with_others_given
 
@@ -163,10 +160,6 @@ class Game(Problem):
             for constraint, where in player._constraints
         }
 
-    def _reset(self) -> None:
-        super()._reset()
-        self._verdicts = Memo()
-
     def _costs(self) -> list[Cost]:
         splitter = Splitter([player.variables for player in self.players], with_others_given)
         return [
@@ -195,10 +188,6 @@ class Game(Problem):
         lines = ["Game", *some(self.players, Player._described)]
         lines += describing.operators("conditions", self._written["operators"])
         return lines + describing.constraints("shared", self._shared())
-
-    def _caveat(self, attempt: Attempt) -> str:
-        check = self._verdicts.get(partial(self._check, attempt.compiled), attempt.compiled)
-        return check.caveat(attempt)
 
     def _check(self, compiled: Compiled) -> EquilibriumCheck:
         private = [[item for item, _ in player._constraints] for player in self.players]

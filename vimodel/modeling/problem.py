@@ -5,7 +5,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Unpack
 
 import cvxpy as cp
@@ -14,6 +14,7 @@ import numpy as np
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.errors import TooDense
 from vimodel_backends.linalg.matrices import Vector
+from vimodel_backends.memo import Memo
 from vimodel_backends.work import DEFAULT_DENSE_LIMIT
 
 from ..checking import reporting
@@ -37,6 +38,7 @@ from .expressions.walking import MissingValue, leaves, quoted, vet, walk
 from .solving import snapshots
 from .solving.attempts import Attempt, best_attempt
 from .solving.derivatives import Derivatives
+from .solving.equilibrium import EquilibriumCheck
 from .solving.outputs import name_variables
 from .solving.sweep import Client, run_sweep
 from .standard import standard_form
@@ -220,6 +222,7 @@ class Problem(Shown, Stored):
     def _reset(self) -> None:
         self._session, self._snapshots = Session(), snapshots.Snapshots()
         self._compiled = self._derivatives = None
+        self._verdicts = Memo()
 
     @cached_property
     def _declaration(self) -> Declaration:
@@ -329,4 +332,9 @@ class Problem(Shown, Stored):
 
     def _caveat(self, attempt: Attempt) -> str:
         """What a user must know about a solved result, if anything."""
-        return ""
+        check = self._verdicts.get(partial(self._check, attempt.compiled), attempt.compiled)
+        return check.caveat(attempt) if check else ""
+
+    def _check(self, compiled: Compiled) -> EquilibriumCheck | None:
+        """That of a model in which a stationary point need not be an equilibrium."""
+        return None

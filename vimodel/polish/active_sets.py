@@ -1,105 +1,161 @@
-"""Solving an affine problem again, by Newton steps from one active set to the next."""
+"""Newton steps from one active set to the next, for one problem over a box or for a stack of them.
 
-from dataclasses import replace
-from typing import NamedTuple
+This is the primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002). It need not
+converge, so a member gives up as soon as it stops gaining, and is then left to the method.
+"""
+
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from vimodel_backends.errors import SubproblemError
-from vimodel_backends.linalg.curvature import Curvature
-from vimodel_backends.linalg.matrices import Mask, Vector, probe
+from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
+from vimodel_backends.linalg.stacks import each_times
 
-from ..reduction.evaluation import Evaluator
-from ..reduction.iterate import Iterate
-from ..reduction.lifting import Lifted
-from .algebra import Lent
-from .correction import Newton, RegularStep
-from .faces import Faces
-from .terms import Terms
+from .terms import FEWEST_DIGITS
 
-# The active set may change so often before the method takes over. A free boundary moves by a cell.
-FACES = 50
-# An entry that has moved by many times its size needs a second step.
-TRIES = 2
+# A member takes at most so many steps, and so many in a row may fail to gain.
+STEPS, IDLE_STEPS = 20, 2
+# The same with patience.
+PATIENT_STEPS, IDLE_PIVOTS = 60, 10
+# After a Newton step of this share of the point, the error is about rounding.
+LAST_STEP = 1e-7
 
 
-class Sampled(NamedTuple):
-    """An active set, the terms of a point on it, and how far their rounding moves that point."""
+class Stack(Protocol):
+    """Problems of one size. Their vectors have the members' axis first, if there are several."""
 
+    @property
+    def affine(self) -> bool:
+        """Whether the Jacobian is the same object at every point."""
+
+    def value(self, point: Vector) -> Vector:
+        """F, finite or not."""
+
+    def jacobian(self, point: Vector) -> Matrix:
+        """F′."""
+
+    def magnitudes(self, jacobian: Matrix) -> Matrix:
+        """|F′|."""
+
+
+class FaceSolver(Protocol):
+    """Solves the Newton system of each member's face, as ``linalg.stacks`` does."""
+
+    def factor(self, jacobian: Matrix, held: Mask, among: Mask | None = None, /) -> None: ...
+
+    def select(self, among: Mask, /) -> None: ...
+
+    def solve(self, rhs: Vector, /) -> Vector: ...
+
+
+class Guess(NamedTuple):
+    """A point of a box, with the entries that are ``held``.
+
+    ``side`` is 1 for those on their lower bound, and −1 on their upper one. It is 0 for a free
+    entry, and for one whose bounds are equal.
+    """
+
+    point: Vector
     held: Mask
-    terms: Terms
-    spread: Vector
-
-
-class LastFace:
-    """The Newton system that checked the last answer of an affine problem over a box."""
-
-    def __init__(self, newton: Newton) -> None:
-        self.faces, self._correction = newton.faces, newton.correction
-        self._face = face = newton.correction.face
-        self._sampled = Sampled(face.held, newton.correction.terms, newton.correction.spread)
+    side: Vector
+    lower: Vector
+    upper: Vector
 
     @staticmethod
-    def of(newton: Newton) -> "LastFace | None":
-        """None if such a system cannot serve again."""
-        lifted = newton.correction.terms.lifted
-        return LastFace(newton) if lifted.affine and not lifted.region.cones else None
-
-    def fits(self, lifted: Lifted) -> bool:
-        """Whether a problem differs from the last one only in its constants."""
-        if not lifted.affine or lifted.region.cones:
-            return False
-        return lifted.jacobian(self._correction.pair.point, lambda: None) is self._face.jacobian
-
-    def follow(self, evaluator: Evaluator, last: Iterate) -> tuple[Iterate, Lent] | None:
-        """The point that the steps reach from the last answer, and the factors that they leave."""
-        region = evaluator.lifted.region
-        self.faces = replace(self.faces, region=region)
-        bound = np.where(last.normal > 0, region.upper, region.lower)  # which may have moved
-        on_bounds = np.where((last.normal != 0) & np.isfinite(bound), bound, last.point)
-        pair, step = evaluator.pair(on_bounds, last.normal), None
-        if pair and not (self.faces.system and self._face.is_regular and not self._face.iterates):
-            return pair, Lent(self.faces, earlier=self._correction)
-        try:
-            for _ in range(TRIES):
-                if pair is None or (step and step.is_rounding):
-                    break
-                pair, held = self._settled(evaluator, pair)
-                step = self._regular_step(evaluator, pair, held) if pair else None
-        except SubproblemError:
-            return None
-        return (pair, Lent(self.faces, step=step)) if pair else None
-
-    def _settled(self, evaluator: Evaluator, start: Iterate) -> tuple[Iterate | None, Mask]:
-        """Newton's steps while the active set settles, and the set of the last."""
-        faces, system = self.faces, self.faces.system
-        assert system is not None
-        fixed = faces.region.lower == faces.region.upper
-        held = earlier = fixed | (self._sampled.held & (start.value != 0))
-        jacobian, changes = faces.scaling.jacobian(self._face.jacobian), [held.size] * 2
-        for left in range(FACES, -1, -1):
-            system.factor(jacobian, system.shift, Curvature(np.where(held, np.inf, 0.0)))
-            point = start.point + _step(faces, start.value, exactly=True)
-            if (pair := evaluator.pair(point, point)) is None:
-                break
-            now = fixed | np.where(held, pair.normal != 0, pair.point != point)
-            changes.append(int(np.count_nonzero(now != held)))
-            is_settling = 0 < changes[-1] <= max(changes[-3:-1])
-            if not (left and is_settling) or np.array_equal(now, earlier):
-                break
-            start, held, earlier = pair, now, held
-        return pair, held
-
-    def _regular_step(self, evaluator: Evaluator, pair: Iterate, held: Mask) -> RegularStep:
-        terms, known = Terms(evaluator, pair, self._face.jacobian), self._sampled
-        if not (np.array_equal(held, known.held) and known.terms.are_like(terms)):
-            # On a singular face it is as large as the shift lets it be, which is too large to pass.
-            noises = (terms.noise * probe(held.size, seed) for seed in range(2))
-            spread = np.hypot(*(_step(self.faces, noise) for noise in noises))
-            self._sampled = known = Sampled(held, terms, spread)
-        return RegularStep(terms, held, _step(self.faces, pair.force), known.spread)
+    def pressed(point: Vector, force: Vector, lower: Vector, upper: Vector) -> "Guess":
+        """The point, with each entry that has a force moved to the bound that this presses on."""
+        bound, is_fixed = np.where(force > 0, lower, upper), lower == upper
+        held = ((force != 0) & np.isfinite(bound)) | is_fixed
+        point = np.where(held, bound, np.minimum(np.maximum(point, lower), upper))
+        return Guess(point, held, np.where(held & ~is_fixed, np.sign(force), 0.0), lower, upper)
 
 
-def _step(faces: Faces, force: Vector, exactly: bool = False) -> Vector:
-    assert faces.system is not None
-    return -faces.scaling.units * faces.system.substituted(force * faces.scaling.weights, exactly)
+class Reached(NamedTuple):
+    """Where the steps have ended, with F there and the Jacobian that the solver has factorised."""
+
+    guess: Guess
+    value: Vector
+    jacobian: Matrix
+    has_settled: Mask
+
+
+def follow(
+    stack: Stack, solver: FaceSolver, guess: Guess, is_near: bool = True, is_patient: bool = False
+) -> Reached:
+    """Steps from a guess until the face stays the same and Newton's method has converged on it.
+
+    Where F is not monotone, steps can lead to a far answer that the method would not choose. So a
+    member gives up where F falls, unless it started ``is_near`` an answer and is closing in.
+    If ``is_patient``, an affine member that has stopped gaining goes on with single pivots.
+    """
+    point, held, side, lower, upper = guess
+    value, pace = stack.value(point), None
+    watches_falls = not (stack.affine and is_near)
+    for _ in range(PATIENT_STEPS if is_patient else STEPS):
+        jacobian = stack.jacobian(point)
+        solver.factor(jacobian, held, pace.is_working if pace else None)
+        step, start, start_value = solver.solve(-value), point, value
+        ahead = start + step
+        point = np.minimum(np.maximum(ahead, lower), upper)
+        value, changing = stack.value(point), point != ahead
+        has_overshot = np.count_nonzero(changing)
+        pressure = side * (start_value + each_times(jacobian, step) if has_overshot else value)
+        changing |= pressure < 0
+        if not (pace or watches_falls or np.count_nonzero(changing)):
+            return Reached(Guess(point, held, side, lower, upper), value, jacobian, np.True_)
+        pace = pace or _Pace(stack.affine, is_near, is_patient)
+        falls = _falls(point - start, value - start_value) if watches_falls else np.False_
+        pace.record(changing, step, point, falls)
+        if not np.count_nonzero(pace.is_working):
+            break
+        changing = pace.pivots(changing, held, pressure)
+        held, side = held ^ changing, np.where(changing, np.sign(point - ahead), side)
+    assert pace is not None
+    return Reached(Guess(point, held, side, lower, upper), value, jacobian, pace.has_settled)
+
+
+def _falls(move: Vector, change: Vector) -> Mask:
+    works = move * change
+    return works.sum(-1) < -FEWEST_DIGITS * np.abs(works).sum(-1)
+
+
+class _Pace:
+    """Which members are still at work. A step gains if it is the shortest or changes the least."""
+
+    def __init__(self, affine: bool, is_near: bool, is_patient: bool) -> None:
+        self._affine, self._is_near = affine, np.bool_(is_near)
+        self._may_pivot = affine and is_patient
+        self.is_working: Any = np.True_
+        self.has_settled: Any = np.False_
+        self._pivots_singly: Any = np.False_
+        self._fewest = self._shortest = np.inf
+        self._idle = 0
+
+    def record(self, changing: Mask, step: Vector, point: Vector, falls: Mask) -> None:
+        """Take in a step to a point, and the entries that it would hold or let go."""
+        changes, length = changing.sum(-1), np.abs(step).max(-1)
+        has_converged = changes == 0
+        is_trusted = ~falls | (self._is_near & (2 * length < self._shortest))
+        if not self._affine:
+            has_converged &= length <= LAST_STEP * np.abs(point).max(-1)
+            is_trusted |= has_converged
+        gains = (changes < self._fewest) | (length < (1 - FEWEST_DIGITS) * self._shortest)
+        self._fewest = np.minimum(self._fewest, changes)
+        self._shortest = np.minimum(self._shortest, length)
+        self._idle = (self._idle + 1) * ~gains
+        is_sound = self.is_working & is_trusted & (length < np.inf)
+        has_patience = self._idle <= (IDLE_PIVOTS if self._may_pivot else IDLE_STEPS)
+        self.has_settled = self.has_settled | (is_sound & has_converged)
+        self.is_working = is_sound & ~has_converged & has_patience
+
+    def pivots(self, changing: Mask, held: Mask, pressure: Vector) -> Mask:
+        """The changes to make. A single pivot holds all that overshot, or else lets go of one."""
+        changing = changing & self.is_working[..., None]
+        if self._may_pivot:
+            self._pivots_singly = self._pivots_singly | (self._idle >= IDLE_STEPS)
+        if not np.count_nonzero(self._pivots_singly):
+            return changing
+        stopped = changing & ~held
+        hardest_pulled = np.arange(held.shape[-1]) == pressure.argmin(-1)[..., None]
+        few = np.where(stopped.any(-1)[..., None], stopped, changing & hardest_pulled)
+        return np.where(self._pivots_singly[..., None], few, changing)

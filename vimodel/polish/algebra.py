@@ -8,17 +8,16 @@ from vimodel_backends.region import Region
 from vimodel_backends.work import Work
 
 from ..reduction.scaling.factors import Scaling
-from .correction import Correction, RegularStep
+from .correction import Correction
 from .faces import Faces
 
 
 @dataclass(frozen=True)
 class Lent:
-    """Existing factors, perhaps with an ``earlier`` correction or the point's own ``step``."""
+    """Existing factors, perhaps with an ``earlier`` correction."""
 
     faces: Faces
     earlier: Correction | None = None
-    step: RegularStep | None = None
 
 
 @dataclass(frozen=True)

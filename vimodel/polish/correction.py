@@ -1,18 +1,17 @@
 """The Newton correction of a pair, and the error that it reveals."""
 
 import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import EPS, Mask, Vector, largest, probe
+from vimodel_backends.linalg.matrices import EPS, Vector, largest, probe
 
 from ..reduction.evaluation import VANISHED
 from .faces import Face, Faces
 from .least_norm import Nearer, nearer_point
-from .terms import DIGITS, GRADUAL, ROUNDINGS, Terms
+from .terms import DIGITS, ROUNDINGS, Terms
 
 # The effect of rounding is the root mean square of the responses to so many samples of it.
 SAMPLES = 3
@@ -106,28 +105,3 @@ class Newton(NamedTuple):
 
     faces: Faces
     correction: Correction
-
-
-@dataclass(frozen=True)
-class RegularStep:
-    """The correction of an affine problem's point on a regular face, and that of its rounding."""
-
-    terms: Terms
-    held: Mask
-    step: Vector
-    spread: Vector
-
-    @cached_property
-    def error(self) -> Vector:
-        """As ``Correction.error``."""
-        return 2 * np.abs(self.step) + self.spread + EPS * np.abs(self.terms.pair.point)
-
-    @cached_property
-    def is_rounding(self) -> bool:
-        """Whether every active bound is pressed firmly, and every other row is met to rounding."""
-        pair, noise = self.terms.pair, ROUNDINGS * self.terms.noise
-        misfit, size = np.abs(pair.force), np.abs(pair.point)
-        is_still = np.abs(self.step) <= ROUNDINGS * (self.spread + EPS * size)
-        is_met = (misfit <= noise) & is_still & (self.error < DIGITS * size + VANISHED)
-        is_firm = (misfit == 0) & (np.abs(pair.normal) > GRADUAL * noise)
-        return bool(np.where(self.held, is_firm, is_met).all())

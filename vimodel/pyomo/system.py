@@ -116,6 +116,7 @@ class System:
             Rows.none(start.size),
             name=name,
             terms=tape.terms,
+            has_exact_slopes=not tape.functions,
             declared=size,
             conditions=np.zeros(start.size, bool),  # those of fixed variables are ``waived``
             condition_name=row_name,

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import (
     EPS,
+    SMALL_ORDER,
     Indices,
     Mask,
     Matrix,
@@ -18,6 +19,7 @@ from vimodel_backends.linalg.matrices import (
     magnitudes,
     padded,
     skew_coupling,
+    to_dense,
     transposed,
 )
 from vimodel_backends.memo import Memo
@@ -51,6 +53,8 @@ class Lifted:
     def __init__(self, model: Model, previous: "Lifted | None" = None) -> None:
         self.model, self.primal = model, model.region.size
         self.affine = model.operator.affine and not model.smooth
+        has_linear_rows = model.nonconvex.is_linear if model.nonconvex else not model.smooth
+        self.has_constant_jacobian = model.operator.affine and has_linear_rows
         region, rows = model.region, model.rows
         if previous and previous.layout.fits(region, rows):
             self.layout, self._jacobians = previous.layout, previous._jacobians
@@ -119,7 +123,14 @@ class Lifted:
             return jacobian
         if self.affine:
             return self._jacobians.get(lambda: corner_sum(jacobian, self.layout.coupling), jacobian)
-        return corner_sum(jacobian, self.constraint_jacobian(point))
+        is_small = self.size <= SMALL_ORDER
+        of_constraints = self._dense_constraint_jacobian if is_small else self.constraint_jacobian
+        if not self.has_constant_jacobian:
+            return corner_sum(jacobian, of_constraints(point))
+        (rows,), nonconvex = self.model.smooth, self.model.nonconvex
+        assert nonconvex is not None
+        parts = jacobian, rows.jacobian(point[own]), nonconvex.pushes(point[own])
+        return self._jacobians.get(lambda: corner_sum(jacobian, of_constraints(point)), *parts)
 
     def magnitudes(self, jacobian: Matrix, mirrored: bool = False) -> Matrix:
         """|F̃′| or its transpose, which are kept for as long as the Jacobian is the same."""
@@ -158,6 +169,19 @@ class Lifted:
                 total = total + padded(skew_coupling(slopes, first), size, size)
         for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
             total = corner_sum(part.hessian(x, point[places]), total)
+        return total
+
+    def _dense_constraint_jacobian(self, point: Vector) -> Vector:
+        total, own = np.zeros((self.size, self.size)), slice(self.primal)
+        if self.layout.coupling is not None:
+            total[: self._linear, : self._linear] = self.layout.quick_coupling
+        x, nonconvex = point[own], self.model.nonconvex
+        for part, places in zip(self.model.smooth, self._smooth_places, strict=True):
+            slopes = to_dense(part.jacobian(x))
+            total[places, own] = -slopes
+            total[own, places] = (to_dense(nonconvex.pushes(x)) if nonconvex else slopes).T
+            hessian = to_dense(part.hessian(x, point[places]))
+            total[: len(hessian), : len(hessian)] += hessian
         return total
 
     def pushes(self, point: Vector) -> Matrix:

@@ -108,11 +108,13 @@ class Nonconvex:
     """Smooth rows that need not state a fixed convex set. −g is zero, in a cone, or nonnegative.
 
     ``pushes`` gives the directions of their forces. That is g′, less the slopes by what is given.
+    Both are constant if g ``is_linear``, as a player's own copy of a law of motion is.
     """
 
     equal: Mask
     cones: tuple[Cone, ...]
     pushes: Callable[[Vector], Matrix]
+    is_linear: bool = False
 
 
 @dataclass(frozen=True)
@@ -214,7 +216,8 @@ class Model:
 
     ``name`` names an entry of x. ``projected`` builds the same model with its balls and simplices
     as projections instead of rows, where that differs. ``domain`` gives the values and the
-    Jacobian of what must be positive for F to be finite, beyond the region.
+    Jacobian of what must be positive for F to be finite, beyond the region. It
+    ``has_exact_slopes`` if all of it is on the tape, with no Python function.
 
     The rest serves messages. The first ``declared`` entries of x are the user's own, and the rows
     in ``conditions`` were written as such; None means all. ``condition_name`` names a row of F, if
@@ -242,6 +245,7 @@ class Model:
     to_blame: Callable[[Vector], Mask] | None = None
     kinks: Kinks | None = None
     layout: Shaping | None = None
+    has_exact_slopes: bool = False
 
 
 # Solves a model that vimodel poses for itself, to a tolerance or else to rounding.

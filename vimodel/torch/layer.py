@@ -5,17 +5,15 @@ from typing import Any, Unpack
 import torch
 
 from ..layers.batches import batch_shape
-from ..layers.stored import StoredLayer
+from ..layers.stored import OnFailure, StoredLayer
 from ..options import Keywords
 from .autograd import Attach, Call, as_tensors
 
 
 class Layer(StoredLayer, torch.nn.Module):
-    """The answer of a ``vi.Problem``, ``Game`` or ``Saddle``, as a function of its ``parameters``.
+    """``vi.Layer`` for tensors, with derivatives by them.
 
-    A call takes a tensor for each, and returns a tuple with one for each of ``variables``, among
-    which a constraint stands for its dual value. A tensor with one more leading axis than its
-    parameter is a batch. The options are those of ``vi.solve``.
+    With ``on_failure="nan"``, a member that is not solved gives NaN, and its gradient is zero.
 
     >>> x, price = cp.Variable(nonneg=True), cp.Parameter()
     >>> layer = vimodel.torch.Layer(vi.Problem({x: 2 * x - price}), [price], [x])
@@ -24,11 +22,15 @@ class Layer(StoredLayer, torch.nn.Module):
     """
 
     def __init__(
-        self, problem: Any, parameters: Any, variables: Any, **options: Unpack[Keywords]
+        self,
+        problem: Any,
+        parameters: Any,
+        variables: Any,
+        on_failure: OnFailure = "raise",
+        **options: Unpack[Keywords],
     ) -> None:
         super().__init__()
-        self._declared = problem, parameters, variables, options
-        self._build()
+        self._declare(problem, parameters, variables, on_failure, options)
 
     @torch.compiler.disable
     def forward(self, *values: Any) -> tuple[torch.Tensor, ...]:

@@ -7,28 +7,37 @@ from vimodel_backends.errors import SubproblemError
 
 from ..polish.algebra import Lent, LinearAlgebra
 from ..polish.faces import Faces
+from ..polish.lifted_steps import Steps, small_steps
 from ..polish.refinement import Refinement
 from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
 from ..reduction.scaling.equilibration import face_scaling
-from . import checks
+from . import checks, regular
 from .certificate import Certificate
 from .evidence import Evidence, Neighbours
 
 
 def accept(
-    evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra, tol: float | None = None
+    evaluator: Evaluator,
+    pair: Iterate,
+    algebra: LinearAlgebra,
+    tol: float | None = None,
+    steps: Steps | None = None,
 ) -> Certificate:
     """The verdict on a primal-dual point of the evaluator's model, in the user's units.
 
-    It knows nothing of how the point was found. Factors that ``algebra`` lends polish the point.
-    They spare a factorisation in the point's own scaling only where that could change nothing.
+    It knows nothing of how the point was found. A regular answer needs no scaling, and is
+    recognised first, by the ``steps`` that led to it or else by new ones.
+    Factors that ``algebra`` lends polish any other point. They spare a factorisation in the
+    point's own scaling only where that could change nothing.
     """
     if tol is not None:
         return checks.by_tolerance(evaluator, pair, tol)
     try:
         if pair.gap:
             return _with_gap(evaluator, pair, algebra)
+        if found := _as_regular(evaluator, pair, algebra, steps):
+            return found
         if algebra.lent and algebra.lent.faces.system:
             found = _with_lent_factors(evaluator, pair, algebra.lent)
             if found.passes:
@@ -54,11 +63,22 @@ def polished(evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra) -> Ite
     return refinement.pair
 
 
+def _as_regular(
+    evaluator: Evaluator, pair: Iterate, algebra: LinearAlgebra, steps: Steps | None
+) -> Certificate | None:
+    """A verdict only if it is a pass."""
+    lifted = evaluator.lifted
+    if not (lifted.affine or lifted.model.has_exact_slopes):
+        return None
+    with contextlib.suppress(SubproblemError):
+        if steps is None and algebra.may_factorise and not lifted.region.cones:
+            steps = small_steps(evaluator, pair)
+        return regular.certificate(evaluator, steps) if steps else None
+    return None
+
+
 def _with_lent_factors(evaluator: Evaluator, pair: Iterate, lent: Lent) -> Certificate:
     """A verdict that passes only if it is conclusive, and otherwise has the polished point."""
-    model = evaluator.lifted.model
-    if lent.step and lent.step.is_rounding and not (model.written or model.kinks):
-        return checks.by_regular_step(lent.step)
     refinement = Refinement(evaluator, lent.faces, pair, earlier=lent.earlier)
     with contextlib.suppress(SubproblemError):
         correction = refinement.correction()

@@ -6,7 +6,7 @@ import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Vector, largest
 
-from ..polish.correction import BLUR, Newton, RegularStep
+from ..polish.correction import BLUR, Newton
 from ..polish.faces import Faces
 from ..polish.terms import CANCELLED, DIGITS, FEWEST_DIGITS, GRADUAL, ROUGHLY_CANCELLED, ROUNDINGS
 from ..reduction.evaluation import Evaluator
@@ -189,15 +189,6 @@ def run(evidence: Evidence, faces: Faces) -> Certificate:
         diverging=diverging,
         newton=newton,
         terms=evidence.terms,
-    )
-
-
-def by_regular_step(step: RegularStep) -> Certificate:
-    """What ``run`` would say of a point whose Newton step on a regular face is rounding."""
-    pair, size = step.terms.pair, np.abs(step.terms.pair.point)
-    relative = largest((step.error / np.where(size, size, 1.0))[: step.terms.lifted.primal])
-    return Certificate(
-        pair, True, final=True, error=step.error, relative_error=relative, terms=step.terms
     )
 
 

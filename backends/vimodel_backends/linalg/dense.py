@@ -18,7 +18,7 @@ def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable
         return np.zeros_like
     dtype = np.float32 if single else np.float64
     if curvature.blocks or curvature.spikes:
-        matrix = _with_coupling(matrix, curvature)
+        matrix = with_coupling(matrix, curvature)
     if free.size < order:
         matrix = matrix.take(free, axis=0).take(free, axis=1)
     total = matrix.astype(dtype, order="C")
@@ -41,7 +41,8 @@ def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable
     return solve
 
 
-def _with_coupling(matrix: Vector, curvature: Curvature) -> Vector:
+def with_coupling(matrix: Vector, curvature: Curvature) -> Vector:
+    """The matrix plus the blocks and the spikes of a curvature."""
     total = matrix.copy()
     outer_products = [(spike[0], as_block(spike)) for spike in curvature.spikes]
     for indices, values in curvature.blocks + outer_products:

@@ -151,12 +151,20 @@ class Compiled:
         require_values(self.parameters)
         return all(np.array_equal(entries_of(parameter), old) for parameter, old in self._frozen)
 
+    def is_plain(self) -> bool:
+        """Whether it is all primitives on the tape, as it was written, over a set without cones."""
+        has_cones = self.variables.region.cones or self.rows.cones
+        is_restated = self.kinks or self._written or self.declared < self.variables.size
+        has_calls = self.field.has_functions or any(node.function for node in self.graph.nodes)
+        is_special = self.declaration.nlp or self._frozen or (self.curved and self.curved.cones)
+        return not (has_cones or is_restated or has_calls or is_special)
+
     def model(self) -> Model:
         """The flat model for the current values of the parameters and the variables."""
         require_values(self.parameters)
         guards, curved = self.field.guards, self.curved
         with np.errstate(all="ignore"):
-            rows, start = self.rows.rows(self.load()), self._start()
+            rows, start = self.rows.rows(self.load()), self.start()
             if self.kinks:
                 for table in self._tables:
                     table.check()
@@ -180,6 +188,7 @@ class Compiled:
             conditions=self._conditions,
             to_blame=self._to_blame,
             kinks=self.kinks,
+            has_exact_slopes=not (self.field.has_functions or (curved and curved.has_functions)),
         )
 
     def name(self, entry: int) -> str:
@@ -204,7 +213,7 @@ class Compiled:
 
     def own_slopes(self, x: Vector, multipliers: Vector | None = None) -> Matrix:
         """The Jacobian by what is chosen: of F, or of F and the forces of these multipliers."""
-        if multipliers is None and not self._has_given:
+        if multipliers is None and not self.has_given:
             return self.field.tape.jacobian(x)
         data = self._data
         if curved := self.curved:
@@ -213,7 +222,8 @@ class Compiled:
         return self._own_tape.jacobian(x)
 
     @cached_property
-    def _has_given(self) -> bool:
+    def has_given(self) -> bool:
+        """Whether anyone takes something as given."""
         return any(node.kind == "given" for node in self.graph.nodes)
 
     @cached_property
@@ -254,7 +264,8 @@ class Compiled:
         if self.curved:
             self.curved.index.save_duals(self.curved.spread(multipliers[linear:]))
 
-    def _start(self) -> Vector:
+    def start(self) -> Vector:
+        """The variables' present values, flat."""
         start = np.zeros(self.variables.size)
         for variable in self.own:
             self.variables[variable].read(start)
@@ -268,7 +279,7 @@ class Compiled:
         variables, start = self.variables, np.zeros(self.variables.size)
         own = slice(self.declared)
         start[own] = point[own]
-        if np.allclose(start[own], self.flat[own], rtol=1e-12, atol=0):
+        if (np.abs(start[own] - self.flat[own]) <= 1e-12 * np.abs(self.flat[own])).all():
             return np.append(start[own], self.flat[own.stop :])
         pairs = [pair for pair in self._restatement.definitions if written.is_checkable(pair[1])]
         is_nlp = self.declaration.nlp

@@ -100,15 +100,17 @@ class Stacked:
             equal.append(is_kind(stated.constraint, "Equality", "Zero"))
             widths.append(cone.indices.shape[1] if cone else 1)
             first += slack.size
-        self._sizes = sizes = [slack.size for slack in slacks]
-        self.index, self._cones = RowIndex(constraints, sizes, widths), tuple(cones)
-        self._equal = np.repeat(np.array(equal, bool), np.array(sizes, int))
+        sizes = [slack.size for slack in slacks]
+        self.index, self.cones = RowIndex(constraints, sizes, widths), tuple(cones)
+        self.equal = np.repeat(np.array(equal, bool), np.array(sizes, int))
+        edges = [stated.is_edge for stated in constraints]
+        self.is_edge = np.repeat(np.array(edges, bool), np.array(sizes, int))
         self.excess = -stack(slacks)
 
     def check_limits(self, limits: Vector, infinity: float = np.inf) -> None:
         """Refuse limits that nothing can meet. Only an inequality may leave infinite room."""
-        needs_finite = self._equal.copy()
-        for cone in self._cones:
+        needs_finite = self.equal.copy()
+        for cone in self.cones:
             needs_finite[cone.indices] = True
         huge = np.abs(limits) >= infinity
         for row in np.flatnonzero(np.isnan(limits) | (needs_finite & huge))[:1]:
@@ -124,8 +126,7 @@ class ConstraintRows(Stacked):
 
     def __init__(self, translator: Translator, constraints: list[Stated]) -> None:
         super().__init__(translator, constraints)
-        edges = np.array([stated.is_edge for stated in constraints], bool)
-        self._inset = INSET * np.repeat(edges, np.array(self._sizes, int))
+        self._inset = INSET * self.is_edge
         self._tape = Tape(translator.graph, self.excess, low_rank=False)
         self._origin = np.zeros(translator.graph.unknowns)
         self._matrices = Memo()
@@ -141,7 +142,7 @@ class ConstraintRows(Stacked):
             offset[offset >= INFINITY] = np.inf  # a huge floor is data, as in |x − 1e20|
             offset -= np.abs(np.where(self._inset > 0, np.nan_to_num(offset), 0.0)) * self._inset
             self.check_limits(offset, INFINITY)
-            self._rows = Rows(matrix, offset, self._equal, self._cones, self.index.name)
+            self._rows = Rows(matrix, offset, self.equal, self.cones, self.index.name)
         return self._rows
 
     def _checked(self, jacobian: Any) -> Any:

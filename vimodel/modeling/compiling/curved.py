@@ -24,6 +24,7 @@ class CurvedRows(Stacked):
         self.forces, self.weights_node = graph.weighted_gradient(self.excess)
         self._rows = Tape(graph, self.excess, low_rank=False)
         self._force = Tape(graph, self.forces, low_rank=True)
+        self.has_functions = bool(self._rows.functions)
         moving = any(map(has_given, written))
         self._pushes = Tape(graph, self.excess, False, chosen=True) if moving else self._rows
         is_smooth_only = any(item.is_smooth_only for item in constraints)
@@ -58,12 +59,12 @@ class CurvedRows(Stacked):
         """How the rows differ from convex inequalities, if they do."""
         if self._is_convex:
             return None
-        cones = tuple(cone.moved(self.live.searchsorted(cone.indices)) for cone in self._cones)
-        return Nonconvex(self._equal[self.live], cones, self.pushes)
+        cones = tuple(cone.moved(self.live.searchsorted(cone.indices)) for cone in self.cones)
+        return Nonconvex(self.equal[self.live], cones, self.pushes, self._rows.affine)
 
     def pushes(self, x: Vector) -> Matrix:
         """The slopes by what is chosen."""
-        return self._pushes.jacobian(x)[self.live]
+        return self._of_live_rows(self._pushes.jacobian(x))
 
     def data(self, weights: Vector) -> dict[Any, Vector]:
         """The values of the data, with these multipliers among them."""
@@ -73,8 +74,7 @@ class CurvedRows(Stacked):
         return self._rows.value(x)[self.live]
 
     def jacobian(self, x: Vector) -> Matrix:
-        jacobian = self._rows.jacobian(x)
-        return jacobian if self.count == self.index.size else jacobian[self.live]
+        return self._of_live_rows(self._rows.jacobian(x))
 
     def to_blame(self, x: Vector) -> Mask:
         """The unknowns that keep a live row from being finite."""
@@ -103,6 +103,9 @@ class CurvedRows(Stacked):
         every = np.zeros(self.index.size)
         every[self.live] = multipliers
         return every
+
+    def _of_live_rows(self, matrix: Matrix) -> Matrix:
+        return matrix if self.count == self.index.size else matrix[self.live]
 
     def _priced(self, weights: Vector) -> Tape:
         self._force.load(self.data(weights))

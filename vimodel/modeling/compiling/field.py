@@ -30,8 +30,9 @@ class Guards:
         forms = [form for form, _ in nonnegative + finite]
         self._names = [name for _, name in nonnegative + finite]
         self._ends = np.cumsum([form.size for form in forms])
-        self._values = Program(graph, stack(forms))
-        self._signed = sum(form.size for form, _ in nonnegative)
+        self.form = stack(forms)
+        self._values = Program(graph, self.form)
+        self.signed = sum(form.size for form, _ in nonnegative)
         self._edges = Tape(graph, stack(forms[: len(nonnegative)]), False) if nonnegative else None
         self.domain = self._domain if nonnegative else None
 
@@ -55,7 +56,7 @@ class Guards:
     def _broken(self, x: Vector) -> Mask:
         values = self._values(x)
         broken = ~np.isfinite(values)
-        broken[: self._signed] = ~(values[: self._signed] >= 0)
+        broken[: self.signed] = ~(values[: self.signed] >= 0)
         return broken
 
     def _domain(self, x: Vector) -> tuple[Vector, Matrix]:

@@ -44,12 +44,38 @@ class EquilibriumCheck:
         self._is_convex = cache(lambda player: is_proved_convex(self._costs[player], self._nlp))
         self._problem = cache(self._own_problem)
         self._needs_a_solve = Fold(_needs_a_solve)
-        self._curvatures = Memo()
+        self._curvatures, self._has_looked = Memo(), False
+
+    @cached_property
+    def unproved(self) -> list[int]:
+        """The players whose costs may fail to be convex, for some values of the parameters."""
+        suspects = list(range(len(self._costs)))
+        if self._compiled.field.tape.has_fixed_slopes and not self._nlp:
+            suspects = self._examine(self._compiled.own_slopes(self._compiled.flat), True)[1]
+        if len(suspects) > MOST_PLAYERS**2:
+            return suspects
+        return [player for player in suspects if not self._is_convex(player)]
+
+    def convex_members(self, jacobians: Vector) -> Mask:
+        """Among a stack of lifted Jacobians, those that show the unproved players to be convex."""
+        compiled, is_convex = self._compiled, np.isfinite(jacobians).all((-2, -1))
+        shows_hessians = not (compiled.curved or compiled.has_given)
+        for player in self.unproved:
+            if not (shows_hessians and self._is_quadratic[player]):
+                return np.False_
+            own = self._entries[player]
+            hessians = np.where(is_convex[..., None, None], jacobians[..., own[:, None], own], 0.0)
+            is_convex &= np.linalg.eigvalsh(hessians)[..., 0] >= 0
+        return is_convex
 
     def caveat(self, attempt: Attempt) -> str:
         """A sentence on a player who gains by a move, or nothing."""
         compiled, lifted = self._compiled, attempt.outcome.lifted
         has_convex_sets = not self._nlp or lifted.model.nonconvex is None
+        # Proofs cost more than one look at the curvature, and pay when a model is solved again.
+        if self._has_looked and has_convex_sets and not self.unproved:
+            return ""
+        self._has_looked = True
         with np.errstate(all="ignore"):
             jacobian = compiled.own_slopes(compiled.flat)
             examine = partial(self._examine, jacobian, has_convex_sets)

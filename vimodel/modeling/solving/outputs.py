@@ -51,6 +51,14 @@ def live_part(compiled: Compiled, matrix: Matrix) -> Matrix:
     return sp.csr_array(matrix)[:, np.append(np.arange(first), first + curved.live)]
 
 
+def with_all_rows(compiled: Compiled, answer: Vector) -> Vector:
+    """x and the multipliers, with a zero for each of those rows."""
+    if not compiled.curved:
+        return answer
+    first = compiled.variables.size + compiled.rows.index.size
+    return np.append(answer[:first], compiled.curved.spread(answer[first:]))
+
+
 def name_variables(result: Result, variables: list[Any], constraints: list[Any]) -> None:
     """Give a result the names and the labels of its variables, and its constraints' labels."""
     result._names = {variable.id: name_of(variable) for variable in variables}
