@@ -1,15 +1,14 @@
 """``vi.solve`` as a function of its start and its arguments, with slopes by the value of F."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from vimodel_backends.linalg.matrices import Matrix, Product, Vector, norm, probe
-from vimodel_backends.work import check_dense
 
 from ..diagnosis.messages import listed
 from ..driver.session import Session
@@ -39,7 +38,7 @@ class Differentiable(Protocol):
         """The Jacobian."""
 
     def products(self, x: Vector) -> tuple[Product, Product]:
-        """Those of the Jacobian and of its transpose with flat vectors."""
+        """Those of the Jacobian and of its transpose with flat vectors, as they are now."""
 
 
 def require_function(fun: Any) -> None:
@@ -50,25 +49,26 @@ def require_function(fun: Any) -> None:
 
 def operator_of(function: Differentiable, largest: float = LARGEST_MATRIX) -> Operator:
     """An operator with the framework's own derivatives."""
+    return Operator(function.value, partial(_jacobian, function, largest))
 
-    def jacobian(x: Vector) -> Matrix:
-        if x.size <= largest:
-            return np.reshape(function.matrix(x), (x.size, x.size))
-        return LinearOperator((x.size, x.size), *function.products(x), dtype=float)
 
-    return Operator(function.value, jacobian)
+def _jacobian(function: Differentiable, largest: float, x: Vector) -> Matrix:
+    """A matrix for up to ``largest`` unknowns, and products beyond."""
+    if x.size <= largest:
+        return np.reshape(function.matrix(x), (x.size, x.size))
+    return LinearOperator((x.size, x.size), *function.products(x), dtype=float)
 
 
 class _Tangent:
-    """Implements ``Differentiable`` with the value and the slopes that a function has at x."""
+    """The value and the slopes that a function has at x."""
 
-    def __init__(self, function: Differentiable, x: Vector) -> None:
+    def __init__(self, function: Differentiable, x: Vector, largest: float) -> None:
         self._x, self._value = x.ravel().copy(), np.array(function.value(x))
-        self._matrix = np.reshape(function.matrix(x), (x.size, x.size))
+        self._jacobian = _jacobian(function, largest, x)
         self.doubts = [DETACHED] if self._is_contradicted(function, x.shape) else []
 
     def _is_contradicted(self, function: Differentiable, shape: Shape) -> bool:
-        """Whether a difference to each side shows one slope, and that is not the matrix's.
+        """Whether a difference to each side shows one slope, and that is not the Jacobian's.
 
         The two have unequal steps, so a kink, curvature or rounding makes them disagree.
         """
@@ -83,17 +83,15 @@ class _Tangent:
         except (ArithmeticError, RuntimeError, ValueError):  # outside the function's domain
             return False
         noise = max(10 * norm(ahead - behind), norm(ahead) / 100)
-        return bool(ahead.any() and norm(ahead - self._matrix @ along) > noise)
+        return bool(ahead.any() and norm(ahead - self._jacobian @ along) > noise)
 
-    def value(self, x: Vector) -> Any:
-        change = np.reshape(self._matrix @ (x.ravel() - self._x), self._value.shape)
+    def operator(self) -> Operator:
+        """The linearisation, which never calls the function."""
+        return Operator(self._linearised_value, lambda _: self._jacobian)
+
+    def _linearised_value(self, x: Vector) -> Any:
+        change = np.reshape(self._jacobian @ (x.ravel() - self._x), self._value.shape)
         return (self._value + change).astype(np.result_type(self._value, np.float32))
-
-    def matrix(self, x: Vector) -> Matrix:
-        return self._matrix
-
-    def products(self, x: Vector) -> tuple[Product, Product]:
-        return self._matrix.__matmul__, self._matrix.T.__matmul__
 
 
 class FunctionBatches(Batched):
@@ -108,6 +106,7 @@ class FunctionBatches(Batched):
     ) -> None:
         self._bind, self._over, self._options = bind, over, Options.parse(options)
         self.given, self.moved, self.found = given, given[:1], given[:1]
+        self._largest = min(LARGEST_MATRIX, (self._options.dense_limit / 8) ** 0.5)
         self._last: tuple[bytes, Posed, Linearised] | None = None
         self._tangents: dict[bytes, _Tangent] = {}
         model = Posed(Operator(np.copy), np.zeros(given[0]), over, self._options).model
@@ -121,19 +120,20 @@ class FunctionBatches(Batched):
 
         def keep(own: Arrays) -> Arrays:
             function = self._bind(own[1:-2])
-            self._tangents[_key(own[:-1])] = _Tangent(function, own[-1])
+            self._tangents[_key(own[:-1])] = _Tangent(function, own[-1], self._largest)
             return []
 
-        if 8 * math.prod(self.given[0]) ** 2 > self._options.dense_limit:
-            return []  # a derivative is refused
         return self._each(keep, arrays, [*self.given, self.state, *self.found], [])
 
-    def _posed(self, values: Arrays, largest: float, kept: Differentiable | None = None) -> Posed:
-        operator = operator_of(kept or self._bind(values[1 : len(self.given)]), largest)
+    def _posed(self, values: Arrays, kept: _Tangent | None = None) -> Posed:
+        if kept:
+            operator = kept.operator()
+        else:
+            operator = operator_of(self._bind(values[1 : len(self.given)]), self._largest)
         return Posed(operator, values[0], self._over, self._options)
 
     def _solve(self, values: Arrays) -> Arrays:
-        posed = self._posed(values, min(LARGEST_MATRIX, (self._options.dense_limit / 8) ** 0.5))
+        posed = self._posed(values)
         outcome = Session().solve(replace(posed.model, projected=None), self._options, posed.shaped)
         require_solved(outcome.result)
         return [outcome.result.x, self._packed(outcome)]
@@ -156,8 +156,7 @@ class FunctionBatches(Batched):
     def _linearised(self, arrays: Arrays) -> tuple[Posed, Linearised]:
         key, limit = _key(arrays), self._options.dense_limit
         if not (self._last and self._last[0] == key):
-            check_dense(arrays[0].size ** 2, limit, "This derivative", "Use a Layer")
-            posed = self._posed(arrays, np.inf, self._tangents.get(key))
+            posed = self._posed(arrays, self._tangents.get(key))
             lifted = Lifted(posed.model)
             if "projection" in lifted.region.kinds:
                 raise ModelError("A set that is only a projection has no derivative.")

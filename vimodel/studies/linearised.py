@@ -1,7 +1,5 @@
 """An answer's response to a small change of its model, by the implicit function theorem."""
 
-from functools import cached_property
-
 import numpy as np
 
 from vimodel_backends import face
@@ -17,26 +15,57 @@ from vimodel_backends.linalg.matrices import (
     times,
     transposed,
 )
-from vimodel_backends.linalg.splitting import Splitting
-from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.region import Region
-from vimodel_backends.rigid import Rigid
 from vimodel_backends.work import Work
 
 from ..diagnosis.messages import NAMED
 from ..driver.outcome import Outcome
 from ..errors import ModelError
-from ..polish.terms import FEWEST_DIGITS, ROUNDINGS
+from ..polish.terms import ROUNDINGS
 from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
 from ..reduction.scaling.equilibration import face_scaling
+from ..reduction.scaling.factors import Scaling
 from ..reduction.scaling.problem import ScaledProblem
 from ..reduction.tangents import Tangents
 from ..result import Stats
 from .affine import solve_affine
+from .face_solves import NEGLIGIBLE, ByFactors, ByProducts
 
-# A share of a vector below this is no evidence. A cone's one-sided slope is taken over this share.
-NEGLIGIBLE = 1e-6
+
+def _usable_jacobian(evaluator: Evaluator, point: Vector) -> Matrix:
+    """A finite matrix, or products with it and with its transpose."""
+    if (jacobian := evaluator.jacobian(point)) is None:
+        raise ModelError(
+            f"Derivatives need the Jacobian as a finite matrix, but {evaluator.trouble}."
+        )
+    if is_matrix_free(jacobian):
+        try:
+            jacobian.rmatvec(probe(point.size))
+        except NotImplementedError:
+            raise ModelError(
+                "Derivatives need the Jacobian's transpose, but it is matrix-free and has none. "
+                "Give jac_sparsity, or a jac that is sparse or has an rmatvec."
+            ) from None
+    return jacobian
+
+
+def _scaling(outcome: Outcome, evaluator: Evaluator, jacobian: Matrix) -> Scaling:
+    """That of the run if it suits the answer's face, and otherwise a new one."""
+    lifted, scaling = outcome.lifted, outcome.scaling
+    if scaling and not lifted.region.cones and not is_matrix_free(jacobian):
+        if lifted.affine:
+            return scaling
+        if (scaling := scaling.following(jacobian)).suits(jacobian):
+            return scaling
+    return face_scaling(evaluator, outcome.pair)
+
+
+def _terms(jacobian: Matrix, sizes: Vector) -> Vector:
+    """|F′| · sizes. Without a matrix, mixed signs keep the terms from cancelling."""
+    if not is_matrix_free(jacobian):
+        return times(magnitudes(jacobian), sizes)
+    return np.abs([jacobian @ (sizes * probe(sizes.size, seed)) for seed in range(2)]).sum(axis=0)
 
 
 def _level_beside(lifted: Lifted, point: Vector, distance: Vector) -> Mask:
@@ -57,24 +86,19 @@ class Linearised:
     """
 
     def __init__(self, outcome: Outcome, dense_limit: float) -> None:
-        lifted, pair, scaling = outcome.lifted, outcome.pair, outcome.scaling
-        self._lifted, self._work = lifted, Work(dense_limit=dense_limit, cache=outcome.cache)
-        evaluator = Evaluator(lifted, Stats(), self._work, careful=True)
-        if (jacobian := evaluator.jacobian(pair.point)) is None or is_matrix_free(jacobian):
-            why = evaluator.trouble or "it is matrix-free. Give a sparse jac or jac_sparsity"
-            raise ModelError(f"Derivatives need the Jacobian as a finite matrix, but {why}.")
-        scaling = scaling.following(jacobian) if scaling and not lifted.affine else scaling
-        if not scaling or lifted.region.cones or not (lifted.affine or scaling.suits(jacobian)):
-            scaling = face_scaling(evaluator, pair)
+        lifted, pair = outcome.lifted, outcome.pair
+        self._lifted, work = lifted, Work(dense_limit=dense_limit, cache=outcome.cache)
+        evaluator = Evaluator(lifted, Stats(), work, careful=True)
+        scaling = _scaling(outcome, evaluator, _usable_jacobian(evaluator, pair.point))
         problem = ScaledProblem(evaluator, scaling, pair.point)
         self._units, self._weights = scaling.units, scaling.weights
         self._region, self._at = region, at = problem.region, problem.scaled(pair)
-        self._jacobian = problem.last_jacobian
+        self._jacobian, self._mirrored = problem.last_jacobian, transposed(problem.last_jacobian)
         # A distance or a force is zero if the answer's error could account for it.
         error = np.nan_to_num(outcome.error / self._units, nan=largest(at.force), posinf=1.0)
         near = 10 * error + ROUNDINGS * EPS * np.abs(at.point)
-        faint = np.minimum(times(magnitudes(self._jacobian), near), 10 * near.max())
-        faint += ROUNDINGS * (EPS * times(magnitudes(self._jacobian), np.abs(at.point)))
+        faint = np.minimum(_terms(self._jacobian, near), 10 * near.max())
+        faint += ROUNDINGS * (EPS * _terms(self._jacobian, np.abs(at.point)))
         self._zero = region.level(near + faint)
         below, above = at.point - region.lower <= near, region.upper - at.point <= near
         self._weak = (below != above) & (np.abs(at.normal) <= faint + np.abs(at.force))
@@ -82,11 +106,17 @@ class Linearised:
         upper = np.where(below != above, above, at.normal > 0)
         self._side, outside = 2.0 * upper - 1, at.point + at.normal * ~(below | above)
         is_shut = self._weak & _level_beside(lifted, pair.point, self._units * (near + NEGLIGIBLE))
-        self._curvature = face.exact_curvature(region, outside, self._held | is_shut)
-        self._rigid = Rigid(region, outside, self._curvature) if region.cones else None
+        curvature = face.exact_curvature(region, outside, self._held | is_shut)
+        jacobians = self._jacobian, self._mirrored
+        self._solves: ByFactors | ByProducts
+        if is_matrix_free(self._jacobian):
+            self._solves = ByProducts(jacobians, region, outside, curvature, work)
+        else:
+            flattest = largest(self._zero) / (largest(outside) or 1.0) * bool(pair.gap)
+            self._solves = ByFactors(
+                jacobians, region, outside, curvature, work, self._units, flattest
+            )
         self._is_rough = False
-        self._flattest = largest(self._zero) / (largest(outside) or 1.0) * bool(pair.gap)
-        self._solvers: dict[tuple[bool, bool], Splitting] = {}
         carrying, self._pressed = lifted.carrying(self._side * (below | above))
         self._maps = Tangents(lifted, scaling, carrying)
 
@@ -119,10 +149,9 @@ class Linearised:
         return self._maps.unlift(-adjoint - on_normal, self._mirrored @ adjoint - on_step), left
 
     def doubts(self) -> list[str]:
-        """A warning, if cones have left a response since the last call with under three digits."""
+        """A warning, if a response since the last call may have under three digits."""
         rough, self._is_rough = self._is_rough, False
-        cause = "a cone is degenerate, or its entries differ vastly"
-        return [f"This derivative cannot be trusted: {cause}."] * rough
+        return [f"This derivative cannot be trusted: {self._solves.DOUBT}."] * rough
 
     def arbitrary(self, many: bool = False) -> Mask:
         """Which entries of a response are not unique."""
@@ -157,8 +186,8 @@ class Linearised:
         slope = push - times(self._jacobian, shift)
         if (lower > upper).any():
             return np.zeros(change.size), False
-        plain = self._solver(False, False).solve_fully(slope)[0]
-        size = max(map(largest, (slope, plain, np.clip(0.0, lower, upper)))) / NEGLIGIBLE
+        plain = self._solves.size_of_solution(slope)
+        size = max(largest(slope), plain, largest(np.clip(0.0, lower, upper))) / NEGLIGIBLE
         coned, gains = region.in_cones, np.zeros(region.size)
         for own in (cone.indices for cone in region.cones):
             sizes = np.abs(at.point + at.normal)[own].max(axis=1, keepdims=True)
@@ -197,10 +226,6 @@ class Linearised:
         fixed, touching = self._region.lower == self._region.upper, self._held | self._weak
         return fixed | (touching & (self._side < 0)), fixed | (touching & (self._side > 0))
 
-    @cached_property
-    def _mirrored(self) -> Matrix:
-        return transposed(self._jacobian)
-
     def _constraint_name(self, entry: int) -> str:
         if entry < self._lifted.primal:
             return self._lifted.bound_name(entry, self._side[entry])
@@ -210,27 +235,10 @@ class Linearised:
         return self._maps.response(step, -(times(self._jacobian, step) + push))
 
     def _solution(self, rhs: Vector, mirrored: bool, many: bool) -> tuple[Vector, Vector]:
-        solver = self._solver(mirrored, many)
-        solution, left = solver.solve_fully(rhs)
-        if self._rigid and left.any():
-            self._is_rough = True
-        elif self._rigid:
-            jacobian = self._mirrored if mirrored else self._jacobian
-            solution, rest = self._rigid.corrected(jacobian, solver, rhs, solution, NEGLIGIBLE**2)
-            off = largest(solver.solve(rest, NEGLIGIBLE * largest(rest))[0])
-            self._is_rough |= not off <= FEWEST_DIGITS * largest(solution)
+        solution, left, is_accurate = self._solves.solve(rhs, mirrored, many)
+        self._is_rough |= not is_accurate
         return solution, left
 
-    def _solver(self, mirrored: bool, many: bool) -> Splitting:
-        if (mirrored, many) not in self._solvers:
-            system = NewtonSystem(self._work, self._units, many or bool(self._region.cones))
-            jacobian = self._mirrored if mirrored else self._jacobian
-            solver = face.factorised(jacobian, self._curvature, system, self._flattest)
-            self._solvers[mirrored, many] = solver
-        return self._solvers[mirrored, many]
-
     def _null_vector(self, mirrored: bool, many: bool) -> Vector:
-        """A generic vector of the null space. A matrix is as singular as its transpose."""
-        regular = any(solver.null_vector is None for solver in self._solvers.values())
-        null = None if regular else self._solver(mirrored, many).null_vector
+        null = self._solves.null_vector(mirrored, many)
         return np.zeros(self._region.size) if null is None else null

@@ -100,12 +100,31 @@ class _Function:
             value = self._fun(point := _point(x))
             weights = torch.zeros_like(value, requires_grad=True)
             (pulled,) = torch.autograd.grad(value, point, weights, create_graph=True)
+        _copy_saved_tensors(value, pulled)
 
         def product(of: torch.Tensor, by: torch.Tensor, vector: Vector) -> Vector:
             along = torch.tensor(vector).to(of).reshape(of.shape)
             return as_array(torch.autograd.grad(of, by, along, retain_graph=True)[0]).ravel()
 
         return (lambda v: product(pulled, weights, v)), (lambda v: product(value, point, v))
+
+
+def _copy_saved_tensors(*outputs: torch.Tensor) -> None:
+    """Gives their graph its own copy of what it saved, which later changes in place cannot reach.
+
+    Each saved tensor gets its own hooks, because ``torch.func`` forbids ``saved_tensors_hooks``.
+    """
+    waiting: list[Any] = [output.grad_fn for output in outputs]
+    seen = {None}
+    while waiting:
+        if (node := waiting.pop()) in seen:
+            continue
+        seen.add(node)
+        waiting += [earlier for earlier, _ in node.next_functions]
+        slots = [getattr(node, name) for name in dir(node) if name.startswith("_raw_saved_")]
+        for saved in trees.tree_leaves(slots):
+            with contextlib.suppress(RuntimeError):  # it is absent, or has the user's own hooks
+                saved.register_hooks(lambda tensor: tensor.detach().clone(), lambda copy: copy)
 
 
 def _point(x: Vector) -> torch.Tensor:
