@@ -7,9 +7,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from vimodel_backends.linalg.matrices import Vector, norm
 
-from .points import Feasible, Field, Stepped, finite_step, first_step_size
+from .points import Feasible, Field, Stepped, first_step_size, projected_step
 
 # A line search asks for this share of the step that the theory allows. The next trial is so much
 # longer than the last step, and one that fails is halved.
@@ -64,7 +66,9 @@ class Extragradient(Stepped):
     def points(self, F: Field, C: Feasible, x: Vector) -> Iterator[Vector]:
         t = self.step_size or first_step_size(F, C, x)
         while t:
-            t, _, trial_value = _forward_step(F, C, x, F(x), t, self.step_size is None)
+            t, _, trial_value = projected_step(
+                F, C, x, F(x), t, self._if_adaptive(_is_within_lipschitz)
+            )
             x = C.project(x - t * trial_value)
             yield x
             t = self.step_size or GROWTH * t
@@ -88,7 +92,9 @@ class ForwardBackwardForward(Stepped):
         t = self.step_size or first_step_size(F, C, x)
         while t:
             value = F(x)
-            t, y, trial_value = _forward_step(F, C, x, value, t, self.step_size is None)
+            t, y, trial_value = projected_step(
+                F, C, x, value, t, self._if_adaptive(_is_within_lipschitz)
+            )
             x = y - t * (trial_value - value)
             if self.step_size is None:
                 x, t = C.project(x), GROWTH * t
@@ -113,7 +119,7 @@ class Popov(Stepped):
     def points(self, F: Field, C: Feasible, x: Vector) -> Iterator[Vector]:
         t, y, value, count = self.step_size or first_step_size(F, C, x), x, F(x), 0
         while t:
-            t, new, new_value = finite_step(F, C, x, value, t, self.step_size is None)
+            t, new, new_value = projected_step(F, C, x, value, t, self._if_adaptive(_ends_finite))
             x = C.project(x - t * new_value)
             yield x
             if self.step_size is None:
@@ -141,7 +147,7 @@ class GoldenRatio(Stepped):
         t, theta, z, value = self.step_size or first_step_size(F, C, x), 1.0, x, F(x)
         while t:
             z = ((phi - 1) * x + z) / phi
-            t, new, new_value = finite_step(F, C, z, value, t, self.step_size is None)
+            t, new, new_value = projected_step(F, C, z, value, t, self._if_adaptive(_ends_finite))
             if self.step_size is None and t:
                 longest = phi * theta / (4 * t) * _secant(new - x, new_value - value) ** 2
                 last, t = t, min((1 / phi + 1 / phi**2) * t, longest)
@@ -150,16 +156,13 @@ class GoldenRatio(Stepped):
             yield x
 
 
-def _forward_step(
-    F: Field, C: Feasible, x: Vector, value: Vector, t: float, searches: bool
-) -> tuple[float, Vector, Vector]:
-    """A step size t, y = Π(x − t F(x)) and F(y)."""
-    while True:
-        y = C.project(x - t * value)
-        trial_value = F(y)
-        if not (searches and t) or t * norm(trial_value - value) <= SAFETY * norm(y - x):
-            return t, y, trial_value
-        t /= 2
+def _is_within_lipschitz(t: float, move: Vector, value: Vector, new_value: Vector) -> bool:
+    """Whether t is safely below 1/L along the move."""
+    return t * norm(new_value - value) <= SAFETY * norm(move)
+
+
+def _ends_finite(t: float, move: Vector, value: Vector, new_value: Vector) -> bool:
+    return bool(np.isfinite(new_value).all())
 
 
 def _secant(step: Vector, change: Vector) -> float:

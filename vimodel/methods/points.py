@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
-import numpy as np
-
 from vimodel_backends.linalg.matrices import Matrix, Vector, norm
 
 from ..data.inputs import positive_number
@@ -18,6 +16,8 @@ from .base import Method
 
 # A first step size comes from F's change over this share of x.
 TRIAL = 1e-3
+# Whether a step is short enough, from its size t, its move, the value it follows and F at its end.
+StepTest = Callable[[float, Vector, Vector, Vector], bool]
 
 
 class Field(Protocol):
@@ -67,6 +67,10 @@ class Stepped(PointMethod):
         if self.step_size is not None and positive_number(self.step_size, "step_size") == math.inf:
             raise ModelError("step_size must be finite.")
 
+    def _if_adaptive(self, test: StepTest) -> StepTest | None:
+        """A given step size is never shortened."""
+        return test if self.step_size is None else None
+
 
 @dataclass(frozen=True)
 class OwnMethod(PointMethod):
@@ -107,13 +111,13 @@ def first_step_size(F: Field, C: Feasible, x: Vector) -> float:
     return min(norm(y - x) / change, reach / TRIAL) if 0 < change < math.inf else reach
 
 
-def finite_step(
-    F: Field, C: Feasible, x: Vector, value: Vector, t: float, may_shorten: bool
+def projected_step(
+    F: Field, C: Feasible, x: Vector, value: Vector, t: float, is_short: StepTest | None
 ) -> tuple[float, Vector, Vector]:
-    """A step size t, y = Π(x − t · value) and F(y). An adaptive step stays where F is finite."""
+    """A step size t, y = Π(x − t · value) and F(y). With a test, t is halved until it passes."""
     while True:
         y = C.project(x - t * value)
         new_value = F(y)
-        if not (may_shorten and t) or np.isfinite(new_value).all():
+        if not (is_short and t) or is_short(t, y - x, value, new_value):
             return t, y, new_value
         t /= 2
