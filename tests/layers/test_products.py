@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
 import vimodel as vi
 from vimodel import sets
+from vimodel.layers.functions import LARGEST_MATRIX
 
 LARGE, SMALL = 60_000, 300
 NO_MATRIX = {"dense_limit": 8 * SMALL**2 - 1}
@@ -86,9 +87,9 @@ def test_jax_differentiates_a_large_problem(jax):
     np.testing.assert_allclose([gradient, response], exact, rtol=0, atol=1e-9)
 
 
-def test_torch_differentiates_the_projection_on_a_large_simplex(torch):
-    load, direction = data(LARGE)
-    x, *found = in_torch(torch, lambda x, load: x - load, load, direction, sets.Simplex(LARGE / 4))
+def test_torch_differentiates_the_projection_on_a_simplex(torch):
+    load, direction = data(LARGEST_MATRIX + 1)
+    x, *found = in_torch(torch, lambda x, load: x - load, load, direction, sets.Simplex(1000))
     exact = (direction - direction[x > 0].mean()) * (x > 0)
     np.testing.assert_allclose(found, [exact, exact], rtol=0, atol=1e-9)
 
