@@ -15,11 +15,12 @@ test: $(VENV)/test.stamp
 
 # The tests that need PyTorch and JAX. They have an environment of their own, with the site's tools.
 test-layers: $(FULL)/full.stamp
-	$(FULL)/bin/python -m pytest -n 2 tests/layers tests/test_docs.py tests/test_printing.py \
-		-k "torch or jax or layers or learning"
+	$(FULL)/bin/python -m pytest -n 2 --dist worksteal \
+		tests/layers tests/test_docs.py tests/test_printing.py \
+		-k "torch or jax or layers or learning or the_site"
 
 docs: $(FULL)/full.stamp
-	$(FULL)/bin/python docs/site/build.py
+	$(FULL)/bin/python -W error::UserWarning docs/site/build.py
 
 lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .

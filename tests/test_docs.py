@@ -12,6 +12,7 @@ from planted import boundary_case, marked, solve_model
 from scripts import ROOT, run
 
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BUILT_LESSONS = sorted(ROOT.glob("build/site-source/examples/[0-9]*.md"))
 
 
 def skip_without_frameworks(code):
@@ -71,6 +72,13 @@ def test_the_course_runs_and_saves_its_pictures(script, tmp_path):
         shutil.copy(ROOT / "examples" / name, tmp_path)
     run(tmp_path, script)
     assert (tmp_path / "pictures" / script).with_suffix(".png").stat().st_size > 0
+
+
+@pytest.mark.skipif(not BUILT_LESSONS, reason="it reads what make docs has built")
+def test_the_site_has_each_lesson_with_its_picture_and_plain_output():
+    for page in BUILT_LESSONS:
+        assert (page.parent / "pictures" / page.name).with_suffix(".png").stat().st_size > 0
+        assert "".join(blocks(page, "text")).isascii(), page.name
 
 
 def test_the_demo_solves_twice():

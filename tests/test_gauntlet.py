@@ -6,14 +6,17 @@ import pytest
 import gauntlet
 from gauntlet import front_ends
 from gauntlet.case import MANY, ONE
-from gauntlet.trials import draw
+from gauntlet.trials import MAX_ITER_WITHOUT_ANSWER, draw
 from vimodel.verdict import checks
+
+# These have no answer, and take long to stall. Seed 14 is of their family, and runs to its end.
+SHORTER_LIMITS = {32: MAX_ITER_WITHOUT_ANSWER, 68: MAX_ITER_WITHOUT_ANSWER}
 
 
 @pytest.mark.parametrize("first", range(0, 180, 90))
 def test_no_verdict_is_false_and_the_estimates_hold(first):
     quick = [seed for seed in range(first, first + 90) if draw(seed)[2]["backend"] == "auto"]
-    trials = [gauntlet.trial(seed) for seed in quick]
+    trials = [gauntlet.trial(seed, SHORTER_LIMITS.get(seed)) for seed in quick]
     assert not [found for found in trials if found.false]
     assert np.mean([found.status == "solved" for found in trials if found.resolvable]) >= 0.9
     assert np.mean([found.ratio <= 10 for found in trials if found.ratio >= 0]) >= 0.95

@@ -26,7 +26,9 @@ def test_the_public_conic_problems():
     counts = []
     for program in conic.conic_programs():
         x, constraints = program.model()
-        result = vi.Problem({x: program.cost}, constraints).solve()
+        # Polishing qap5 to rounding takes longer than solving all the others.
+        tol = 1e-6 if program.name.startswith("qap5") else None
+        result = vi.Problem({x: program.cost}, constraints).solve(tol=tol)
         assert program.error(result.x) <= 1e-5, program.name
         counts.append(result.stats.factorisations)
     assert sorted(counts)[-2] <= 60  # varun's count depends on how the processor's BLAS rounds

@@ -8,6 +8,8 @@ import pytest
 from scipy import special
 
 import vimodel as vi
+from vimodel.checking import reporting
+from vimodel.checking.monotone import verdict as monotone_verdict
 
 SIZE = 3
 UNARY = [
@@ -78,10 +80,10 @@ def steepest_fall(operator, lower, upper, rng):
     return np.min(shares[np.isfinite(shares)], initial=0.0)
 
 
-@pytest.mark.parametrize("block", range(4))
-def test_no_proof_is_false(block):
+def verdicts_of(seeds):
+    """How often each verdict of ``check`` came with a falling pair, and how often without."""
     verdicts = collections.Counter()
-    for seed in range(250 * block, 250 * (block + 1)):
+    for seed in seeds:
         rng = np.random.default_rng(seed)
         operator = random_operator(rng)
         lower, upper = np.array(BOUNDS)[rng.integers(len(BOUNDS), size=rng.choice([1, SIZE]))].T
@@ -90,6 +92,21 @@ def test_no_proof_is_false(block):
         falls = steepest_fall(operator, lower[:, None], upper[:, None], rng) < -1e-9
         assert not (verdict is True and falls), seed
         verdicts[verdict, falls] += 1
-    # The search can fail a proof, and most operators are decided.
+    return verdicts
+
+
+def test_most_operators_are_decided_and_no_proof_is_false():
+    verdicts = verdicts_of(range(250))
     assert verdicts[True, False] > 25
     assert verdicts[False, True] > 5 * verdicts[None, True]
+
+
+@pytest.mark.parametrize("first", [250, 500, 750])
+def test_no_proof_is_false(first, monkeypatch):
+    """The witness and the findings take half of a check's time, and come after the proof."""
+    monkeypatch.setattr(monotone_verdict, "find_witness", lambda *_: None)
+    monkeypatch.setattr(reporting._Checks, "_dependences", lambda _: [])
+    monkeypatch.setattr(reporting._Checks, "_at_the_point", lambda _: [])
+    verdicts = verdicts_of(range(first, first + 250))
+    assert verdicts[True, False] > 25
+    assert verdicts[None, True] > 25  # so the search could fail a proof

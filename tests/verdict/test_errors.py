@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import aslinearoperator, matrix_power, spsolve
 
 import vimodel as vi
 from planted import boundary_case, monotone_matrix, unsolved
@@ -52,9 +52,15 @@ def test_a_beam_gets_its_digits_and_says_how_many(n):
     assert n < 1000 or "right digits" in result.message
 
 
-@pytest.mark.parametrize("n", [15_000, 30_000])
-def test_a_beam_beyond_double_precision_is_neither_solved_nor_denied(n):
-    matrix, true = bent_beam(n)
+@pytest.mark.parametrize(("n", "power"), [(700, 3), (255, 4)])
+def test_a_beam_beyond_double_precision_is_neither_solved_nor_denied(n, power):
+    """Higher differences reach condition numbers of 8e15 and 5e17 on few points.
+
+    The entries are integers, so the stored matrix is exactly positive definite.
+    """
+    matrix, true = matrix_power(second_difference(n), power), np.ones(n)
+    for _ in range(power):
+        true = spsolve(second_difference(n), true)
     result = unsolved("stalled", vi.solve, vi.Affine(matrix, -1), true / 2)
     assert "ill conditioned, or may have no answer" in result.message
     assert np.isnan(result.error()).all()
