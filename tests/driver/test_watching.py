@@ -71,4 +71,4 @@ def test_the_log_says_what_is_tried_next_and_why(capsys):
     globalised(verbose=True)
     assert "F is not monotone: trying damped Newton" in capsys.readouterr().out
     solved_again(verbose=True)
-    assert "Only constants have changed" in capsys.readouterr().out
+    assert "Solving again" in capsys.readouterr().out

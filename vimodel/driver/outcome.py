@@ -81,9 +81,11 @@ def _scaling(run: Run, answer: Certificate) -> Scaling | None:
         return None
     if answer.newton:
         return answer.newton.faces.scaling
-    if run.has_begun or not run.memory.face:
-        return run.search.context.scaling if run.has_begun and run.options.tol is None else None
-    return run.memory.face.scaling_of(run.evaluator)
+    if not run.evaluator.lifted.affine or run.options.tol is not None:
+        return None
+    if run.has_begun:
+        return run.search.context.scaling
+    return run.memory.face.scaling_of(run.evaluator) if run.memory.face else None
 
 
 def _backend_name(run: Run) -> str:

@@ -90,18 +90,16 @@ class Session:
         if not (answer and outcome.result.success) or run.served_by:  # it would have no scaling
             memory.forget_answer()
             return
-        scaling = run.search.context.scaling if run.has_begun else run.start.scaling
+        earlier = memory.face.scaling if memory.face else None
+        scaling = run.search.context.scaling if run.has_begun else earlier
         memory.last = Start(answer.pair, warm=True, scaling=scaling)
         memory.backend = outcome.result.backend
         if not run.options.leaves_choice:
             memory.face = None
-        elif answer.newton:
-            faces, correction = answer.newton
-            memory.face = LastFace(run.evaluator, answer.pair, faces.scaling, faces, correction)
-        elif run.has_begun:
-            lent = run.search.context.linear_algebra().lent
-            faces = lent.faces if lent else None
-            memory.face = LastFace(run.evaluator, answer.pair, run.search.context.scaling, faces)
+        elif scaling and (answer.newton or run.has_begun):
+            lent = answer.newton or run.search.context.linear_algebra().lent
+            faces, correction = lent or (None, None)
+            memory.face = LastFace(run.evaluator, answer.pair, scaling, faces, correction)
         elif memory.face:  # it has served, and does again
             memory.face.answer = answer.pair
 

@@ -99,6 +99,10 @@ def follow(
         point = np.minimum(np.maximum(ahead, lower), upper)
         value, changing = stack.value(point), point != ahead
         has_overshot = np.count_nonzero(changing)
+        if has_overshot and not (stack.affine or np.isfinite(value).all()):
+            at_pole = changing & ~np.isfinite(value).all(-1, keepdims=True)
+            point = np.where(at_pole, _short_of(point, start, step), point)
+            value, changing = stack.value(point), changing & ~at_pole
         pressure = side * (start_value + each_times(jacobian, step) if has_overshot else value)
         changing |= pressure < 0
         if not (pace or watches_falls or np.count_nonzero(changing)):
@@ -112,6 +116,11 @@ def follow(
         held, side = held ^ changing, np.where(changing, np.sign(point - ahead), side)
     assert pace is not None
     return Reached(Guess(point, held, side, lower, upper), value, jacobian, pace.has_settled)
+
+
+def _short_of(bound: Vector, start: Vector, step: Vector) -> Vector:
+    """Newton's step in the logarithm of the distance from a bound, at which F has a pole."""
+    return bound + (start - bound) * np.exp(step / (start - bound))
 
 
 def _falls(move: Vector, change: Vector) -> Mask:

@@ -1,6 +1,7 @@
 """How the Newton systems at a near answer may be solved."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from vimodel_backends.linalg.matrices import Product, Vector
 from vimodel_backends.linalg.system import NewtonSystem
@@ -12,8 +13,7 @@ from .correction import Correction
 from .faces import Faces
 
 
-@dataclass(frozen=True)
-class Lent:
+class Lent(NamedTuple):
     """Existing factors, perhaps with an ``earlier`` correction."""
 
     faces: Faces

@@ -36,7 +36,7 @@ class LastFace:
         faces: Faces | None,
         correction: Correction | None = None,
     ) -> None:
-        self.answer, self._scaling, self._faces = answer, scaling, faces
+        self.answer, self.scaling, self._faces = answer, scaling, faces
         self._correction, self._jacobian = correction, evaluator.last_jacobian
         self._system = faces.system if faces else None
         self._is_small = is_small(evaluator)
@@ -48,7 +48,7 @@ class LastFace:
     def fits(self, lifted: Lifted, is_warm: bool) -> bool:
         """Whether it can serve a problem, which ``is_warm`` if it starts at the last answer."""
         region = lifted.region
-        if not self._scaling.fits(region) or "projection" in region.kinds:
+        if not self.scaling.fits(region) or "projection" in region.kinds:
             return False
         if self._takes_steps:  # these seek no minimum, and a cone's face is lost with its point
             return (lifted.affine or not lifted.model.choosers) and (is_warm or not region.cones)
@@ -57,9 +57,9 @@ class LastFace:
         return lifted.jacobian(self.answer.point, lambda: None) is self._correction.face.jacobian
 
     def scaling_of(self, evaluator: Evaluator) -> Scaling | None:
-        """Its scaling, unless that was made for another constant Jacobian."""
-        has_new_slopes = evaluator.lifted.affine and evaluator.last_jacobian is not self._jacobian
-        return None if has_new_slopes else self._scaling
+        """Its scaling, if that was made for the evaluator's Jacobian."""
+        is_same = evaluator.last_jacobian is self._jacobian
+        return self._faces.scaling if self._faces and is_same else None
 
     def follow(self, evaluator: Evaluator, start: Iterate, is_warm: bool) -> Near | None:
         """Where steps lead from the start. A singular face is left to the verdict's polishing."""
@@ -72,23 +72,27 @@ class LastFace:
             steps = self._steps(evaluator, start, is_warm)
             if not steps.reached.has_settled:
                 return None
-            algebra = LinearAlgebra(evaluator.work) if self._is_small else self._lending(evaluator)
-            return Near(steps.stack.pair(steps.reached.guess.point), algebra, steps)
+            pair = steps.stack.pair(steps.reached.guess.point)
+            return Near(pair, self._lending(evaluator), steps)
         except SubproblemError:
             return None
 
     def _steps(self, evaluator: Evaluator, start: Iterate, is_warm: bool) -> Steps:
-        assert self._system is not None
-        if evaluator.lifted.region.cones:
-            return Steps.of(InCones(evaluator, self._scaling), dense_face(evaluator), start)
-        small = self._is_small
-        solver = dense_face(evaluator) if small else ScaledFace(self._system, self._scaling)
-        return Steps.of(OverBox(evaluator, small), solver, start, is_warm)
+        assert self._faces and self._system
+        small, has_cones = self._is_small, evaluator.lifted.region.cones
+        stack = InCones(evaluator, self.scaling) if has_cones else OverBox(evaluator, small)
+        solver = dense_face(evaluator) if small else ScaledFace(self._system, self._faces.scaling)
+        guess = stack.guess(start)
+        is_unchanged = (stack.value(guess.point) == self.answer.value).all()
+        if is_unchanged:
+            return Steps.none(stack, solver, guess)
+        return Steps.of(stack, solver, guess, is_warm)
 
     def _lending(self, evaluator: Evaluator) -> LinearAlgebra:
         assert self._faces is not None
-        faces = replace(self._faces, region=evaluator.lifted.region)
-        lent = Lent(faces, None if self._takes_steps else self._correction)
+        if self._faces.region is not evaluator.lifted.region:
+            self._faces = replace(self._faces, region=evaluator.lifted.region)
+        lent = Lent(self._faces, None if self._takes_steps else self._correction)
         return LinearAlgebra(evaluator.work, self._system is not None, lent=lent)
 
     def _on_its_bounds(self, lifted: Lifted, start: Iterate) -> Iterate:

@@ -34,7 +34,7 @@ class OverBox:
         self._evaluator, self._lifted, self._is_dense = evaluator, evaluator.lifted, is_dense
         self.affine = self._lifted.has_constant_jacobian
         self._constant: Matrix = None
-        self._last: Iterate | None = None
+        self._pairs = Memo()
 
     def guess(self, pair: Iterate) -> Guess:
         """A pair's point, on the bounds that its normal presses on. Those may have moved."""
@@ -43,19 +43,17 @@ class OverBox:
 
     def pair(self, point: Vector) -> Iterate:
         """The primal-dual point that an unknown stands for, in the user's units."""
-        if self._last and self._at is point:
-            return self._last
-        self._at, self._last = point, self._evaluator.pair(*self._split(point))
-        if self._last is None:
+        if (pair := self._finite_pair(point)) is None:
             raise SubproblemError("the operator is not finite")
-        return self._last
+        return pair
 
     def error(self, point: Vector, error: Vector) -> Vector:
         """That of the pair's point, given that of the unknown."""
         return error
 
     def value(self, point: Vector) -> Vector:
-        return self.pair(point).value
+        pair = self._finite_pair(point)
+        return pair.value if pair else point * np.nan
 
     def jacobian(self, point: Vector) -> Matrix:
         if self._constant is not None:
@@ -72,6 +70,9 @@ class OverBox:
 
     def magnitudes(self, jacobian: Matrix) -> Matrix:
         return np.abs(jacobian) if self._is_dense else self._lifted.magnitudes(jacobian)
+
+    def _finite_pair(self, point: Vector) -> Iterate | None:
+        return self._pairs.get(lambda: self._evaluator.pair(*self._split(point)), point)
 
     def _split(self, point: Vector) -> tuple[Vector, Vector]:
         return point, point
@@ -104,10 +105,13 @@ class InCones(OverBox):
         slopes = self._scaling.jacobian(super().jacobian(self.pair(point).point))
         parts = Curvature(np.zeros(point.size))
         for cone in self._region.cones:
-            cone.add_slopes(point[cone.indices], lambda share: 1 - share, parts)
-        if parts.congruences:
-            raise SubproblemError("a PSD cone is too large to multiply out")
+            cone.add_slopes(point[cone.indices], lambda slope: 1 - slope.clip(0, 1), parts)
         rigid = with_coupling(np.diag(parts.diagonal), parts)
+        for part in parts.congruences:
+            for column, unit in enumerate(np.eye(part.indices.shape[1])):
+                units = np.broadcast_to(unit, part.indices.shape)
+                image = part.unrotated(part.weights * part.rotated(units))
+                rigid[part.indices, part.indices[:, [column]]] += image
         return slopes - slopes @ rigid + rigid
 
     def _split(self, point: Vector) -> tuple[Vector, Vector]:
@@ -148,9 +152,15 @@ class Steps(NamedTuple):
     reached: Reached
 
     @staticmethod
-    def of(stack: OverBox, solver: FaceSolver, pair: Iterate, is_near: bool = True) -> "Steps":
-        """Those from a pair."""
-        return Steps(stack, solver, follow(stack, solver, stack.guess(pair), is_near))
+    def of(stack: OverBox, solver: FaceSolver, guess: Guess, is_near: bool = True) -> "Steps":
+        """Those from a guess."""
+        return Steps(stack, solver, follow(stack, solver, guess, is_near))
+
+    @staticmethod
+    def none(stack: OverBox, solver: FaceSolver, guess: Guess) -> "Steps":
+        """Only the factors, at a point that is to stay."""
+        solver.factor(jacobian := stack.jacobian(guess.point), guess.held)
+        return Steps(stack, solver, Reached(guess, stack.value(guess.point), jacobian, np.True_))
 
 
 def is_small(evaluator: Evaluator) -> bool:
@@ -173,4 +183,5 @@ def small_steps(evaluator: Evaluator, pair: Iterate) -> Steps | None:
     """Those from a near answer over a box, if the problem is small."""
     if not is_small(evaluator):
         return None
-    return Steps.of(OverBox(evaluator, is_dense=True), dense_face(evaluator), pair)
+    stack = OverBox(evaluator, is_dense=True)
+    return Steps.of(stack, dense_face(evaluator), stack.guess(pair))

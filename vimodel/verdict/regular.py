@@ -46,9 +46,10 @@ def accept_each(stack: Stack, solver: FaceSolver, reached: Reached) -> Verdicts:
     if not (is_open.ndim or is_open):
         return Verdicts(is_open, point, value, point * np.nan)
     solver.select(is_open)
+    least: Vector | float = LEAST_SIZE
     for tries_left in range(TRIES - 1, -1, -1):
         size, misfit = np.abs(point), np.abs(value)
-        scale = size + LEAST_SIZE
+        scale = size + least
         noise = (each_times(magnitudes, scale) + misfit) * NOISE
         forces = _samples(point.shape[-1], point.ndim) * noise
         forces[0] = value
@@ -68,13 +69,26 @@ def accept_each(stack: Stack, solver: FaceSolver, reached: Reached) -> Verdicts:
         may_gain = is_open & ~passes & ~(is_met | guess.held).all(-1)
         if not (tries_left and may_gain.any()):
             break
-        moved = np.minimum(np.maximum(point - excess, guess.lower), guess.upper)
+        moved = point - excess
+        # What a step mostly cancels is tried at zero, since only then has a row of zeros no residual.
+        moved[(2 * np.abs(moved) <= np.abs(excess)) | (is_met & (point == 0))] = 0.0
+        moved = np.minimum(np.maximum(moved, guess.lower), guess.upper)
         point = np.where(may_gain[..., None], moved, point)
         value = stack.value(point)
+        least = LEAST_SIZE + _sizes_of_zeros(magnitudes, point, value) * ~guess.held
     found = Verdicts(passes, point, value, error)
     if stack.affine or not np.count_nonzero(passes):
         return found
-    return _taylor_tested(stack, solver, guess, jacobian, found, sample, noise)
+    return _taylor_tested(stack, solver, guess, jacobian, found, sample, noise, scale)
+
+
+def _sizes_of_zeros(magnitudes: Matrix, point: Vector, value: Vector) -> Vector | float:
+    """An exact zero is measured by a small share of the least size at which it would rival a row."""
+    if not isinstance(magnitudes, np.ndarray):
+        return 0.0
+    terms = each_times(magnitudes, np.abs(point)) + np.abs(value)
+    pulls = (magnitudes / np.where(terms > 0, terms, np.inf)[..., None]).max(-2)
+    return np.where((point == 0) & (pulls > 0), DIGITS / pulls, 0.0)
 
 
 def _taylor_tested(
@@ -85,6 +99,7 @@ def _taylor_tested(
     found: Verdicts,
     softest: Vector,
     noise: Vector,
+    scale: Vector,
 ) -> Verdicts:
     """F must change as its Jacobian says, far beyond the error. Any misfit counts as error too."""
     reach = np.where(guess.held, 0.0, REACHES[0] * found.error)
@@ -95,7 +110,7 @@ def _taylor_tested(
     has_saturated = REACHES[0] * np.abs(change) + noise < np.abs(predicted)
     is_confirmed = (there == wanted) & (2 * stray <= reach) & ~has_saturated & (noise > NOISE * VANISHED)
     error = np.maximum(found.error, stray)
-    has_digits = error < DIGITS * (np.abs(found.point) + LEAST_SIZE)
+    has_digits = error < DIGITS * scale
     passes = found.passes & (guess.held | (is_confirmed & has_digits)).all(-1)
     return Verdicts(passes, found.point, found.value, error)
 

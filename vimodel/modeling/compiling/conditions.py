@@ -37,7 +37,9 @@ class BoundRows:
         rows = np.flatnonzero(is_candidate & (unknown.lengths() == 1) & ~graph.varies(rest))
         firsts = unknown.pointers[rows]
         columns, is_upper = unknown.slots[firsts], unknown.weights[firsts] > 0
-        is_open = np.isinf(np.where(is_upper, region.upper[columns], region.lower[columns]))
+        declared = np.where(is_upper, region.upper[columns], region.lower[columns])
+        is_as_tight = rest.offset[rows] >= -unknown.weights[firsts] * declared
+        is_open = np.isinf(declared) | (is_as_tight & (rest.lengths()[rows] == 0))
         earliest = np.unique(2 * columns + is_upper, return_index=True)[1]
         chosen = earliest[is_open[earliest]]
         self.rows, self.columns, self.is_upper = rows[chosen], columns[chosen], is_upper[chosen]
