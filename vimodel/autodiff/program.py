@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Mask, Vector
-from vimodel_backends.linalg.stacks import each_times
+from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Mask, Vector, times
 
 from .forms import Form, stack
 from .graph import Graph, Node
@@ -44,7 +43,7 @@ class AffineMap:
             return self.matrix @ slots + self.offset[:, None]
         # The zeros of a dense matrix would spread one infinite slot to every entry.
         if self._dense is not None and math.isfinite(slots.dot(slots)):
-            return each_times(self._dense, slots) + self.offset
+            return times(self._dense, slots) + self.offset
         return self.matrix @ slots + self.offset
 
 

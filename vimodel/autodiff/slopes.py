@@ -50,7 +50,9 @@ class _Table:
         counts = self._counts[form.slots]
         self._check(counts.sum())
         terms = np.arange(counts.size).repeat(counts)
-        listed = (self._starts[form.slots] - counts.cumsum() + counts)[terms] + np.arange(terms.size)
+        listed = (self._starts[form.slots] - counts.cumsum() + counts)[terms] + np.arange(
+            terms.size
+        )
         self._check(self._values.lengths()[listed].sum())
         values = self._values.take(listed) * form.weights[terms]
         return self._summed([Entries(form.rows()[terms], self._columns[listed], values)])

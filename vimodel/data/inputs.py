@@ -109,6 +109,8 @@ def finite_matrix(data: Any, name: str) -> Matrix:
 
 def same_layout(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
     """Whether two shapes list their entries alike, as a vector, a row and a column do."""
+    if first == second:
+        return True
     first, second = (tuple(side for side in shape if side != 1) for shape in (first, second))
     flat = len(first) <= 1 or len(second) <= 1
     return first == second or (flat and math.prod(first) == math.prod(second))
@@ -116,6 +118,8 @@ def same_layout(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
 
 def spread(array: Vector, shape: tuple[int, ...], name: str) -> Vector:
     """An array broadcast to ``shape`` and flattened."""
+    if not array.ndim:
+        return np.full(math.prod(shape), array)
     if same_layout(array.shape, shape):
         return array.ravel()
     try:

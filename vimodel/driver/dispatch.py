@@ -1,5 +1,7 @@
 """Choosing a backend for a lifted problem, and saying why."""
 
+from collections.abc import Iterator
+
 from vimodel_backends import registry
 from vimodel_backends.contract import Backend, Structure
 from vimodel_backends.linalg.matrices import Matrix, is_matrix_free
@@ -15,19 +17,18 @@ def choose(structure: Structure, named: Backend | None) -> Backend:
     refusal = named.refusal(structure) if named else None
     if named and refusal is None:
         return named
-    able = serving(structure)
     if named:
         raise ModelError(
             f"The backend {named.name!r} cannot serve this problem: {refusal}. "
-            f"These can: {', '.join(able)}."
+            f"These can: {', '.join(name for name, _ in serving(structure))}."
         )
-    return next(iter(able.values()))
+    return next(serving(structure))[1]
 
 
-def serving(structure: Structure) -> dict[str, Backend]:
+def serving(structure: Structure) -> Iterator[tuple[str, Backend]]:
     """The backends that serve the problem, best first. Tseng's is always among them."""
     ranked = sorted(registry.available().items(), key=lambda item: -item[1].priority)
-    return {name: backend for name, backend in ranked if backend.refusal(structure) is None}
+    return ((name, backend) for name, backend in ranked if backend.refusal(structure) is None)
 
 
 def reasons(structure: Structure, named: Backend | None) -> list[str]:
@@ -38,7 +39,7 @@ def reasons(structure: Structure, named: Backend | None) -> list[str]:
     for name, backend in registry.available().items():
         if backend.priority > chosen.priority and (refusal := backend.refusal(structure)):
             lines.append(f"  not {name}: {refusal}")
-    others = [name for name in serving(structure) if name != chosen.name]
+    others = [name for name, _ in serving(structure) if name != chosen.name]
     return lines + [f"  also able: {', '.join(others)}"] * bool(others)
 
 

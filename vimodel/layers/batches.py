@@ -151,7 +151,9 @@ class Batched(ABC):
         """Makes the call for each member that lags, or else for all."""
         lead = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
         count, doubted = math.prod(lead), {}
-        members = [array.reshape(count, *shape) for array, shape in zip(arrays, shapes, strict=True)]
+        members = [
+            array.reshape(count, *shape) for array, shape in zip(arrays, shapes, strict=True)
+        ]
         found = [np.empty((count, *shape)) for shape in results]
         with self._lock, np.errstate(all="ignore"):
             for member in lagging(members, found) if lagging else range(count):

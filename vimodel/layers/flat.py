@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from vimodel_backends.linalg.matrices import Mask, Vector
+from vimodel_backends.linalg.stacks import Flags
 
 from ..modeling.expressions.written import dense
 from .batches import Arrays, Shape
@@ -16,10 +17,12 @@ class FlatValues:
     """The values of the listed parameters, followed by those of the others."""
 
     def __init__(self, listed: list[Any], unlisted: list[Any]) -> None:
-        self._unlisted = unlisted
+        self._unlisted, self.listed_count = unlisted, len(listed)
         self.unlisted_size = sum(parameter.size for parameter in unlisted)
         sizes = [parameter.size for parameter in listed + unlisted]
-        self._least = np.repeat([0.0 if p.is_nonneg() else -np.inf for p in listed + unlisted], sizes)
+        self._least = np.repeat(
+            [0.0 if p.is_nonneg() else -np.inf for p in listed + unlisted], sizes
+        )
         self._most = np.repeat([0.0 if p.is_nonpos() else np.inf for p in listed + unlisted], sizes)
         self._has_signs = bool(np.isfinite([self._least, self._most]).any())
 
@@ -29,7 +32,7 @@ class FlatValues:
         flat = np.concatenate(arrays, None) if len(arrays) > 1 else arrays[0].ravel()
         return flat, not self._has_signs or np.count_nonzero(self._are_valid(flat)) == flat.size
 
-    def of_many(self, members: Arrays, others: dict[int, Any]) -> tuple[Vector, Mask]:
+    def of_many(self, members: Arrays, others: dict[int, Any]) -> tuple[Vector, Flags]:
         """The same for each member."""
         count = len(members[0])
         shared = [np.broadcast_to(value, (count, *value.shape)) for value in self._others(others)]

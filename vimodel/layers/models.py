@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -27,8 +27,18 @@ from ..modeling.solving.derivatives import Derivatives
 from ..modeling.solving.outputs import live_part, output_map, shown, with_all_rows
 from ..options import Options
 from ..reduction.lifting import Lifted
-from .batches import FAILED, GIVES_NAN, HEADER, TOGETHER, Arrays, Batched, Core, batch_shape, require_solved, unpacked
-from .flat import FlatValues, Splitter, joined
+from .batches import (
+    FAILED,
+    GIVES_NAN,
+    Arrays,
+    Batched,
+    Core,
+    batch_shape,
+    require_solved,
+    unpacked,
+)
+from .flat import FlatValues
+from .stacking import Stacking
 from .together import Together
 
 
@@ -64,8 +74,6 @@ class ModelBatches(Batched):
             self._renew()
         compiled = self._compiled
         self.found = [shape for _, shape in self._maps]
-        self._values = FlatValues(self._parameters, self._unlisted)
-        self._outputs_of = Splitter(self.found)
         curved = compiled.curved.index.size if compiled.curved else 0
         super().__init__(compiled.variables.size + compiled.rows.index.size + curved)
 
@@ -81,10 +89,8 @@ class ModelBatches(Batched):
             arrays = [np.broadcast_to(a, lead + s) for a, s in zip(arrays, self.given, strict=True)]
             return tuple(self.holding(others, self.solve, tuple(arrays))[:-1])
         with self._lock, np.errstate(all="ignore"):
-            if self._together:
-                flat, is_valid = self._values.of_one(arrays, others)
-                if is_valid and (found := self._together.solve(flat)).passes:
-                    return self._outputs_of(found.outputs)
+            if self._stacking and (outputs := self._stacking.solve_one(arrays, others)):
+                return outputs
         return tuple(self.holding(others, self._solve_alone, tuple(arrays))[:-1])
 
     def at_call(self) -> Core:
@@ -140,64 +146,41 @@ class ModelBatches(Batched):
         self._start: Vector | None = None
         self._lifted: Lifted | None = None
         self._last, self._check = None, self._problem._check(self._compiled)
-        self._together: Together | None = None
+        self._stacking: Stacking | None = None
         self._may_stack = self._options.leaves_choice and not self.may_change
         self._may_stack &= not (self._options.verbose or self._options.callback)
 
-    def _stacked(self) -> Together | None:
+    def _stacked(self) -> Stacking | None:
         """It is built once, after the first answer, if the model allows."""
-        if self._may_stack:
-            compiled, check = self._compiled, self._check
-            if conditions := Conditions.of(compiled, self._parameters + self._unlisted):
-                outputs = sp.vstack([sp.csr_array(matrix) for matrix, _ in self._maps], "csr")
-                is_equilibrium = check.convex_members if check and check.unproved else None
-                tol = self._options.tol
-                self._together = Together(conditions, outputs, tol, compiled.start, is_equilibrium)
-            self._may_stack = False
-        return self._together
+        compiled, check, tol = self._compiled, self._check, self._options.tol
+        parameters = self._parameters + self._unlisted
+        if self._may_stack and (conditions := Conditions.of(compiled, parameters)):
+            outputs = sp.vstack([sp.csr_array(matrix) for matrix, _ in self._maps], "csr")
+            is_equilibrium = check.convex_members if check and check.unproved else None
+            together = Together(conditions, outputs, tol, compiled.start, is_equilibrium)
+            values = FlatValues(self._parameters, self._unlisted)
+            self._stacking = Stacking(together, values, self.found)
+        self._may_stack = False
+        return self._stacking
 
     def _solve_together(self, members: Arrays, found: Arrays) -> Iterator[int]:
-        count, first = len(members[0]), 0
-        while first < count and not self._together:
+        """The method finds the first answer, and the other members start from that."""
+        for first in range(len(members[0])):
+            if self._stacking:
+                rest = [array[first:] for array in members], [array[first:] for array in found]
+                yield from (first + left for left in self._stacking.solve(*rest, self._others))
+                return
             yield first
-            first += 1
-        if first == count or not (together := self._together):
-            return
-        flat, is_valid = self._values.of_many(members, self._others)
-        states = found[-1][:, HEADER:].reshape(count, 4, -1)[..., : together.size]
-        found[-1][first:] = TOGETHER
-        for place, part in enumerate(_parts(first, count, together.part)):
-            solved = together.solve(flat[part], place)
-            for whole, own in zip(found, self._outputs_of(solved.outputs), strict=False):
-                whole[part] = own
-            states[part, 0], states[part, 2] = solved.point, solved.error
-            is_valid[part] &= solved.passes
-        yield from (first + np.flatnonzero(~is_valid[first:])).tolist()
 
-    def _pull_together(self, members: Arrays, found: Arrays) -> list[int]:
-        return self._along_together(Together.pull, members, found)
+    def _pull_together(self, members: Arrays, found: Arrays) -> Iterable[int]:
+        if not self._stacking:
+            return super()._pull_together(members, found)
+        return self._stacking.pull(members, found, self._others)
 
-    def _push_together(self, members: Arrays, found: Arrays) -> list[int]:
-        still = np.zeros((len(members[0]), self._values.unlisted_size))
-        return self._along_together(Together.push, [*members, still], found)
-
-    def _along_together(self, call: Callable[..., Vector], members: Arrays, found: Arrays) -> Any:
-        """Members at a kink are left, and so are those whose derivative is not finite."""
-        count, state = len(members[0]), members[len(self.given)]
-        is_done = state[:, 0] == TOGETHER
-        if self._together and (chosen := np.flatnonzero(is_done)).size:
-            values = self._values.of_many(members[: len(self.given)], self._others)[0]
-            directions = joined(members[len(self.given) + 1 :])
-            states = state[:, HEADER:].reshape(count, 4, -1)[..., : self._together.size]
-            split = Splitter([whole.shape[1:] for whole in found])
-            for places in _parts(0, chosen.size, self._together.part):
-                own = chosen[places]
-                flat = call(self._together, values[own], states[own, 0], states[own, 2], directions[own])
-                for whole, part in zip(found, split(flat), strict=True):
-                    whole[own] = part
-                is_finite = np.isfinite(flat[..., : split.size]).all(-1)
-                is_done[own] = is_finite & np.isfinite(directions[own]).all(-1)
-        return np.flatnonzero(~is_done).tolist()
+    def _push_together(self, members: Arrays, found: Arrays) -> Iterable[int]:
+        if not self._stacking:
+            return super()._push_together(members, found)
+        return self._stacking.push(members, found, self._others)
 
     def _solve_alone(self, *values: Vector) -> Arrays:
         return self._each(self._solve, values, self.given, [*self.found, self.state])
@@ -255,10 +238,10 @@ class ModelBatches(Batched):
             (compiled, outcome), state = attempt, self._packed(attempt.outcome)
             check = self._check if compiled is self._compiled else self._problem._check(compiled)
             self._doubts += filter(None, [check.caveat(attempt)] if check else [])
-            together = self._stacked() if compiled is self._compiled else None
+            stacking = self._stacked() if compiled is self._compiled else None
         answer = np.append(compiled.flat, outcome.multipliers)
-        if together:
-            together.remember(with_all_rows(compiled, answer), outcome.marginals)
+        if stacking:
+            stacking.together.remember(with_all_rows(compiled, answer), outcome.marginals)
         state[0] = state[0] if compiled is self._compiled else np.nan
         return [matrix @ answer for matrix in self._live_maps(compiled)] + [state]
 
@@ -321,12 +304,6 @@ class _Held:
 
     def push(self, *arrays: Vector) -> Arrays:
         return self._batches.holding(self._others, self._batches.push, arrays)
-
-
-def _parts(first: int, end: int, length: int) -> list[slice | int]:
-    """A range in parts. A part with one member is that member, which needs no stack."""
-    ends = [(start, min(start + length, end)) for start in range(first, end, length)]
-    return [slice(start, stop) if stop > start + 1 else start for start, stop in ends]
 
 
 def _listed(given: Any) -> list[Any]:

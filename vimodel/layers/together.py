@@ -10,24 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Mask, Matrix, Vector, to_dense
-from vimodel_backends.linalg.stacks import DenseFace, DenseFaces, each_times
+from vimodel_backends.linalg.stacks import DenseFace, DenseFaces, Flags, each_times
 from vimodel_backends.work import Work
 
 from ..modeling.compiling.conditions import Conditions, Members
-from ..polish.active_sets import FaceSolver, Guess, follow
+from ..polish.active_sets import NO_BOX, FaceSolver, Guess, follow
 from ..polish.terms import ROUNDINGS
 from ..verdict.regular import accept_each
 
 # A batch is taken in parts whose largest array has about so many numbers.
 PART = 2**19
-# The bounds of a guess that has yet to be put in its box.
-ANYWHERE = np.zeros(0)
 
 
 class Solved(NamedTuple):
     """For each member: whether it ``passes``, its outputs, and its lifted point with its error."""
 
-    passes: Mask
+    passes: Flags
     outputs: Vector
     point: Vector
     error: Vector
@@ -46,7 +44,7 @@ class Together:
         outputs: Matrix,
         tol: float | None,
         start: Callable[[], Vector],
-        is_equilibrium: Callable[[Vector], Mask] | None,
+        is_equilibrium: Callable[[Vector], Flags] | None,
     ) -> None:
         self._conditions, self._tol, self._start = conditions, tol, start
         self._is_equilibrium, self.size = is_equilibrium, conditions.size
@@ -56,14 +54,14 @@ class Together:
         self._has_duals = bool(self._of_duals.any())
         self._face = DenseFace(Work())
         zeros = np.zeros(self.size)
-        self._last = Guess(zeros, zeros != 0, zeros, ANYWHERE, ANYWHERE)
+        self._last = Guess(zeros, zeros != 0, zeros, NO_BOX, NO_BOX)
         self._batches: dict[int, Guess] = {}
 
     def remember(self, answer: Vector, marginals: Vector) -> None:
         """Start at this x with the multipliers of all rows, which another solve has found."""
         point = answer[self._conditions.places[: self.size]]
         force = np.append(marginals, point[marginals.size :] == 0)
-        self._last = Guess(point, force != 0, np.sign(force), ANYWHERE, ANYWHERE)
+        self._last = Guess(point, force != 0, np.sign(force), NO_BOX, NO_BOX)
 
     def solve(self, values: Vector, place: int = 0) -> Solved:
         """For flat values of the parameters, which have this place among the parts of a batch."""
@@ -120,7 +118,9 @@ class Together:
             last = self._batches[place]
         if last.lower is lower and last.point.shape[:-1] == lead:
             return last
-        point, side = (np.broadcast_to(part, (*lead, self.size)) for part in (last.point, last.side))
+        point, side = (
+            np.broadcast_to(part, (*lead, self.size)) for part in (last.point, last.side)
+        )
         return Guess.pressed(point, side, lower, upper)
 
     def _at_the_start(self, members: Members, lead: tuple[int, ...], last: Guess) -> Guess:
@@ -137,14 +137,14 @@ class Together:
             force = np.where(is_finite, force, last.side)
         return Guess.pressed(start, force, lower, upper)
 
-    def _keep(self, found: Guess, passes: Mask, place: int) -> None:
+    def _keep(self, found: Guess, passes: Flags, place: int) -> None:
         """Each member of the next batch starts at its own answer, or else at another's."""
         if found.point.ndim == 1:
             self._last = found if passes else self._last
         elif passes.any():
             source = np.where(passes, np.arange(passes.size), first := passes.argmax())
-            self._batches[place] = Guess(*(part[source] for part in found[:3]), *found[3:])
-            self._last = Guess(*(part[first] for part in found[:3]), ANYWHERE, ANYWHERE)
+            self._batches[place] = found.of_members(source)
+            self._last = found.of_members(first)
 
 
 class _Linearised:

@@ -95,7 +95,7 @@ class Affine(Operator):
         offset = inputs.finite_array(q, "q")
         if offset.size not in (1, rows):
             raise ModelError(f"q has {offset.size} entries, but M has {rows} rows.")
-        self.q = np.broadcast_to(offset.ravel(), rows)
+        self.q = np.full(rows, offset.ravel())
         super().__init__(self._value, self._jacobian)
         self._labels = labels.agreeing(sum(labels.of_matrix(M, "M"), []) + labels.of_array(q, "q"))
 
@@ -138,6 +138,7 @@ class FunctionField:
             if operator.q.size != self._size:
                 raise ModelError(f"M has shape {operator.M.shape}, but x has {self._size} entries.")
             self._constant = self._reduced(self._guarded(operator.M))
+            self._is_explicit = self._constant is operator.M
         if (pattern := getattr(operator, "_pattern", None)) is not None:
             if pattern.shape != (self._size, self._size):
                 raise ModelError(
@@ -149,6 +150,8 @@ class FunctionField:
         self._as_a_matrix = pattern is not None or 8.0 * unknowns**2 <= dense_limit
 
     def value(self, x: Vector) -> Vector:
+        if type(affine := self._operator) is Affine and self._is_explicit:  # it needs no checks
+            return times(affine.M, x) + affine.q
         name = f"{self._label}(x)"
         given = self._errors.call(name, self._operator.fun, self._argument(x))
         if given is Undefined:

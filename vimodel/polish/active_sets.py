@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
-from vimodel_backends.linalg.stacks import each_times
+from vimodel_backends.linalg.stacks import Flags, each_times
 
 from .terms import FEWEST_DIGITS
 
@@ -19,6 +19,8 @@ STEPS, IDLE_STEPS = 20, 2
 PATIENT_STEPS, IDLE_PIVOTS = 60, 10
 # After a Newton step of this share of the point, the error is about rounding.
 LAST_STEP = 1e-7
+# The bounds of a guess that has yet to be put in its box.
+NO_BOX = np.zeros(0)
 
 
 class Stack(Protocol):
@@ -41,9 +43,9 @@ class Stack(Protocol):
 class FaceSolver(Protocol):
     """Solves the Newton system of each member's face, as ``linalg.stacks`` does."""
 
-    def factor(self, jacobian: Matrix, held: Mask, among: Mask | None = None, /) -> None: ...
+    def factor(self, jacobian: Matrix, held: Mask, among: Flags = None, /) -> None: ...
 
-    def select(self, among: Mask, /) -> None: ...
+    def select(self, among: Flags, /) -> None: ...
 
     def solve(self, rhs: Vector, /) -> Vector: ...
 
@@ -61,6 +63,11 @@ class Guess(NamedTuple):
     lower: Vector
     upper: Vector
 
+    def of_members(self, members: Any) -> "Guess":
+        """That of some members of a stack. It has yet to be put in their box."""
+        point, held, side = self.point[members], self.held[members], self.side[members]
+        return Guess(point, held, side, NO_BOX, NO_BOX)
+
     @staticmethod
     def pressed(point: Vector, force: Vector, lower: Vector, upper: Vector) -> "Guess":
         """The point, with each entry that has a force moved to the bound that this presses on."""
@@ -76,7 +83,7 @@ class Reached(NamedTuple):
     guess: Guess
     value: Vector
     jacobian: Matrix
-    has_settled: Mask
+    has_settled: Flags
 
 
 def follow(
@@ -123,7 +130,7 @@ def _short_of(bound: Vector, start: Vector, step: Vector) -> Vector:
     return bound + (start - bound) * np.exp(step / (start - bound))
 
 
-def _falls(move: Vector, change: Vector) -> Mask:
+def _falls(move: Vector, change: Vector) -> Flags:
     works = move * change
     return works.sum(-1) < -FEWEST_DIGITS * np.abs(works).sum(-1)
 
@@ -134,13 +141,13 @@ class _Pace:
     def __init__(self, affine: bool, is_near: bool, is_patient: bool) -> None:
         self._affine, self._is_near = affine, np.bool_(is_near)
         self._may_pivot = affine and is_patient
-        self.is_working: Any = np.True_
-        self.has_settled: Any = np.False_
-        self._pivots_singly: Any = np.False_
+        self.is_working: Flags = np.True_
+        self.has_settled: Flags = np.False_
+        self._pivots_singly: Flags = np.False_
         self._fewest = self._shortest = np.inf
         self._idle = 0
 
-    def record(self, changing: Mask, step: Vector, point: Vector, falls: Mask) -> None:
+    def record(self, changing: Mask, step: Vector, point: Vector, falls: Flags) -> None:
         """Take in a step to a point, and the entries that it would hold or let go."""
         changes, length = changing.sum(-1), np.abs(step).max(-1)
         has_converged = changes == 0

@@ -17,7 +17,7 @@ from vimodel_backends.linalg.matrices import (
     is_matrix_free,
     to_dense,
 )
-from vimodel_backends.linalg.stacks import DenseFace
+from vimodel_backends.linalg.stacks import DenseFace, Flags
 from vimodel_backends.linalg.system import SINGLE_PRECISION_ORDER, NewtonSystem
 from vimodel_backends.memo import Memo
 
@@ -94,7 +94,9 @@ class InCones(OverBox):
         return Guess.pressed(outside, -normal, lower, np.where(is_coned, np.inf, region.upper))
 
     def error(self, point: Vector, error: Vector) -> Vector:
-        is_at_tip = self._region.in_cones & (self._region.level(np.abs(self.pair(point).point)) == 0)
+        is_at_tip = self._region.in_cones & (
+            self._region.level(np.abs(self.pair(point).point)) == 0
+        )
         return self._region.level(error) * self._scaling.units * ~is_at_tip
 
     def value(self, point: Vector) -> Vector:
@@ -129,13 +131,13 @@ class ScaledFace:
     def __init__(self, system: NewtonSystem, scaling: Scaling) -> None:
         self._system, self._scaling = system, scaling
 
-    def factor(self, jacobian: Matrix, held: Mask, among: Mask | None = None) -> None:
+    def factor(self, jacobian: Matrix, held: Mask, among: Flags = None) -> None:
         shift, curvature = min(self._system.shift, SHIFTS[0]), Curvature(np.where(held, np.inf, 0))
         self._system.factor(self._scaling.jacobian(jacobian), shift, curvature)
         if self._system.iterates:
             raise SubproblemError("the system has no factors")
 
-    def select(self, among: Mask) -> None:
+    def select(self, among: Flags) -> None:
         pass
 
     def solve(self, rhs: Vector) -> Vector:

@@ -1,7 +1,7 @@
 """Which constraints stay in the set, and which get a multiplier."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -114,7 +114,19 @@ class Layout:
     def fits(self, region: Region, rows: Rows) -> bool:
         """Whether the layout holds for these constraints too."""
         matrix, signature = self._inputs
-        return rows.matrix is matrix and signature == _signature(region, rows)
+        if rows.matrix is not matrix:
+            return False
+        return not rows.offset.size or signature == _signature(region, rows)
+
+
+def layout_of(region: Region, rows: Rows) -> Layout:
+    """Problems of one size that have no rows share a layout."""
+    return _without_rows(region.size) if rows is Rows.none(region.size) else Layout(region, rows)
+
+
+@lru_cache(maxsize=8)
+def _without_rows(size: int) -> Layout:
+    return Layout(Region(np.zeros(size), np.zeros(size)), Rows.none(size))
 
 
 def _signature(region: Region, rows: Rows) -> bytes:

@@ -27,7 +27,7 @@ from vimodel_backends.region import Region
 
 from .iterate import Iterate
 from .jacobian_sums import corner_sum
-from .layout import Layout, batched
+from .layout import Layout, batched, layout_of
 from .model import Differencing, Model
 
 # Bounds that cross by no more than this, relatively, are one bound written in two ways.
@@ -60,7 +60,7 @@ class Lifted:
             self.layout, self._jacobians = previous.layout, previous._jacobians
             self._magnitudes = previous._magnitudes
         else:
-            self.layout, self._jacobians = Layout(region, rows), Memo()
+            self.layout, self._jacobians = layout_of(region, rows), Memo()
             self._magnitudes = Memo(), Memo()
         self._linear = self.primal + self.layout.lifted.size
         self.size = self._linear + sum(part.count for part in model.smooth)
@@ -98,7 +98,7 @@ class Lifted:
 
     def start(self) -> Vector:
         """The model's start with zero multipliers."""
-        return np.append(self.model.start, np.zeros(self.size - self.primal))
+        return np.concatenate([self.model.start, np.zeros(self.size - self.primal)])
 
     def starts_at(self, point: Vector) -> bool:
         """Whether the model's start is this point's x, but for the rounding of being stored."""
@@ -197,6 +197,8 @@ class Lifted:
     def multipliers(self, point: Vector, normal: Vector) -> Vector:
         """The multiplier of every row of the model, then of every smooth inequality."""
         layout, rows = self.layout, self.model.rows
+        if not rows.offset.size:
+            return point[self._linear :].copy()
         duals = np.zeros(rows.offset.size)
         duals[layout.lifted] = point[self.primal : self._linear]
         duals[layout.members.rows] = normal[layout.members.columns] / layout.members.coefficients
@@ -220,6 +222,8 @@ class Lifted:
     def box(self, limits: Vector) -> tuple[Vector, Vector]:
         """The lower and the upper bounds, if the bound rows have these limits."""
         bounds, (lower, upper) = self.layout.bounds, self._declared()
+        if not bounds.rows.size:
+            return lower, upper
         above = (bounds.coefficients > 0) | self.model.rows.equal[bounds.rows]
         below = (bounds.coefficients < 0) | self.model.rows.equal[bounds.rows]
         np.minimum.at(upper, bounds.columns[above], limits[above])
@@ -303,6 +307,8 @@ class Lifted:
 
     def _declared(self) -> tuple[Vector, Vector]:
         """The bounds that no row states: those of the variables, and the multipliers' signs."""
+        if self.size == self.primal:
+            return self.model.region.lower.copy(), self.model.region.upper.copy()
         given, signs = self.model.region, np.where(self.layout.signed, 0.0, -np.inf)
         smooth = np.zeros(self.size - self._linear)
         if nonconvex := self.model.nonconvex:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -205,6 +206,7 @@ class Rows:
     name: Callable[[int], str] = str
 
     @staticmethod
+    @lru_cache(maxsize=8)
     def none(columns: int) -> "Rows":
         """No constraints."""
         return Rows(sp.csr_array((0, columns)), np.zeros(0), np.zeros(0, bool))

@@ -62,7 +62,7 @@ class Assembly:
         """Take the next entries of x, and return their coordinates in the flat vector."""
         entries = math.prod(shape)
         size = entries if basis is None else basis.shape[1]
-        self._bounds.append((np.broadcast_to(lower, size), np.broadcast_to(upper, size)))
+        self._bounds.append((np.full(size, lower, float), np.full(size, upper, float)))
         self._bases.append(size if basis is None else basis)
         self._used, self.size = self._used + entries, self.size + size
         return np.arange(self.size - size, self.size)

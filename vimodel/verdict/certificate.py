@@ -38,4 +38,4 @@ class Certificate:
     @property
     def unbounded(self) -> Indices:
         """The entries whose error cannot be bounded."""
-        return np.flatnonzero(np.isinf([] if self.error is None else self.error))
+        return np.isinf([] if self.error is None else self.error).nonzero()[0]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import EPS, Mask, Matrix, Vector, largest, probe
-from vimodel_backends.linalg.stacks import each_times
+from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, probe
+from vimodel_backends.linalg.stacks import Flags, each_times
 
 from ..polish.active_sets import FaceSolver, Guess, Reached, Stack
 from ..polish.lifted_steps import Steps
@@ -33,7 +33,7 @@ LEAST_SIZE = VANISHED / DIGITS
 class Verdicts(NamedTuple):
     """For each member: whether it ``passes``, its polished point, F there, and its error."""
 
-    passes: Mask
+    passes: Flags
     point: Vector
     value: Vector
     error: Vector
@@ -70,7 +70,7 @@ def accept_each(stack: Stack, solver: FaceSolver, reached: Reached) -> Verdicts:
         if not (tries_left and may_gain.any()):
             break
         moved = point - excess
-        # What a step mostly cancels is tried at zero, since only then has a row of zeros no residual.
+        # What a step mostly cancels is tried at zero: only then has a row of zeros no residual.
         moved[(2 * np.abs(moved) <= np.abs(excess)) | (is_met & (point == 0))] = 0.0
         moved = np.minimum(np.maximum(moved, guess.lower), guess.upper)
         point = np.where(may_gain[..., None], moved, point)
@@ -83,7 +83,7 @@ def accept_each(stack: Stack, solver: FaceSolver, reached: Reached) -> Verdicts:
 
 
 def _sizes_of_zeros(magnitudes: Matrix, point: Vector, value: Vector) -> Vector | float:
-    """An exact zero is measured by a small share of the least size at which it would rival a row."""
+    """An exact zero gets a small share of the least size at which it would rival a row."""
     if not isinstance(magnitudes, np.ndarray):
         return 0.0
     terms = each_times(magnitudes, np.abs(point)) + np.abs(value)
@@ -108,7 +108,9 @@ def _taylor_tested(
     change, predicted = stack.value(there) - found.value, each_times(jacobian, there - found.point)
     stray = np.abs(solver.solve(change - predicted))
     has_saturated = REACHES[0] * np.abs(change) + noise < np.abs(predicted)
-    is_confirmed = (there == wanted) & (2 * stray <= reach) & ~has_saturated & (noise > NOISE * VANISHED)
+    is_confirmed = (
+        (there == wanted) & (2 * stray <= reach) & ~has_saturated & (noise > NOISE * VANISHED)
+    )
     error = np.maximum(found.error, stray)
     has_digits = error < DIGITS * scale
     passes = found.passes & (guess.held | (is_confirmed & has_digits)).all(-1)

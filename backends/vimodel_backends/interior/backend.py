@@ -94,17 +94,25 @@ class _InteriorSolver(Solver):
     def _from_the_start(self, subproblem: Subproblem) -> Answer | None:
         """The answer on the start's own active set. A poor start costs one factorisation."""
         x, origin = subproblem.point[: self._primal], self._region.clip(0 * subproblem.point)
-        if np.array_equal(x, origin[: self._primal]):  # no start was given
+        is_quick = self._pivots_quickly(subproblem.jacobian)
+        if not is_quick and np.array_equal(x, origin[: self._primal]):  # no start was given
             return None
 
         def is_near(point: Vector) -> bool:
-            return largest(point[: self._primal] - x) <= NEARBY * max(largest(x), 1.0)
+            return is_quick or largest(point[: self._primal] - x) <= NEARBY * max(largest(x), 1.0)
 
         guess = own_face(self._region, subproblem, self._primal)
         answer = finish(
-            subproblem, self._region, self._newton_system, guess, FINISH_STEPS, False, is_near
+            subproblem, self._region, self._newton_system, guess, FINISH_STEPS, is_quick, is_near
         )
         return answer if answer.accurate else None
+
+    def _pivots_quickly(self, jacobian: Matrix) -> bool:
+        """Whether a few faces may do: the problem is small, affine, and no linear program."""
+        is_small = isinstance(jacobian, np.ndarray) and len(jacobian) <= SMALL_ORDER
+        if not (is_small and self._affine) or self._region.cones:
+            return False
+        return bool((jacobian.diagonal()[: self._primal] > 0).all())
 
     def _solve_strictly(self, subproblem: Subproblem) -> Answer:
         answers = [self._finish(subproblem, subproblem.point + subproblem.normal)]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg.lapack import dgetrf, dgetrs, sgetrf, sgetrs
 
 from ..errors import SubproblemError
 from .curvature import Curvature, as_block
@@ -12,7 +12,7 @@ from .matrices import Vector
 
 def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable[[Vector], Vector]:
     """Factorise ``matrix + curvature`` without its frozen unknowns, and return the solve."""
-    free = np.flatnonzero(curvature.diagonal < np.inf)
+    free = (curvature.diagonal < np.inf).nonzero()[0]
     order = len(matrix)
     if not free.size:
         return np.zeros_like
@@ -22,8 +22,8 @@ def factor_dense(matrix: Vector, curvature: Curvature, single: bool) -> Callable
     if free.size < order:
         matrix = matrix.take(free, axis=0).take(free, axis=1)
     total = matrix.astype(dtype, order="C")
-    np.fill_diagonal(total, matrix.diagonal() + curvature.diagonal[free])
-    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
+    total.flat[:: free.size + 1] = matrix.diagonal() + curvature.diagonal[free]
+    getrf, getrs = (sgetrf, sgetrs) if single else (dgetrf, dgetrs)
     # LAPACK is column-major: factorising the transpose avoids a copy.
     factors, pivots, info = getrf(total.T, overwrite_a=True)
     if info:

@@ -5,12 +5,16 @@ singular member gives NaN, and leaves the others alone.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ..work import Work
-from .matrices import EPS, SMALL_ORDER, Mask, Matrix, Vector, times
+from .matrices import EPS, Mask, Matrix, Vector, times
+
+# A truth for each member: a mask, or one NumPy bool that holds for all.
+Flags = Any
 
 # Up to this order, solving a whole stack anew costs less than Python's loop over kept factors.
 TINY_ORDER = 24
@@ -23,8 +27,7 @@ SHIFT = 64 * EPS
 def each_times(matrices: Matrix, vectors: Vector) -> Vector:
     """The product of each member's matrix, of any form if there is one member, and its vector."""
     if vectors.ndim == 1:
-        is_small = type(matrices) is np.ndarray and vectors.size <= SMALL_ORDER
-        return matrices.dot(vectors) if is_small else times(matrices, vectors)
+        return times(matrices, vectors)
     if matrices.ndim == 2:
         return vectors @ matrices.T
     return (matrices @ vectors[..., None])[..., 0]
@@ -50,7 +53,7 @@ class DenseFace:
         self._given: Vector | None = None
         self._held = b""
 
-    def factor(self, matrix: Vector, held: Mask, among: Mask | None = None) -> None:
+    def factor(self, matrix: Vector, held: Mask, among: Flags = None) -> None:
         """Factorise the matrix without the rows and columns that are ``held``."""
         if matrix is not self._given:
             self._matrix = shifted(matrix)
@@ -69,7 +72,7 @@ class DenseFace:
             part = matrix.take(free, 0).take(free, 1).T
             self._factors, self._pivots, _ = dgetrf(part, overwrite_a=True)
 
-    def select(self, among: Mask) -> None:
+    def select(self, among: Flags) -> None:
         """There is only the one member."""
 
     def solve(self, rhs: Vector) -> Vector:
@@ -91,7 +94,7 @@ class DenseFaces:
         self._singles = [DenseFace(Work()) for _ in range(0 if self._is_tiny else count)]
         self._given: Vector | None = None
 
-    def factor(self, matrices: Vector, held: Mask, among: Mask | None = None) -> None:
+    def factor(self, matrices: Vector, held: Mask, among: Flags = None) -> None:
         """Prepare each member's face. The other members keep theirs."""
         if matrices is not self._given:
             self._given, self._shifted = matrices, shifted(matrices)
@@ -107,7 +110,7 @@ class DenseFaces:
             own = self._shifted if is_shared else self._shifted[member]
             self._singles[member].factor_as_is(own, held[member])
 
-    def select(self, among: Mask) -> None:
+    def select(self, among: Flags) -> None:
         """Solve for these members from now on, each on the last face that it had."""
         self._members = np.flatnonzero(np.broadcast_to(among, len(self._held)))
 
@@ -127,7 +130,7 @@ class DenseFaces:
 
 def _solve_each(matrices: Vector, columns: Vector) -> Vector:
     try:
-        return np.linalg.solve(matrices, columns)
+        return np.asarray(np.linalg.solve(matrices, columns), float)
     except np.linalg.LinAlgError:  # NumPy refuses the whole stack, and does not say for whose sake
         is_regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
         found = np.full(columns.shape, np.nan)

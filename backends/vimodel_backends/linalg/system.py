@@ -90,7 +90,7 @@ class NewtonSystem:
         if stored_entries(jacobian) > REPLAN * self._planned_entries:
             self._plan(jacobian)
         self._jacobian, self._curvature, self._inverse = jacobian, curvature, None
-        self._frozen = np.flatnonzero(curvature.diagonal == np.inf)
+        self._frozen = (curvature.diagonal == np.inf).nonzero()[0]
         self._diagonal = self._curvature.diagonal.copy()
         self._diagonal[self._frozen] = 0.0
         self.shift = shift

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vimodel_backends.linalg.matrices import DENSE_FILL, Indices, Mask, Vector
-from vimodel_backends.linalg.stacks import each_times
+from vimodel_backends.linalg.stacks import Flags, each_times
 from vimodel_backends.linalg.system import SINGLE_PRECISION_ORDER
 
 from ...autodiff.forms import Form, stack
@@ -207,9 +207,10 @@ class Members:
         is_constant = jacobian is self._conditions.constant
         return self._conditions.constant_magnitudes if is_constant else np.abs(jacobian)
 
-    def are_defined(self, point: Vector) -> Mask:
+    def are_defined(self, point: Vector) -> Flags:
         """Whether each member's bounds leave room, and its costs and constraints have values."""
-        conditions, is_defined = self._conditions, np.True_
+        conditions = self._conditions
+        is_defined: Flags = np.True_
         if conditions.has_moving_box:
             is_defined = (self.lower <= self.upper).all(-1)
         if conditions.guards:

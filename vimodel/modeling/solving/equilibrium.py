@@ -9,6 +9,7 @@ import numpy as np
 
 from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
+from vimodel_backends.linalg.stacks import Flags
 from vimodel_backends.memo import Memo
 
 from ...reduction.model import Choosers
@@ -56,9 +57,10 @@ class EquilibriumCheck:
             return suspects
         return [player for player in suspects if not self._is_convex(player)]
 
-    def convex_members(self, jacobians: Vector) -> Mask:
+    def convex_members(self, jacobians: Vector) -> Flags:
         """Among a stack of lifted Jacobians, those that show the unproved players to be convex."""
-        compiled, is_convex = self._compiled, np.isfinite(jacobians).all((-2, -1))
+        compiled = self._compiled
+        is_convex: Flags = np.isfinite(jacobians).all((-2, -1))
         shows_hessians = not (compiled.curved or compiled.has_given)
         for player in self.unproved:
             if not (shows_hessians and self._is_quadratic[player]):

@@ -4,6 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from vimodel_backends.linalg.matrices import (
+    DENSE_FILL,
+    SMALL_ORDER,
     Mask,
     Matrix,
     Vector,
@@ -101,12 +103,22 @@ def presolved(whole: Lifted) -> Presolved | None:
     ):
         return None
     bounds = region.lower[: whole.primal], region.upper[: whole.primal]
+    if _is_small_and_dense(whole):
+        return None
     try:
         found = RowReductions(rows.matrix[lifted], rows.offset[lifted], rows.equal[lifted], *bounds)
     except Contradiction:
         return None
     result = Presolved(whole, found)
     return result if result.removed >= WORTHWHILE * whole.size else None
+
+
+def _is_small_and_dense(whole: Lifted) -> bool:
+    """With no short row and no fixed unknown, asking would cost it more than presolve saves."""
+    lengths = np.diff(whole.model.rows.matrix.indptr)[whole.layout.lifted]
+    is_dense = lengths.min() > max(2, DENSE_FILL * whole.primal)
+    has_fixed = (whole.region.lower == whole.region.upper).any()
+    return bool(whole.size <= SMALL_ORDER and is_dense and not has_fixed)
 
 
 def _links(whole: Lifted, found: RowReductions) -> tuple[Vector, Mask]:

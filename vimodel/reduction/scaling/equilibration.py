@@ -13,6 +13,7 @@ from vimodel_backends.linalg.matrices import (
     is_matrix_free,
     largest,
     magnitudes,
+    median,
     norm,
     probe,
     row_maxima,
@@ -202,7 +203,8 @@ def _extent_and_force(
     primal, region = lifted.primal, lifted.region
     place, pushes = point / factors, value * factors
     violations = np.where((region.lower == 0) & (pushes > 0), 0.0, pushes)[primal:]
-    if (coupling := lifted.layout.coupling) is not None:  # a long row is repaired by many entries
+    if lifted.layout.coupling is not None:  # a long row is repaired by many entries
+        coupling = lifted.layout.quick_coupling
         linear = factors[: coupling.shape[0]]
         spread = ((magnitudes(coupling) @ linear) * linear)[primal:]
         violations[: spread.size] /= np.maximum(spread / SHARED_REPAIR, 1.0)
@@ -212,9 +214,9 @@ def _extent_and_force(
     room = np.abs(np.append(region.lower / factors, region.upper / factors))
     room = np.append(room[np.isfinite(room)], np.abs(pushes[primal:]))
     room = room[room > NOISE * largest(room)]
-    if room.size and extent <= NOISE * (median := float(np.median(room))):
+    if room.size and extent <= NOISE * (middle := median(room)):
         # Bounds beyond the reach of a Newton step say nothing about x.
-        extent = median if lifted.size > primal or median < _typical(pushes) else extent
+        extent = middle if lifted.size > primal or middle < _typical(pushes) else extent
     force = max(_typical(pushes[:primal]), _typical(place[primal:]))
     # A curved constraint has a size of its own, which a far origin must not dwarf.
     if lifted.model.smooth and (own := max(force, _typical(pushes[primal:]))):
@@ -236,7 +238,8 @@ def _typical(values: Vector) -> float:
 
 
 def _geometric_mean(values: Vector) -> float:
-    return float(np.exp(np.log(values[values > 0]).mean())) if values.any() else 0.0
+    logs = np.log(values[values > 0])
+    return float(np.exp(logs.sum() / logs.size)) if logs.size else 0.0
 
 
 def _weighted_mean(slopes: Vector, x: Vector) -> float:
@@ -246,4 +249,4 @@ def _weighted_mean(slopes: Vector, x: Vector) -> float:
 
 
 def _power_of_two(values: Vector) -> Vector:
-    return np.exp2(np.clip(np.round(np.log2(values)), -500, 500))
+    return np.exp2(np.minimum(np.maximum(np.rint(np.log2(values)), -500), 500))

@@ -10,11 +10,14 @@ import scipy.sparse as sp
 from scipy.linalg import toeplitz
 
 from vimodel_backends.linalg.matrices import (
+    SMALL_ORDER,
     Indices,
     LowRank,
     Matrix,
     Vector,
     largest,
+    median,
+    norm,
     row_indices,
     with_data,
 )
@@ -44,40 +47,47 @@ def fitted_factors(
     parts = [(_sampled(jacobian.base if isinstance(jacobian, LowRank) else jacobian), 0, 1)]
     if isinstance(jacobian, LowRank):  # each term of low rank has a factor of its own
         parts += [(jacobian.left, size + 1, 1), (jacobian.right.T.tocsr(), size + 1, -1)]
-    edges = [(row_indices(m), m.indices + column, sign, m.data) for m, column, sign in parts]
+    edges = [_edges(*part) for part in parts]
     everyone, common = np.arange(size), np.full(size, size)
     edges += [(everyone, common, -1, forces), *((everyone, common, 1, 1 / p) for p in places)]
     first, second, signs, numbers = (
-        np.concatenate([np.broadcast_to(edge[k], edge[0].shape) for edge in edges])
-        for k in range(4)
+        np.concatenate([np.full(edge[0].shape, edge[k]) for edge in edges]) for k in range(4)
     )
     logs = np.log(np.abs(numbers))
     known = np.isfinite(logs)
     nodes = max(second.max(), size) + 1
-    equations = _Equations(first[known], second[known], signs[known], nodes)
     basis = _cone_basis(region, nodes)
+    kind = _FewEquations if nodes <= SMALL_ORDER and basis is None else _Equations
+    equations = kind(first[known], second[known], signs[known], nodes)
     prior = fit = np.append(np.log(guess), np.zeros(nodes - size))
     logs, weights = logs[known], np.ones(known.sum())
     for _ in range(ROUNDS):
-        (links, own), pull = equations.normal(weights), equations.transposed @ (weights * logs)
+        (links, own), pull = equations.normal(weights), equations.gathered(weights * logs)
         if basis is not None:
             links = basis.T @ (links + sp.diags_array(own, format="csr")) @ basis
             own, pull = np.zeros(nodes), basis.T @ pull
         fit = _conjugate_gradients(links, own + PULL, PULL * prior - pull, fit)
         logarithms = fit if basis is None else basis @ fit
-        weights = 1 / (1 + ((logarithms @ equations.transposed + logs) / OUTLIER) ** 2) ** 2
+        weights = 1 / (1 + ((equations.sums(logarithms) + logs) / OUTLIER) ** 2) ** 2
     return np.exp(logarithms[:size])
 
 
+def _edges(matrix: Matrix, first_column: int, sign: int) -> tuple[Indices, Indices, int, Vector]:
+    if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.nonzero()
+        return rows, columns + first_column, sign, matrix[rows, columns]
+    return row_indices(matrix), matrix.indices + first_column, sign, matrix.data
+
+
 def _sampled(matrix: Matrix) -> Matrix:
-    """A CSR matrix with only some entries of the long rows and columns of a large one."""
+    """A matrix with only some entries of the long rows and columns of a large one."""
     if sp.issparse(matrix) and matrix.nnz > MANY and (stride := matrix.nnz // matrix.shape[0] // 4):
         rows, short = row_indices(matrix), np.diff(matrix.indptr) <= 4
         kept = np.random.default_rng(0).integers(stride, size=rows.size, dtype=np.int32) == 0
         kept |= (rows == matrix.indices) | short[rows] | short[matrix.indices]
         return sp.csr_array((matrix.data[kept], (rows[kept], matrix.indices[kept])), matrix.shape)
     if not isinstance(matrix, np.ndarray) or len(matrix) <= 4 * SAMPLE:
-        return sp.csr_array(matrix)
+        return matrix if isinstance(matrix, np.ndarray) else sp.csr_array(matrix)
     filled, order = matrix != 0, len(matrix)
     offsets = np.random.default_rng(0).random(order) < SAMPLE / order
     offsets[0] = True
@@ -93,16 +103,47 @@ class _Equations:
         ends = np.column_stack([first, second]).ravel()
         values = np.column_stack([np.ones(first.size), signs]).ravel()
         by_node = sp.csc_array((values, ends, 2 * np.arange(first.size + 1)), (nodes, first.size))
-        self.transposed = sums = by_node.tocsr()
+        self._transposed = sums = by_node.tocsr()
         self._own, self._sum = row_indices(sums), sums.indices
         others = (first + second)[self._sum] - self._own
         self._links = sp.csr_array((signs[self._sum], others, sums.indptr), (nodes, nodes))
+
+    def sums(self, fit: Vector) -> Vector:
+        """Their values."""
+        return fit @ self._transposed
+
+    def gathered(self, values: Vector) -> Vector:
+        """The transpose of ``sums``."""
+        return self._transposed @ values
 
     def normal(self, weights: Vector) -> tuple[Matrix, Vector]:
         """The matrix of the weighted normal equations, as a sparse part and a further diagonal."""
         spread, nodes = weights[self._sum], self._links.shape[0]
         own = np.bincount(self._own, spread, nodes).astype(float, copy=False)
         return with_data(self._links, self._links.data * spread), own
+
+
+class _FewEquations:
+    """The same without sparse matrices, which take longer to build than a small fit does."""
+
+    def __init__(self, first: Indices, second: Indices, signs: Vector, nodes: int) -> None:
+        self._first, self._second, self._signs, self._nodes = first, second, signs, nodes
+
+    def sums(self, fit: Vector) -> Vector:
+        return fit[self._first] + self._signs * fit[self._second]
+
+    def gathered(self, values: Vector) -> Vector:
+        return self._at_both_ends(values, self._signs * values)
+
+    def normal(self, weights: Vector) -> tuple[Matrix, Vector]:
+        nodes = self._nodes
+        links = np.bincount(self._first * nodes + self._second, self._signs * weights, nodes**2)
+        links = links.reshape(nodes, nodes)
+        return links + links.T, self._at_both_ends(weights, weights)
+
+    def _at_both_ends(self, at_first: Vector, at_second: Vector) -> Vector:
+        total = np.bincount(self._first, at_first, self._nodes).astype(float, copy=False)
+        return total + np.bincount(self._second, at_second, self._nodes)
 
 
 def _conjugate_gradients(links: Matrix, own: Vector, rhs: Vector, fit: Vector) -> Vector:
@@ -126,7 +167,7 @@ def unevenness(factors: Vector, forces: Vector, places: list[Vector]) -> float:
     logs = logs[np.isfinite(logs)]
     if not logs.size:
         return 0.0
-    return float(np.sqrt(np.mean(np.minimum(np.abs(logs - np.median(logs)), 2 * OUTLIER) ** 2)))
+    return norm(np.minimum(np.abs(logs - median(logs)), 2 * OUTLIER)) / logs.size**0.5
 
 
 def _cone_basis(region: Region, nodes: int) -> Matrix | None:
