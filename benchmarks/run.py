@@ -16,6 +16,7 @@ import contacts
 import derivatives
 import gauntlet
 import kinks
+import latency
 import layers
 import methods
 import nash
@@ -53,6 +54,7 @@ def main() -> None:
         "check": lambda: checking.table(given.repeats),
         "kinks": lambda: kinks.table(given.repeats),
         "methods": lambda: (methods.table(given.repeats), methods.step_cost(given.repeats)),
+        "latency": lambda: (latency.table(), latency.growth()),
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
         "players": building.players,
         "differences": building.differences,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import DENSE_FILL, SMALL_ORDER, Indices, Mask, Vector, times
+from vimodel_backends.linalg.matrices import DENSE_FILL, STRIP, Indices, Mask, Vector, times
 
 from .forms import Form, stack
 from .graph import Graph, Node
@@ -28,7 +28,7 @@ class AffineMap:
         self.matrix.sum_duplicates()
         self.matrix.eliminate_zeros()
         area = form.size * columns
-        dense = area <= SMALL_ORDER**2 or self.matrix.nnz > 2 * DENSE_FILL * area
+        dense = area <= STRIP or self.matrix.nnz > 2 * DENSE_FILL * area
         self._dense = self.matrix.toarray() if dense else None
         self._columns = columns
         is_choice = (np.diff(self.matrix.indptr) == 1).all() and (self.matrix.data == 1).all()

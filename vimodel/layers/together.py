@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Mask, Matrix, Vector, to_dense
-from vimodel_backends.linalg.stacks import DenseFace, DenseFaces, Flags, each_times
+from vimodel_backends.linalg.stacks import DenseFace, DenseFaces, Flags, all_of, each_times
 from vimodel_backends.work import Work
 
 from ..modeling.compiling.conditions import Conditions, Members
@@ -18,8 +18,10 @@ from ..polish.active_sets import NO_BOX, FaceSolver, Guess, follow
 from ..polish.terms import ROUNDINGS
 from ..verdict.regular import accept_each
 
-# A batch is taken in parts whose largest array has about so many numbers.
-PART = 2**19
+# A batch is taken in parts whose largest array has about so many numbers, and so fits a cache.
+PART = 2**17
+# But a part has at least so many members, for as long as that array is within the factor.
+FEWEST = 32
 
 
 class Solved(NamedTuple):
@@ -48,7 +50,7 @@ class Together:
     ) -> None:
         self._conditions, self._tol, self._start = conditions, tol, start
         self._is_equilibrium, self.size = is_equilibrium, conditions.size
-        self.part = max(PART // conditions.width, 1)
+        self.part = max(PART // conditions.width, min(FEWEST * PART // conditions.width, FEWEST), 1)
         outputs = to_dense(outputs[:, conditions.places])
         self._of_point, self._of_duals = outputs[:, : self.size].copy(), outputs[:, self.size :]
         self._has_duals = bool(self._of_duals.any())
@@ -67,7 +69,10 @@ class Together:
         """For flat values of the parameters, which have this place among the parts of a batch."""
         members, solver = self._conditions.members(values), self._solver(values)
         guess = self._guess(members, values.shape[:-1], place)
-        reached = follow(members, solver, guess, members.affine, is_patient=True)
+        reached = follow(members, solver, guess, is_near=members.affine)
+        if members.affine and not all_of(reached.has_settled):
+            guess = reached.guess.where(reached.has_settled, guess)
+            reached = follow(members, solver, guess, on_path=True)
         passes, point, value, error = accept_each(members, solver, reached)
         passes, held = passes & members.are_defined(point), reached.guess.held
         if self._tol is not None:

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import Mask, Matrix, Vector
+from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, probe
 from vimodel_backends.linalg.stacks import Flags, each_times
 
 from .terms import FEWEST_DIGITS
 
 # A member takes at most so many steps, and so many in a row may fail to gain.
 STEPS, IDLE_STEPS = 20, 2
-# The same with patience.
-PATIENT_STEPS, IDLE_PIVOTS = 60, 10
+# On a path it may take so many more for each unknown.
+PIVOTS_EACH = 2
 # After a Newton step of this share of the point, the error is about rounding.
 LAST_STEP = 1e-7
 # The bounds of a guess that has yet to be put in its box.
@@ -68,6 +68,12 @@ class Guess(NamedTuple):
         point, held, side = self.point[members], self.held[members], self.side[members]
         return Guess(point, held, side, NO_BOX, NO_BOX)
 
+    def where(self, members: Flags, other: "Guess") -> "Guess":
+        """This guess for some members, and the other for the rest."""
+        pairs = zip(self[:3], other[:3], strict=True)
+        point, held, side = (np.where(members[..., None], *pair) for pair in pairs)
+        return Guess(point, held, side, self.lower, self.upper)
+
     @staticmethod
     def pressed(point: Vector, force: Vector, lower: Vector, upper: Vector) -> "Guess":
         """The point, with each entry that has a force moved to the bound that this presses on."""
@@ -87,18 +93,19 @@ class Reached(NamedTuple):
 
 
 def follow(
-    stack: Stack, solver: FaceSolver, guess: Guess, is_near: bool = True, is_patient: bool = False
+    stack: Stack, solver: FaceSolver, guess: Guess, is_near: bool = True, on_path: bool = False
 ) -> Reached:
     """Steps from a guess until the face stays the same and Newton's method has converged on it.
 
     Where F is not monotone, steps can lead to a far answer that the method would not choose. So a
     member gives up where F falls, unless it started ``is_near`` an answer and is closing in.
-    If ``is_patient``, an affine member that has stopped gaining goes on with single pivots.
+    A step ``on_path`` ends at its first change of face, which is slower and cannot cycle.
     """
     point, held, side, lower, upper = guess
     value, pace = stack.value(point), None
     watches_falls = not (stack.affine and is_near)
-    for _ in range(PATIENT_STEPS if is_patient else STEPS):
+    path = _Path(side * value) if on_path else None
+    for _ in range(STEPS + (PIVOTS_EACH * point.shape[-1] if on_path else 0)):
         jacobian = stack.jacobian(point)
         solver.factor(jacobian, held, pace.is_working if pace else None)
         step, start, start_value = solver.solve(-value), point, value
@@ -114,13 +121,17 @@ def follow(
         changing |= pressure < 0
         if not (pace or watches_falls or np.count_nonzero(changing)):
             return Reached(Guess(point, held, side, lower, upper), value, jacobian, np.True_)
-        pace = pace or _Pace(stack.affine, is_near, is_patient)
+        pace = pace or _Pace(stack.affine, is_near)
         falls = _falls(point - start, value - start_value) if watches_falls else np.False_
-        pace.record(changing, step, point, falls)
+        new_side = np.sign(point - ahead)
+        if path:
+            point, changing, advances = path.cut(start, step, point, pressure, changing)
+            value = stack.value(point)
+        pace.record(changing, step, point, falls, advances if path else np.False_)
         if not np.count_nonzero(pace.is_working):
             break
-        changing = pace.pivots(changing, held, pressure)
-        held, side = held ^ changing, np.where(changing, np.sign(point - ahead), side)
+        changing &= pace.is_working[..., None]
+        held, side = held ^ changing, np.where(changing, new_side, side)
     assert pace is not None
     return Reached(Guess(point, held, side, lower, upper), value, jacobian, pace.has_settled)
 
@@ -135,19 +146,41 @@ def _falls(move: Vector, change: Vector) -> Flags:
     return works.sum(-1) < -FEWEST_DIGITS * np.abs(works).sum(-1)
 
 
+class _Path:
+    """The path along which the residual of an affine problem shrinks to zero (Ralph, 1994)."""
+
+    def __init__(self, pressure: Vector) -> None:
+        """Any positive pressures will do at the start. Uneven ones keep changes from meeting."""
+        self._pressure = np.abs(pressure * probe(pressure.shape[-1]))
+
+    def cut(
+        self, start: Vector, step: Vector, end: Vector, pressure: Vector, changing: Mask
+    ) -> tuple[Vector, Mask, Flags]:
+        """Where a step meets its first change, that change, and whether the step had any length."""
+        is_let_go = pressure < 0
+        until_let_go = self._pressure / (self._pressure - pressure)
+        shares = np.where(changing, np.where(is_let_go, until_let_go, (end - start) / step), 1.0)
+        first = changing & (np.arange(step.shape[-1]) == shares.argmin(-1)[..., None])
+        share = shares.min(-1, keepdims=True)
+        self._pressure = (
+            np.maximum(self._pressure + share * (pressure - self._pressure), 0) * ~first
+        )
+        return np.where(first, end, start + share * step), first, share[..., 0] > 0
+
+
 class _Pace:
     """Which members are still at work. A step gains if it is the shortest or changes the least."""
 
-    def __init__(self, affine: bool, is_near: bool, is_patient: bool) -> None:
+    def __init__(self, affine: bool, is_near: bool) -> None:
         self._affine, self._is_near = affine, np.bool_(is_near)
-        self._may_pivot = affine and is_patient
         self.is_working: Flags = np.True_
         self.has_settled: Flags = np.False_
-        self._pivots_singly: Flags = np.False_
         self._fewest = self._shortest = np.inf
         self._idle = 0
 
-    def record(self, changing: Mask, step: Vector, point: Vector, falls: Flags) -> None:
+    def record(
+        self, changing: Mask, step: Vector, point: Vector, falls: Flags, advances: Flags
+    ) -> None:
         """Take in a step to a point, and the entries that it would hold or let go."""
         changes, length = changing.sum(-1), np.abs(step).max(-1)
         has_converged = changes == 0
@@ -155,23 +188,11 @@ class _Pace:
         if not self._affine:
             has_converged &= length <= LAST_STEP * np.abs(point).max(-1)
             is_trusted |= has_converged
-        gains = (changes < self._fewest) | (length < (1 - FEWEST_DIGITS) * self._shortest)
+        is_shortest = length < (1 - FEWEST_DIGITS) * self._shortest
+        gains = advances | is_shortest | (changes < self._fewest)
         self._fewest = np.minimum(self._fewest, changes)
         self._shortest = np.minimum(self._shortest, length)
         self._idle = (self._idle + 1) * ~gains
         is_sound = self.is_working & is_trusted & (length < np.inf)
-        has_patience = self._idle <= (IDLE_PIVOTS if self._may_pivot else IDLE_STEPS)
         self.has_settled = self.has_settled | (is_sound & has_converged)
-        self.is_working = is_sound & ~has_converged & has_patience
-
-    def pivots(self, changing: Mask, held: Mask, pressure: Vector) -> Mask:
-        """The changes to make. A single pivot holds all that overshot, or else lets go of one."""
-        changing = changing & self.is_working[..., None]
-        if self._may_pivot:
-            self._pivots_singly = self._pivots_singly | (self._idle >= IDLE_STEPS)
-        if not np.count_nonzero(self._pivots_singly):
-            return changing
-        stopped = changing & ~held
-        hardest_pulled = np.arange(held.shape[-1]) == pressure.argmin(-1)[..., None]
-        few = np.where(stopped.any(-1)[..., None], stopped, changing & hardest_pulled)
-        return np.where(self._pivots_singly[..., None], few, changing)
+        self.is_working = is_sound & ~has_converged & (self._idle <= IDLE_STEPS)

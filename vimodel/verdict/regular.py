@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vimodel_backends.linalg.matrices import EPS, Matrix, Vector, largest, probe
-from vimodel_backends.linalg.stacks import Flags, each_times
+from vimodel_backends.linalg.stacks import Flags, all_of, each_times
 
 from ..polish.active_sets import FaceSolver, Guess, Reached, Stack
 from ..polish.lifted_steps import Steps
@@ -43,7 +43,7 @@ def accept_each(stack: Stack, solver: FaceSolver, reached: Reached) -> Verdicts:
     """Judge where active-set steps have ended, each entry by its own size and its own terms."""
     guess, value, jacobian, is_open = reached
     point, magnitudes = guess.point, stack.magnitudes(jacobian)
-    if not (is_open.ndim or is_open):
+    if all_of(~is_open):
         return Verdicts(is_open, point, value, point * np.nan)
     solver.select(is_open)
     least: Vector | float = LEAST_SIZE

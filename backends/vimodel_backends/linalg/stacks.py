@@ -24,6 +24,11 @@ TINY_ORDER = 24
 SHIFT = 64 * EPS
 
 
+def all_of(flags: Flags) -> bool:
+    """Whether it holds for every member. For a single one, ``all`` would be far slower."""
+    return bool(flags.all() if flags.ndim else flags)
+
+
 def each_times(matrices: Matrix, vectors: Vector) -> Vector:
     """The product of each member's matrix, of any form if there is one member, and its vector."""
     if vectors.ndim == 1:

@@ -141,7 +141,8 @@ class Conditions:
         self.fixed_box = self.bounds.box(self._declared, limits.offset)
         limits = Form.constant([]) if limits.is_constant else limits
         self.has_moving_box = limits.size > 0
-        self.varying = self._program(stack([self._operator, slopes, limits]))
+        is_unknown = np.isin(self._operator.slots, by) & self.affine  # which is then read at zero
+        self.varying = self._program(stack([self._operator.parts(is_unknown)[1], slopes, limits]))
         self.width = max(self.varying.size, self.data.size, size**2)
 
     def _compile_guards(self, compiled: Compiled, edges: Form) -> None:
