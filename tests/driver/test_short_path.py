@@ -1,68 +1,104 @@
-"""Solving again from the last face, and iterating on systems of PDEs. Only counts are asserted."""
+"""Every kind of re-solve takes Newton steps from the last face, and gives up early."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
-import neighbours
-import problems
 import vimodel as vi
-from vimodel_backends.linalg.aggregation import fields
-from vimodel_backends.linalg.banded import Band
+from vimodel.modeling.solving import equilibrium
+
+M = np.array([[2.0, 1, 0], [-1, 2, 1], [0, -1, 2]])
+SETS = {
+    "bounds": lambda x: [x >= 0],
+    "cone": lambda x: [cp.norm(x[1:]) <= x[0] / 2],
+    "matrix": lambda x: [cp.bmat([[1 + x[0], x[1]], [x[1], x[2]]]) >> 0],
+    "exponential": lambda x: [cp.ExpCone(x[0], x[1], x[2])],
+    "curved": lambda x: [cp.sum_squares(x) <= 1],
+}
 
 
-@pytest.mark.parametrize("spread", [2.0, 300.0])  # with the first, the tail underflows
-def test_time_steps_need_no_subproblem(spread):
-    K = sp.diags_array(
-        [-spread, 1.001 + 2 * spread, -spread], offsets=[-1, 0, 1], shape=(1500,) * 2
-    )
-    floor = np.maximum(1 - np.arange(1500) / 200, 0)
-    v, last = cp.Variable(1500, value=floor), cp.Parameter(1500, value=floor)
-    problem, solves = vi.Problem({v: K @ v - last}, [v >= floor]), []
-    for _ in range(12):
-        result = problem.solve()
-        assert problems.box_residual(result.x, K @ result.x - last.value, floor) < 1e-10
-        solves.append(result.subproblem_solves)
-        last.value = result.x
-    assert not any(solves[3:])
-    last.value = 0.9 * last.value
-    assert problem.solve(backend="interior").subproblem_solves > 0
+def project(kind, point):
+    y = cp.Variable(3)
+    cp.Problem(cp.Minimize(cp.sum_squares(y - point)), SETS[kind](y)).solve(cp.CLARABEL)
+    return y.value
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_short_path_agrees_with_a_cold_solve_and_bounds_its_error(seed):
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-9}])
+@pytest.mark.parametrize("kind", SETS)
+def test_new_slopes_of_a_nonlinear_operator_need_no_subproblem(kind, options):
+    x, slope = cp.Variable(3), cp.Parameter(value=1.0)
+    push = np.array([-3.0, -4, 2])
+    problem = vi.Problem({x: slope * M @ x + x**3 / 10 + push}, SETS[kind](x))
+    problem.solve(**options)
+    for slope.value in (1.05, 1.1):
+        result = problem.solve(**options)
+        z = result.x
+        assert result.success and result.subproblem_solves == 0
+        force = slope.value * M @ z + z**3 / 10 + push
+        np.testing.assert_allclose(project(kind, z - force), z, atol=2e-4)
+
+
+def test_a_shifted_start_keeps_the_short_path():
+    x, q = cp.Variable(3, nonneg=True), cp.Parameter(3, value=[-2, 3, -4])
+    problem = vi.Problem({x: M @ x + q})
+    x.value = np.roll(problem.solve().x, 1)
+    result = problem.solve()
+    np.testing.assert_allclose(result.x, [1, 0, 2])
+    assert result.subproblem_solves == 0
+
+
+def test_a_new_start_still_picks_another_answer():
+    x = cp.Variable(bounds=[-1, 1])
+    problem = vi.Problem({x: -x})
+    for x.value in (1.0, -1.0, 1.0):
+        start = x.value
+        assert problem.solve().x == start
+
+
+def test_private_equations_are_factorised_once():
+    start, states = cp.Parameter(value=1.0), [cp.Variable() for _ in "ab"]
+    pushes = [cp.Variable() for _ in states]
+    players = [
+        vi.Player([u, x], x**2 + u**2, [x == start + sum(pushes)])
+        for u, x in zip(pushes, states, strict=True)
+    ]
+    game = vi.Game(players)
+    game.solve(), game.solve()
+    start.value = 6.0
+    result = game.solve()
+    assert result[pushes[0]] == pytest.approx(-2)
+    assert result.subproblem_solves == result.stats.factorisations == 0
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_warm_solve_is_never_much_dearer_than_a_cold_one(seed):
+    """Far jumps over many rows make block pivots cycle."""
     rng = np.random.default_rng(seed)
-    skew, units = rng.normal(size=(8, 8)), 10.0 ** rng.integers(-3, 4, 8)
-    M = units[:, None] * (np.eye(8) + skew - skew.T) * units
-    x, q = cp.Variable(8), cp.Parameter(8)
-    problem = vi.Problem({x: M @ x + q}, [x >= 0])
-    for _ in range(15):
-        true = rng.integers(0, 3, 8) * rng.uniform(1, 2) / units
-        q.value = (true == 0) * rng.integers(0, 2, 8) * units - M @ true
-        result = problem.solve()
-        assert (np.abs(result.x - true) <= 10 * result.error() + 1e-14 / units).all()
+    G, targets = rng.normal(size=(40, 8)), 5 * rng.normal(size=(2, 8))
+
+    def factorisations(values):
+        x, target = cp.Variable(8, bounds=[-1, 1]), cp.Parameter(8)
+        problem = vi.Problem({x: x - target}, [G @ x <= 1])
+        return [problem.solve() for target.value in values][-1].stats.factorisations
+
+    assert factorisations(targets) <= 2 * factorisations(targets[1:]) + 3
 
 
-def test_a_band_with_frozen_unknowns():
-    rng = np.random.default_rng(0)
-    matrix = sp.diags_array(
-        rng.normal(size=(4, 30)), offsets=[-2, -1, 0, 1], shape=(30, 30)
-    ).tocsr()
-    free, rhs = rng.random(30) < 0.7, rng.normal(size=30)
-    found = Band(matrix).factor(np.where(free, 0.5, np.inf))(rhs)
-    assert (matrix @ found + 0.5 * found)[free] == pytest.approx(rhs[free]) and not found[
-        ~free
-    ].any()
+def test_a_convex_game_is_not_examined_again(monkeypatch):
+    x, y, cost = cp.Variable(), cp.Variable(), cp.Parameter(value=1.0)
+    game = vi.Game([vi.Player(x, cp.exp(x) + x * y - cost * x), vi.Player(y, cp.square(y - x))])
+    game.solve()
+    monkeypatch.setattr(equilibrium, "OwnHessians", None)
+    cost.value = np.e + 1
+    np.testing.assert_allclose(game.solve().x, [1, 1])
 
 
-@pytest.mark.parametrize("alternating", [True, False])
-def test_elastic_contact_is_not_factorised(alternating, capfd):
-    K, q, upper = neighbours.elastic_cube(13)
-    order = np.arange(q.size).reshape(3, -1).T.ravel() if alternating else np.arange(q.size)
-    K, q, upper = K[order][:, order], q[order], upper[order]
-    assert len(fields(K, np.ones(q.size))) == 3
-    result = vi.solve(vi.Affine(K, q), 0 * q, vi.sets.Box(None, upper))
-    assert problems.box_residual(result.x, K @ result.x + q, -np.inf, upper) < 1e-11
-    assert (result.x == upper).any() and capfd.readouterr() == ("", "")
-    assert result.stats.factorisations == 0 and result.stats.inner_iterations < 1500
+def test_a_small_dense_problem_builds_no_sparse_matrix(monkeypatch):
+    def solved(scales):
+        F = vi.Affine(scales[:, None] * M * scales, scales * [-2, 3, -4])
+        return scales * vi.solve(F, np.zeros(3), vi.sets.Orthant()).x
+
+    solved(np.ones(3))  # problems of one size share their empty rows
+    monkeypatch.setattr(sp._base._spbase, "__init__", None)
+    np.testing.assert_allclose(solved(np.array([1e-4, 1, 1e5])), [1, 0, 2])
