@@ -16,6 +16,8 @@ from ..verdict.certificate import Certificate
 from . import residuals
 from .messages import NAMED, listed
 
+ONE_OF_MANY = "The answer is one of many"
+
 
 def on_answer(evaluator: Evaluator, answer: Certificate) -> list[str]:
     """Sentences on the conditions that fixed variables overrule, and on other answers."""
@@ -71,7 +73,7 @@ def _one_of_many(evaluator: Evaluator, answer: Certificate) -> Iterator[str]:
         entries = np.flatnonzero((np.abs(change) > FEWEST_DIGITS**2) & lifted.is_declared)
         if entries.size:
             names = listed(map(lifted.name, entries[: NAMED + 1].tolist()))
-            yield f"The answer is one of many, which differ in {names}."
+            yield f"{ONE_OF_MANY}, which differ in {names}."
             return
 
 

@@ -1,5 +1,6 @@
 """What a run comes to: its answer, or its best point with the cause of its failure."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..diagnosis import messages, remarks
 from ..diagnosis.causes import faulty_function
 from ..diagnosis.messages import Verdict
 from ..options import DEFAULT_MAX_ITER
+from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
 from ..reduction.scaling.factors import Scaling
@@ -43,25 +45,43 @@ class Outcome(NamedTuple):
 
 def outcome_of(run: Run) -> Outcome:
     """The outcome of a run whose plan has been followed."""
-    lifted, shaped = run.evaluator.lifted, run.view.shaped
-    answer = run.answers.best
-    if answer:
-        verdict, pair = messages.solved(lifted, answer), answer.pair
-    else:
-        verdict, pair = _failure(run)
-    x = shaped(pair.point[: lifted.primal])
+    lifted, answer = run.evaluator.lifted, run.answers.best
+    verdict, pair = (messages.solved(lifted, answer), answer.pair) if answer else _failure(run)
     message = " ".join([verdict.message, *_remarks(run, pair)])
+    x = run.view.shaped(pair.point[: lifted.primal])
     result = Result(x, verdict.status, message, pair.residual, _backend_name(run))
-    error, scaling = np.full(lifted.size, np.nan), None
+    outcome = _completed(result, pair, answer, run.evaluator, run.view.shaped, verdict)
+    return outcome._replace(scaling=_scaling(run, answer)) if answer else outcome
+
+
+def outcome_at(
+    evaluator: Evaluator, answer: Certificate, shaped: Callable[[Vector], Vector], backend: str
+) -> Outcome:
+    """That of an answer which no run has found."""
+    verdict, pair = messages.solved(evaluator.lifted, answer), answer.pair
+    message = " ".join([verdict.message, *remarks.on_answer(evaluator, answer)])
+    x = shaped(pair.point[: evaluator.lifted.primal])
+    result = Result(x, verdict.status, message, pair.residual, backend)
+    return _completed(result, pair, answer, evaluator, shaped, verdict)
+
+
+def _completed(
+    result: Result,
+    pair: Iterate,
+    answer: Certificate | None,
+    evaluator: Evaluator,
+    shaped: Callable[[Vector], Vector],
+    verdict: Verdict,
+) -> Outcome:
+    lifted, error = evaluator.lifted, np.full(pair.point.size, np.nan)
     if answer and answer.error is not None:
         error = answer.error
-        scaling = _scaling(run, answer)
         result._digits = messages.digits(answer.relative_error)
         result._error = np.abs(shaped(error[: lifted.primal]))
     multipliers = lifted.multipliers(pair.point, pair.normal)
     marginals = lifted.marginals(pair, result.success)
-    cache = run.work.cache
-    return Outcome(result, pair, multipliers, marginals, lifted, scaling, cache, error, verdict)
+    cache = evaluator.work.cache
+    return Outcome(result, pair, multipliers, marginals, lifted, None, cache, error, verdict)
 
 
 def _remarks(run: Run, pair: Iterate) -> list[str]:
@@ -77,11 +97,11 @@ def _remarks(run: Run, pair: Iterate) -> list[str]:
 
 
 def _scaling(run: Run, answer: Certificate) -> Scaling | None:
-    if not run.options.method.adapts:
+    if not run.options.method.adapts or answer.error is None:
         return None
     if answer.newton:
         return answer.newton.faces.scaling
-    if not run.evaluator.lifted.affine or run.options.tol is not None:
+    if not run.evaluator.lifted.affine:
         return None
     if run.has_begun:
         return run.search.context.scaling

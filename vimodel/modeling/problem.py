@@ -27,6 +27,7 @@ from ..options import Keywords, Options
 from ..report import Report
 from ..result import Result, Status, warn_unless_solved
 from ..sets import Set
+from ..solutions import Solutions
 from . import declaring, describing
 from .checking.subject import subject_of
 from .compiling.compiled import Compiled, Declaration, compile_declaration
@@ -40,6 +41,7 @@ from .solving.attempts import Attempt, best_attempt
 from .solving.derivatives import Derivatives
 from .solving.equilibrium import EquilibriumCheck
 from .solving.outputs import name_variables
+from .solving.several import find_solutions
 from .solving.sweep import Client, run_sweep
 from .standard import standard_form
 
@@ -191,6 +193,19 @@ class Problem(Shown, Stored):
         """
         return run_sweep(self, values, executor, Options.parse(options))
 
+    @named
+    def solutions(self, limit: int | None = None, **options: Unpack[Keywords]) -> Solutions:
+        """A list of distinct certified results, at most ``limit``. The model is left as it was.
+
+        Its ``complete`` is True only with a proof that there are no others: for an affine model
+        over a polyhedron, or a monotone one. ``time_limit`` is that of the whole search.
+
+        >>> x = cp.Variable()
+        >>> [result.x.round(6).item() for result in vi.Problem({x: x**2 - 4}).solutions()]
+        [-2.0, 2.0]
+        """
+        return find_solutions(self, limit, Options.parse(options))
+
     def __getstate__(self) -> dict[str, Any]:
         """What was written, whose variables and constraints hold the last answer.
 
@@ -312,6 +327,14 @@ class Problem(Shown, Stored):
         return attempt
 
     def _store(self, attempt: Attempt) -> Result:
+        result = self._record(attempt)
+        if result.success and (caveat := self._caveat(attempt)):
+            result.message += f" {caveat}"
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
+        return result
+
+    def _record(self, attempt: Attempt) -> Result:
+        """Set the variables and the dual values, and give the result its copies."""
         (compiled, kept), result = attempt, attempt.result
         compiled.flat = kept.pair.point[: compiled.variables.size]
         result._marginal = compiled.shaped(kept.marginals)
@@ -325,9 +348,6 @@ class Problem(Shown, Stored):
         compiled.save_duals(kept.multipliers)
         for constraint, _ in self._declaration.constraints:
             result._keep(constraint, copy.deepcopy(constraint.dual_value))
-        if result.success and (caveat := self._caveat(attempt)):
-            result.message += f" {caveat}"
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
         return result
 
     def _caveat(self, attempt: Attempt) -> str:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vimodel_backends.linalg.matrices import Vector
 from vimodel_backends.region import Region
 
 from ...reduction.lifting import Lifted
@@ -27,10 +28,7 @@ class Monotonicity(NamedTuple):
 def monotonicity(subject: Subject, point: Point) -> Monotonicity:
     """A proof by the first formula that gives one, or else a witness."""
     lifted, operator = point.lifted, subject.operator
-    size = operator.comparable.size
-    cones = tuple(cone for cone in lifted.region.cones if cone.indices.max() < size)
-    region = Region(lifted.region.lower[:size], lifted.region.upper[:size], cones)
-    x = point.bare.point[:size]
+    region, x = _own_part(subject, point)
     failures = []
     for formula in operator.formulas:
         failures.append(proof := prove(formula, region, x))
@@ -40,6 +38,21 @@ def monotonicity(subject: Subject, point: Point) -> Monotonicity:
         return Monotonicity(False, "No.", findings=(_finding(lifted, witness),))
     telling = next((item for item in reversed(failures) if item.term), failures[0])
     return Monotonicity(None, _undecided(lifted, telling, bool(operator.comparable.all())))
+
+
+def proved_monotonicity(subject: Subject) -> Monotonicity | None:
+    """The same if there is a proof. It seeks no witness."""
+    point = Point(subject)
+    proofs = (prove(formula, *_own_part(subject, point)) for formula in subject.operator.formulas)
+    proof = next((proof for proof in proofs if proof.holds), None)
+    return _proved(point.lifted, proof, is_exact=False) if proof else None
+
+
+def _own_part(subject: Subject, point: Point) -> tuple[Region, Vector]:
+    """The region and the point, in the user's own unknowns."""
+    region, size = point.lifted.region, subject.operator.comparable.size
+    cones = tuple(cone for cone in region.cones if cone.indices.max() < size)
+    return Region(region.lower[:size], region.upper[:size], cones), point.bare.point[:size]
 
 
 def _proved(lifted: Lifted, proof: Proof, is_exact: bool) -> Monotonicity:

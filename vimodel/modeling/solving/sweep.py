@@ -1,7 +1,6 @@
 """Solving one model for many values of its parameters, in process or on an executor."""
 
 import math
-import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor, as_completed
@@ -14,6 +13,7 @@ import numpy as np
 from vimodel_backends import cvxpy_internals as internals
 
 from ...data import inputs, labels
+from ...display.progress import draw_bar
 from ...errors import ConvergenceWarning, ModelError
 from ...operators import Operator
 from ...options import Options, asks_to_stop
@@ -22,10 +22,9 @@ from ..compiling.compiled import Declaration
 from ..expressions.naming import name_of
 from ..expressions.walking import leaves, require_values, walk
 from . import snapshots
+from .aside import keeping_values, restore, values_of
 from .outputs import name_variables, shown
 from .remote import Parcel, StaleRead, on_a_copy, watched
-
-BAR_WIDTH = 30
 
 
 class Solvable(Protocol):
@@ -58,7 +57,8 @@ def run_sweep(
     try:
         for position, result in run:
             results[position] = result
-            _show_progress(len(results), len(scenarios))
+            done, total = len(results), len(scenarios)
+            draw_bar("sweep", done / total, f"{done}/{total}", is_last=done == total)
             # A callback stops its own scenario, and Ctrl-C stops them all.
             asked = options.callback and (executor is not None or study.was_asked_to_stop)
             if result.status is Status.INTERRUPTED and not asked:
@@ -124,19 +124,15 @@ class _Study:
 
     def in_process(self, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve in order, each from the last answer, then put every value back."""
-        duals = [dual for owner in self.constraints for dual in internals.dual_leaves(owner)]
-        original = start = _snapshot(self.variables)
-        others = _snapshot(self.swept + duals)
-        try:
+        start = values_of(self.variables)
+        with keeping_values(self.problem._declaration, self.swept):
             for position, scenario in enumerate(scenarios):
                 result = self.solve(self.swept, scenario)
                 if result.success:
-                    start = _snapshot(self.variables)
+                    start = values_of(self.variables)
                 else:
-                    _restore(start)
+                    restore(start)
                 yield position, result
-        finally:
-            _restore(original + others)
 
     def on(self, executor: Any, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve each scenario on a copy of the model, and report them as they finish."""
@@ -226,14 +222,14 @@ class _Study:
         """A scenario with the values of the derived parameters, which only the original has."""
         if not self.derived:
             return scenario
-        original = _snapshot(self.swept)
+        original = values_of(self.swept)
         try:
             _assign(self.swept, scenario)
             return (*scenario, *(np.copy(parameter.value) for parameter in self.derived))
         except Exception as error:
             return self._failed(error)
         finally:
-            _restore(original)
+            restore(original)
 
     def _call_back(self, step: Any) -> Any:
         answer = self.options.callback and self.options.callback(step)
@@ -257,12 +253,12 @@ class _Task:
 def _solve_copy(task: _Task) -> tuple[Result, list[Any], list[Any]]:
     """The result, what it has for each key, and the values of the parameters that vary."""
     study = task.parcel.unpacked()
-    start, varied = _snapshot(study.variables), study.swept + study.derived
+    start, varied = values_of(study.variables), study.swept + study.derived
     try:
         with on_a_copy():
             result = study.solve(varied, task.values)
     finally:  # so that no answer depends on which worker had which scenario before
-        _restore(start)
+        restore(start)
         study.problem._forget()
     scenario = [snapshots.kept(result, parameter) for parameter in varied]
     result._parameters, result._parameter_keys = {}, []  # the others need not be sent back
@@ -295,19 +291,3 @@ def _check_labels(values: dict[str, Any]) -> None:
 
 def _as_list(values: Any) -> list[Any]:
     return list(values.to_numpy() if hasattr(values, "to_numpy") else values)
-
-
-def _snapshot(leaves: list[Any]) -> list[tuple[Any, Any]]:
-    return [(leaf, internals.stored_value(leaf)) for leaf in leaves]
-
-
-def _restore(snapshot: list[tuple[Any, Any]]) -> None:
-    for leaf, value in snapshot:
-        internals.store(leaf, value, as_stored=True)
-
-
-def _show_progress(done: int, total: int) -> None:
-    if sys.stderr is not None and sys.stderr.isatty():
-        bar = "#" * (BAR_WIDTH * done // total)
-        end = "\n" * (done == total)
-        print(f"\rsweep [{bar:<{BAR_WIDTH}}] {done}/{total}", end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,87 @@
+"""What the studies of many solves share: one time limit, a progress bar, and the verdict."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from vimodel_backends.contract import Structure
+from vimodel_backends.errors import OutOfTime
+from vimodel_backends.linalg.matrices import Vector, is_matrix_free
+from vimodel_backends.work import Work
+
+from ..display.progress import Bar
+from ..driver import dispatch
+from ..driver.outcome import Outcome, outcome_at
+from ..driver.request import Request
+from ..options import Options
+from ..polish.algebra import LinearAlgebra
+from ..reduction.evaluation import Evaluator
+from ..reduction.lifting import Lifted
+from ..result import Stats, Status
+from ..verdict.accept import accept
+
+
+class Study:
+    """``limit`` is the sentence on what has cut it short, if anything has."""
+
+    def __init__(self, title: str, options: Options) -> None:
+        self.options, self.bar, self.limit = options, Bar(title), ""
+        deadline = time.perf_counter() + options.time_limit
+        self.work = Work(deadline=deadline, dense_limit=options.dense_limit)
+
+    @contextmanager
+    def limited(self) -> Iterator[None]:
+        """The time limit and Ctrl-C end what runs inside, and keep what it has found."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except OutOfTime:
+            self.limit = f"It reached time_limit={self.options.time_limit:g} s."
+        except KeyboardInterrupt:
+            self.limit = "It was interrupted."
+        finally:
+            self.bar.close()
+
+    def say(self, words: str) -> None:
+        """Tell a watching user."""
+        if self.options.verbose:
+            print(words, flush=True)
+
+    def options_of_a_solve(self, most: float = np.inf) -> Options:
+        """Those of a solve that takes at most so many subproblems, and gives error estimates."""
+        max_iter, seconds = int(min(self.options.max_iter, most)), self.work.seconds_left()
+        return replace(self.options, max_iter=max_iter, time_limit=seconds, verbose=False, tol=None)
+
+    def checked(self, outcome: Outcome) -> Outcome:
+        """The outcome of such a solve, unless that has met a limit of the whole study."""
+        if outcome.result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if outcome.result.status is Status.TIME_LIMIT:
+            raise OutOfTime
+        return outcome
+
+    def evaluator(self, lifted: Lifted) -> Evaluator:
+        """One that keeps to the time limit."""
+        self.work.seconds_left()
+        return Evaluator(lifted, Stats(), self.work)
+
+    def certified(
+        self, evaluator: Evaluator, point: Vector, shaped: Callable[[Vector], Vector]
+    ) -> Outcome | None:
+        """The answer that polishing finds near a lifted point without cones, if that passes."""
+        request = Request(replace(self.options, verbose=False))
+        pair = evaluator.pair(point, point)
+        if pair is None or (jacobian := evaluator.jacobian(pair.point)) is None:
+            return None
+        found = accept(evaluator, pair, LinearAlgebra(self.work, not is_matrix_free(jacobian)))
+        if not found.passes:
+            return None
+        backend = dispatch.choose(Structure(evaluator.lifted.region), self.options.backend)
+        outcome = outcome_at(evaluator, found, shaped, backend.name)
+        request.budget.stats = replace(evaluator.stats)
+        request.log.record_start(found.pair)
+        request.conclude(outcome.result)
+        return outcome
