@@ -74,5 +74,7 @@ class Path(Stored, list[Result]):
     def __repr__(self) -> str:
         lines = [f"{len(self)} points. {self.message}"]
         for name, values in (("folds", self.folds), ("kinks", self.kinks)):
-            lines += [f"{name}: {np.array2string(values, 1000, 6, threshold=8)}"] * bool(values.size)
+            lines += [f"{name}: {np.array2string(values, 1000, 6, threshold=8)}"] * bool(
+                values.size
+            )
         return "\n".join(lines)

@@ -224,3 +224,35 @@ def test_a_named_backend_solves_every_member(runs):
     layer = vi.Layer(*layered.supply(), backend="interior")
     np.testing.assert_allclose(layer([1.0, 2.0, 9.0], 3.0)[0], [0.5, 1, 3])
     assert len(runs) == 3
+
+
+@pytest.mark.parametrize("size", [cp.abs, cp.norm_inf])
+def test_a_limit_on_a_magnitude_is_two_bounds_with_no_kink_at_zero(size, runs):
+    x, target = cp.Variable(2), cp.Parameter(2)
+    limit = size(x) <= 1
+    layer = vi.Layer(vi.Problem({x: x - target}, [limit]), [target], [x, limit])
+    targets, true = np.array([[0.0, 0], [3, -4], [0, -2]]), np.array([[0, 0], [2, 3], [0, 1]])
+    weights = [np.ones((3, 2)), np.zeros((3, *limit.shape))]
+    (found, duals), (slopes,) = gradients(layer, [targets], weights)
+    np.testing.assert_allclose(found, np.clip(targets, -1, 1), atol=1e-15)
+    np.testing.assert_allclose(duals, true if limit.shape else true.sum(1), atol=1e-15)
+    np.testing.assert_allclose(slopes, [[1, 1], [0, 0], [1, 0]], atol=1e-15)
+    assert len(runs) == 1
+
+
+def test_a_merit_order_and_roads_with_no_start_are_solved_together(runs):
+    made, flow, demand = (
+        cp.Variable(3, bounds=[0, 100]),
+        cp.Variable(2, nonneg=True),
+        cp.Parameter(),
+    )
+    demands, balance = np.array([30.0, 250, 120, 70, 290]), cp.sum(made) == demand
+    market = vi.Problem({made: [10, 20, 35]}, [balance])
+    np.testing.assert_allclose(
+        vi.Layer(market, demand, balance)(demands)[0], [-10, -35, -20, -10, -35]
+    )
+    roads = vi.Problem(
+        {flow: 5 + cp.multiply([1, 16], (flow / 100) ** 4)}, [cp.sum(flow) == demand]
+    )
+    np.testing.assert_allclose(vi.Layer(roads, demand, flow)(demands)[0][:, 1], demands / 3)
+    assert len(runs) == 2

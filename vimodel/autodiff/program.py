@@ -125,10 +125,12 @@ class Program:
         slots[: self.inputs] = inputs.T
         return self.outputs(self._filled(slots)).T
 
-    def reads(self, count: int) -> bool:
-        """Whether the outputs depend on any of so many leading inputs."""
-        maps = [self.outputs, *(level.arguments for level in self.levels)]
-        return any((part.matrix.indices < count).any() for part in maps)
+    def inputs_read(self) -> Mask:
+        """Which of the unknowns and the data the outputs depend on."""
+        is_read = np.zeros(self.size, bool)
+        for part in (self.outputs, *(level.arguments for level in self.levels)):
+            is_read[part.matrix.indices] = True
+        return is_read[: self.inputs]
 
     def slots(self, x: Vector) -> Vector:
         """The value of every slot."""

@@ -14,10 +14,12 @@ from vimodel_backends import cvxpy_internals as internals
 from vimodel_backends.errors import TooDense
 from vimodel_backends.linalg.matrices import Matrix, Vector
 
+from ..checking.monotone.verdict import proved_monotonicity
 from ..data.inputs import real_array
 from ..driver.session import Session
 from ..errors import ModelError
 from ..modeling import Problem
+from ..modeling.checking.subject import subject_of
 from ..modeling.compiling.compiled import Compiled, compile_declaration
 from ..modeling.compiling.conditions import Conditions
 from ..modeling.expressions.naming import name_of, using
@@ -157,11 +159,19 @@ class ModelBatches(Batched):
         if self._may_stack and (conditions := Conditions.of(compiled, parameters)):
             outputs = sp.vstack([sp.csr_array(matrix) for matrix, _ in self._maps], "csr")
             is_equilibrium = check.convex_members if check and check.unproved else None
-            together = Together(conditions, outputs, tol, compiled.start, is_equilibrium)
+            start = compiled.start if self._may_have_several(conditions) else lambda: None
+            together = Together(conditions, outputs, tol, start, is_equilibrium)
             values = FlatValues(self._parameters, self._unlisted)
             self._stacking = Stacking(together, values, self.found)
         self._may_stack = False
         return self._stacking
+
+    def _may_have_several(self, conditions: Conditions) -> bool:
+        """Whether a nonlinear model may have several regular answers, for some parameters."""
+        if conditions.affine or not conditions.has_own_slopes:
+            return not conditions.affine
+        subject = subject_of(self._compiled, None, self._problem._is_zero_sum())
+        return bool(subject.model.nonconvex) or not proved_monotonicity(subject)
 
     def _solve_together(self, members: Arrays, found: Arrays) -> Iterator[int]:
         """The method finds the first answer, and the other members start from that."""

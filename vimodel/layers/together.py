@@ -14,7 +14,7 @@ from vimodel_backends.linalg.stacks import DenseFace, DenseFaces, Flags, all_of,
 from vimodel_backends.work import Work
 
 from ..modeling.compiling.conditions import Conditions, Members
-from ..polish.active_sets import NO_BOX, FaceSolver, Guess, follow
+from ..polish.active_sets import NO_BOX, FaceSolver, Guess, Reached, follow
 from ..polish.terms import ROUNDINGS
 from ..verdict.regular import accept_each
 
@@ -36,8 +36,8 @@ class Solved(NamedTuple):
 class Together:
     """``outputs`` maps x and the multipliers of all rows to a layer's outputs.
 
-    ``start`` gives the model's own x. ``is_equilibrium`` judges Jacobians, where a stationary
-    point need not be an equilibrium.
+    ``start`` gives the model's own x where that picks among several answers, and otherwise None.
+    ``is_equilibrium`` judges Jacobians, where a stationary point need not be an equilibrium.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Together:
         conditions: Conditions,
         outputs: Matrix,
         tol: float | None,
-        start: Callable[[], Vector],
+        start: Callable[[], Vector | None],
         is_equilibrium: Callable[[Vector], Flags] | None,
     ) -> None:
         self._conditions, self._tol, self._start = conditions, tol, start
@@ -68,11 +68,7 @@ class Together:
     def solve(self, values: Vector, place: int = 0) -> Solved:
         """For flat values of the parameters, which have this place among the parts of a batch."""
         members, solver = self._conditions.members(values), self._solver(values)
-        guess = self._guess(members, values.shape[:-1], place)
-        reached = follow(members, solver, guess, is_near=members.affine)
-        if members.affine and not all_of(reached.has_settled):
-            guess = reached.guess.where(reached.has_settled, guess)
-            reached = follow(members, solver, guess, on_path=True)
+        reached = self._steps(members, solver, values.shape[:-1], place)
         passes, point, value, error = accept_each(members, solver, reached)
         passes, held = passes & members.are_defined(point), reached.guess.held
         if self._tol is not None:
@@ -114,11 +110,28 @@ class Together:
     def _solver(self, values: Vector) -> FaceSolver:
         return self._face if values.ndim == 1 else DenseFaces((len(values), self.size))
 
-    def _guess(self, members: Members, lead: tuple[int, ...], place: int) -> Guess:
-        """An affine model starts at the last answer. With others, the start picks the answer."""
+    def _steps(
+        self, members: Members, solver: FaceSolver, lead: tuple[int, ...], place: int
+    ) -> Reached:
+        """A member that does not settle gets a second try, on a path or from the last answer."""
+        start = None if members.affine else self._start()
+        if start is None:
+            guess = self._at_the_last(members, lead, place)
+        else:
+            guess = self._at_the_start(members, lead, start)
+        reached = follow(members, solver, guess, is_near=members.affine)
+        if all_of(reached.has_settled):
+            return reached
+        if members.affine:
+            guess = reached.guess.where(reached.has_settled, guess)
+            return follow(members, solver, guess, on_path=True)
+        if start is None or start.any():
+            return reached
+        last = self._at_the_last(members, lead, place)  # a start at zero says least
+        return follow(members, solver, reached.guess.where(reached.has_settled, last), False)
+
+    def _at_the_last(self, members: Members, lead: tuple[int, ...], place: int) -> Guess:
         lower, upper, last = members.lower, members.upper, self._last
-        if not members.affine:
-            return self._at_the_start(members, lead, last)
         if lead and place in self._batches and len(self._batches[place].point) == lead[0]:
             last = self._batches[place]
         if last.lower is lower and last.point.shape[:-1] == lead:
@@ -128,18 +141,12 @@ class Together:
         )
         return Guess.pressed(point, side, lower, upper)
 
-    def _at_the_start(self, members: Members, lead: tuple[int, ...], last: Guess) -> Guess:
-        """A start at a pole picks nothing, so there the last answer stands in."""
+    def _at_the_start(self, members: Members, lead: tuple[int, ...], x: Vector) -> Guess:
         lower, upper, start = members.lower, members.upper, np.zeros((*lead, self.size))
-        own = self._start()
-        start[..., : own.size] = own
+        start[..., : x.size] = x
         start = np.minimum(np.maximum(start, lower), upper)
-        value, jacobian = members.value(start), members.jacobian(start)
+        value = members.value(start)
         force = np.where(value > 0, start <= lower, start >= upper) * value
-        is_finite = np.isfinite(jacobian.sum(-1) + value).all(-1, keepdims=True)
-        if not is_finite.all():
-            start = np.where(is_finite, start, last.point)
-            force = np.where(is_finite, force, last.side)
         return Guess.pressed(start, force, lower, upper)
 
     def _keep(self, found: Guess, passes: Flags, place: int) -> None:

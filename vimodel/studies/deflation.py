@@ -80,7 +80,9 @@ def seeded_starts(region: Region, centres: list[Vector], units: Vector) -> Itera
             free = centre + np.maximum(np.abs(centre), units) * noise
             point = np.where(has_floor | has_ceiling, bound + room * np.exp(noise), free)
             is_spread_evenly = has_floor & has_ceiling & ((turn >= len(SPREADS)) | (point > upper))
-            point = np.where(is_spread_evenly, lower + (upper - lower) * rng.random(units.size), point)
+            point = np.where(
+                is_spread_evenly, lower + (upper - lower) * rng.random(units.size), point
+            )
             is_on_top = has_ceiling & (~has_floor | (rng.random(units.size) < 0.5))
             is_bound = (has_floor | has_ceiling) & (rng.random(units.size) < ON_BOUNDS * (turn % 2))
             yield np.where(is_bound, np.where(is_on_top, upper, lower), point)

@@ -206,7 +206,9 @@ class Enumeration:
     def _is_implied(self, choices: Choices, entry: int, choice: int) -> bool:
         """Whether every point of a node meets a choice. Its other children then add nothing."""
         relaxation, unit = self.relaxation, 1.0 * (np.arange(choices.size) == entry)
-        signs = [1.0] * bool(self._upper[entry] < np.inf) + [-1.0] * bool(self._lower[entry] > -np.inf)
+        signs = [1.0] * bool(self._upper[entry] < np.inf) + [-1.0] * bool(
+            self._lower[entry] > -np.inf
+        )
         tests = [sign * relaxation.row(entry) for sign in signs]
         if choice != BALANCED:
             inwards = 1.0 if choice == AT_LOWER else -1.0

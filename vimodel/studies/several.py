@@ -93,7 +93,9 @@ class Search:
         is_proved = status is Status.INFEASIBLE or (status is Status.NO_SOLUTION and lifted.affine)
         if is_proved and not lifted.model.nonconvex:
             self.proof = f"the status of a solve is {status}"
-        self.remark = outcome.result.message if self.proof else f"{status}: {outcome.result.message}"
+        self.remark = (
+            outcome.result.message if self.proof else f"{status}: {outcome.result.message}"
+        )
 
     def _is_isolated(self, answer: Found) -> bool:
         """It is, if it is alone in the linearised problem."""

@@ -94,8 +94,9 @@ class _InteriorSolver(Solver):
     def _from_the_start(self, subproblem: Subproblem) -> Answer | None:
         """The answer on the start's own active set. A poor start costs one factorisation."""
         x, origin = subproblem.point[: self._primal], self._region.clip(0 * subproblem.point)
-        is_quick = self._pivots_quickly(subproblem.jacobian)
-        if not is_quick and np.array_equal(x, origin[: self._primal]):  # no start was given
+        has_no_start = np.array_equal(x, origin[: self._primal])
+        is_quick = has_no_start and self._pivots_quickly(subproblem.jacobian)
+        if has_no_start and not is_quick:
             return None
 
         def is_near(point: Vector) -> bool:

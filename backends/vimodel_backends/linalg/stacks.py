@@ -39,7 +39,7 @@ def each_times(matrices: Matrix, vectors: Vector) -> Vector:
 
 
 def shifted(matrices: Vector) -> Vector:
-    """The matrices with ``SHIFT`` in place of the zeros on their diagonals, in any units."""
+    """The matrices with ``SHIFT`` in place of the zeros on their diagonals."""
     slopes = matrices.diagonal(0, -2, -1)
     if slopes.all():
         return matrices
@@ -47,6 +47,7 @@ def shifted(matrices: Vector) -> Vector:
     links = sizes * sizes.swapaxes(-1, -2)
     compliances = np.divide(1.0, np.abs(slopes), out=np.zeros(slopes.shape), where=~is_flat)
     pivots = (links @ compliances[..., None])[..., 0]
+    pivots = np.where(pivots > 0, pivots, np.sqrt(links.max(-1)))  # as in a linear program
     return matrices + SHIFT * (pivots * is_flat)[..., None] * _identity(slopes.shape[-1])
 
 

@@ -136,7 +136,11 @@ class Conditions:
         self.constant[rows, columns] = np.where(is_moving, 0.0, values.offset)
         self.moving: Indices = (rows * size + columns)[is_moving]
         slopes, limits = values.take(np.flatnonzero(is_moving)), self.bounds.limits
-        self.affine = not self._program(slopes).reads(size)
+        read = self._program(slopes).inputs_read()
+        self.affine = not read[:size].any()
+        own = self._program(values.take(np.flatnonzero(np.maximum(rows, columns) < graph.unknowns)))
+        # Then a proof that F is monotone holds for all values of the parameters.
+        self.has_own_slopes = limits.is_constant and not own.inputs_read()[size:].any()
         self.constant_magnitudes, self._last = np.abs(self.constant), (b"", self.constant)
         self.fixed_box = self.bounds.box(self._declared, limits.offset)
         limits = Form.constant([]) if limits.is_constant else limits

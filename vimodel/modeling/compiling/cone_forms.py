@@ -1,5 +1,6 @@
 """Constraints and atoms that CVXPY gives in one shape, and the backends need in another."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -37,6 +38,26 @@ def norm_cone(constraint: Any) -> Any:
     if norm.size == 1:
         return cp.SOC(heads, cp.vec(tail, order="F"))
     return cp.SOC(heads, tail, axis=norm.axis % 2)
+
+
+def two_sided(stated: Stated) -> Stated | None:
+    """|u| ≤ t as −t ≤ u ≤ t. A new variable for |u| would have no one value where t is slack."""
+    constraint = stated.constraint
+    if not internals.is_kind(constraint, "Inequality"):
+        return None
+    size, limit = constraint.args
+    is_largest = internals.is_kind(size, "norm_inf") and constraint.size == 1
+    if not (is_largest or internals.is_kind(size, "abs")):
+        return None
+    inner = size.args[0]
+    if not (is_affine(inner) and is_affine(limit)) or inner.is_complex():
+        return None
+    excesses = [cp.vec(side - limit, order="C") for side in (inner, -inner)]
+
+    def to_dual(duals: Vector) -> Vector:
+        return duals.reshape(-1, constraint.size).sum(axis=0)
+
+    return replace(stated, constraint=cp.hstack(excesses) <= 0, to_dual=to_dual)
 
 
 def power_chain(stated: Stated) -> Stated:

@@ -81,6 +81,9 @@ class RowIndex:
         owner, entry = stated.owner, row - self._firsts[position]
         if self._widths[position] > 1:
             return stated.label()
+        entry %= (
+            max(owner.size, 1) if owner is not None else self.size
+        )  # |u| ≤ t has rows for both sides
         if axes := constraint_axes(stated.constraint if owner is None else owner):
             return f"{labels.entry('entry ', entry, axes)} of {stated.label()}"
         if owner is None or owner.size == 1:

@@ -77,6 +77,8 @@ class Restatement:
             )
         if (cone := cone_forms.norm_cone(constraint)) is not None:
             return self._add_affine(Stated(cone, label, owner, lambda duals: duals[:, 0]))
+        if limits := cone_forms.two_sided(Stated(constraint, label, owner)):
+            return self._add_affine(limits)
         if not is_kind(constraint, *INEQUALITIES):
             flat = [self._flat(side, side, label) for side in constraint.args]
             return self._add_affine(Stated(internals.rebuilt(constraint, flat), label, owner))

@@ -37,6 +37,9 @@ def output_map(compiled: Compiled, key: Any) -> tuple[Matrix, tuple[int, ...]]:
                 if isinstance(parts, list):
                     parts = np.vstack([part.reshape(-1, count) for part in parts])
                 matrix, shape = sp.csr_array(parts.reshape(-1, count)) @ matrix, parts.shape[:-1]
+            elif found[1].size > key.size:  # each entry has a row for each side
+                sides = [sp.eye_array(key.size)] * (found[1].size // key.size)
+                matrix = sp.hstack(sides, "csr") @ matrix
     if matrix is None:
         raise ModelError(f"{shown(key)} is not a variable or a constraint of this problem.")
     return matrix.toarray() if ends[-1] <= SMALL_ORDER else matrix, shape

@@ -49,7 +49,9 @@ class _Solutions:
         search = Search(study, lifted, self._solve, self._compiled.shaped, self._counts, limit)
         with study.limited():
             subject = subject_of(self._compiled, None, self._problem._is_zero_sum())
-            proof = None if lifted.model.nonconvex or lifted.conflict else proved_monotonicity(subject)
+            proof = (
+                None if lifted.model.nonconvex or lifted.conflict else proved_monotonicity(subject)
+            )
             if proof:
                 search.of_a_monotone_problem(proof.is_strict)
             else:
