@@ -25,6 +25,7 @@ import paper
 import peers
 import promise
 import scale
+import several
 from harness import Skipped
 
 
@@ -56,6 +57,7 @@ def main() -> None:
         "methods": lambda: (methods.table(given.repeats), methods.step_cost(given.repeats)),
         "latency": lambda: (latency.table(), latency.growth()),
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
+        "several": lambda: (several.matrix_games(given.repeats), several.bratu(given.repeats)),
         "players": building.players,
         "differences": building.differences,
         "scale": scale.growth,

@@ -99,7 +99,12 @@ class Tape:
     @property
     def has_fixed_slopes(self) -> bool:
         """Whether the Jacobian depends neither on the point nor on the data."""
-        return self.affine and not self._partials.data
+        return self.affine and self.has_own_slopes
+
+    @property
+    def has_own_slopes(self) -> bool:
+        """Whether the Jacobian does not depend on the data."""
+        return not self._partials.data
 
     def load(self, values: dict[Any, Vector]) -> bool:
         """Take the values of the data nodes, and say whether anything has changed."""

@@ -16,7 +16,7 @@ from vimodel_backends.work import Work
 from ..modeling.compiling.conditions import Conditions, Members
 from ..polish.active_sets import NO_BOX, FaceSolver, Guess, Reached, follow
 from ..polish.terms import ROUNDINGS
-from ..verdict.regular import accept_each
+from ..verdict.regular import Verdicts, accept_each
 
 # A batch is taken in parts whose largest array has about so many numbers, and so fits a cache.
 PART = 2**17
@@ -68,8 +68,8 @@ class Together:
     def solve(self, values: Vector, place: int = 0) -> Solved:
         """For flat values of the parameters, which have this place among the parts of a batch."""
         members, solver = self._conditions.members(values), self._solver(values)
-        reached = self._steps(members, solver, values.shape[:-1], place)
-        passes, point, value, error = accept_each(members, solver, reached)
+        reached, verdicts = self._judged(members, solver, values.shape[:-1], place)
+        passes, point, value, error = verdicts
         passes, held = passes & members.are_defined(point), reached.guess.held
         if self._tol is not None:
             passes &= np.linalg.norm(np.where(held, 0.0, value), axis=-1) <= self._tol
@@ -110,25 +110,27 @@ class Together:
     def _solver(self, values: Vector) -> FaceSolver:
         return self._face if values.ndim == 1 else DenseFaces((len(values), self.size))
 
-    def _steps(
+    def _judged(
         self, members: Members, solver: FaceSolver, lead: tuple[int, ...], place: int
-    ) -> Reached:
-        """A member that does not settle gets a second try, on a path or from the last answer."""
+    ) -> tuple[Reached, Verdicts]:
+        """A member may get a second try: on a path if it is affine, or from the last answer."""
         start = None if members.affine else self._start()
         if start is None:
             guess = self._at_the_last(members, lead, place)
         else:
             guess = self._at_the_start(members, lead, start)
         reached = follow(members, solver, guess, is_near=members.affine)
-        if all_of(reached.has_settled):
-            return reached
-        if members.affine:
+        if members.affine and not all_of(reached.has_settled):
             guess = reached.guess.where(reached.has_settled, guess)
-            return follow(members, solver, guess, on_path=True)
-        if start is None or start.any():
-            return reached
-        last = self._at_the_last(members, lead, place)  # a start at zero says least
-        return follow(members, solver, reached.guess.where(reached.has_settled, last), False)
+            reached = follow(members, solver, guess, on_path=True)
+        verdicts = accept_each(members, solver, reached)
+        # A start at zero says least, unless F falls there and so may have several answers.
+        if start is None or start.any() or all_of(verdicts.passes | reached.has_strayed):
+            return reached, verdicts
+        guess = reached.guess.where(verdicts.passes, self._at_the_last(members, lead, place))
+        again = follow(members, solver, guess, is_near=False)
+        again = again._replace(has_settled=again.has_settled & ~reached.has_strayed)
+        return again, accept_each(members, solver, again)
 
     def _at_the_last(self, members: Members, lead: tuple[int, ...], place: int) -> Guess:
         lower, upper, last = members.lower, members.upper, self._last

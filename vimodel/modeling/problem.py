@@ -24,6 +24,7 @@ from ..driver.session import Session
 from ..errors import ConvergenceWarning, ModelError
 from ..operators import Operator
 from ..options import Keywords, Options
+from ..path import Path
 from ..report import Report
 from ..result import Result, Status, warn_unless_solved
 from ..sets import Set
@@ -43,6 +44,7 @@ from .solving.equilibrium import EquilibriumCheck
 from .solving.outputs import name_variables
 from .solving.several import find_solutions
 from .solving.sweep import Client, run_sweep
+from .solving.tracing import trace_path
 from .standard import standard_form
 
 
@@ -206,6 +208,19 @@ class Problem(Shown, Stored):
         """
         return find_solutions(self, limit, Options.parse(options))
 
+    @named
+    def trace(self, parameter: Any, stop: float, **options: Unpack[Keywords]) -> Path:
+        """Follow the answer from a scalar parameter's value to ``stop``, through folds and kinks.
+
+        It returns a list of certified results, with ``values``, ``folds``, ``kinks`` and ``plot``.
+        ``time_limit`` is that of the whole path. The model is left as it was.
+
+        >>> x, price = cp.Variable(nonneg=True), cp.Parameter(value=0.0)
+        >>> vi.Problem({x: x + 2 - price}).trace(price, 5.0).kinks.round(6)
+        array([2.])
+        """
+        return trace_path(self, parameter, stop, Options.parse(options))
+
     def __getstate__(self) -> dict[str, Any]:
         """What was written, whose variables and constraints hold the last answer.
 
@@ -314,8 +329,9 @@ class Problem(Shown, Stored):
         return compiled
 
     @named
-    def _solve(self, options: Options) -> Result:
-        return self._store(self._attempt(options))
+    def _solve(self, options: Options) -> Attempt:
+        self._store(attempt := self._attempt(options))
+        return attempt
 
     def _attempt(self, options: Options) -> Attempt:
         """An interrupt can leave any cache half made, so only a run that ends gives them back."""

@@ -84,12 +84,16 @@ class Guess(NamedTuple):
 
 
 class Reached(NamedTuple):
-    """Where the steps have ended, with F there and the Jacobian that the solver has factorised."""
+    """Where the steps have ended, with F there and the Jacobian that the solver has factorised.
+
+    A member ``has_strayed`` if it gave up where F falls.
+    """
 
     guess: Guess
     value: Vector
     jacobian: Matrix
     has_settled: Flags
+    has_strayed: Flags = np.False_
 
 
 def follow(
@@ -133,7 +137,8 @@ def follow(
         changing &= pace.is_working[..., None]
         held, side = held ^ changing, np.where(changing, new_side, side)
     assert pace is not None
-    return Reached(Guess(point, held, side, lower, upper), value, jacobian, pace.has_settled)
+    guess = Guess(point, held, side, lower, upper)
+    return Reached(guess, value, jacobian, pace.has_settled, pace.has_strayed)
 
 
 def _short_of(bound: Vector, start: Vector, step: Vector) -> Vector:
@@ -175,6 +180,7 @@ class _Pace:
         self._affine, self._is_near = affine, np.bool_(is_near)
         self.is_working: Flags = np.True_
         self.has_settled: Flags = np.False_
+        self.has_strayed: Flags = np.False_
         self._fewest = self._shortest = np.inf
         self._idle = 0
 
@@ -193,6 +199,7 @@ class _Pace:
         self._fewest = np.minimum(self._fewest, changes)
         self._shortest = np.minimum(self._shortest, length)
         self._idle = (self._idle + 1) * ~gains
+        self.has_strayed = self.has_strayed | (self.is_working & ~is_trusted)
         is_sound = self.is_working & is_trusted & (length < np.inf)
         self.has_settled = self.has_settled | (is_sound & has_converged)
         self.is_working = is_sound & ~has_converged & (self._idle <= IDLE_STEPS)

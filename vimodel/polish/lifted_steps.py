@@ -39,7 +39,9 @@ class OverBox:
     def guess(self, pair: Iterate) -> Guess:
         """A pair's point, on the bounds that its normal presses on. Those may have moved."""
         region = self._lifted.region
-        return Guess.pressed(pair.point, -pair.normal, region.lower, region.upper)
+        guess = Guess.pressed(pair.point, -pair.normal, region.lower, region.upper)
+        # The same object keeps the Jacobian that has been taken there.
+        return guess._replace(point=pair.point) if (guess.point == pair.point).all() else guess
 
     def pair(self, point: Vector) -> Iterate:
         """The primal-dual point that an unknown stands for, in the user's units."""
@@ -128,12 +130,12 @@ class InCones(OverBox):
 class ScaledFace:
     """Implements ``FaceSolver`` for one matrix of any form, by a system's factors."""
 
-    def __init__(self, system: NewtonSystem, scaling: Scaling) -> None:
-        self._system, self._scaling = system, scaling
+    def __init__(self, system: NewtonSystem, scaling: Scaling, shift: float = SHIFTS[0]) -> None:
+        self._system, self._scaling, self._shift = system, scaling, min(system.shift, shift)
 
     def factor(self, jacobian: Matrix, held: Mask, among: Flags = None) -> None:
-        shift, curvature = min(self._system.shift, SHIFTS[0]), Curvature(np.where(held, np.inf, 0))
-        self._system.factor(self._scaling.jacobian(jacobian), shift, curvature)
+        curvature = Curvature(np.where(held, np.inf, 0.0))
+        self._system.factor(self._scaling.jacobian(jacobian), self._shift, curvature)
         if self._system.iterates:
             raise SubproblemError("the system has no factors")
 

@@ -75,7 +75,7 @@ class Layout:
             if cone.kind == "PSD":
                 place(cone)
         finite = np.isfinite(rows.offset)
-        bound = plain & finite & (lengths == 1) & ~in_cone[column]
+        bound = plain & finite & (lengths == 1) & ~in_cone[column] & ~rows.is_lifted
         bounded[column[bound]] = True
         for cone in rows.cones:
             if cone.kind != "PSD":
@@ -85,7 +85,7 @@ class Layout:
             return Singletons(np.flatnonzero(mask), column[mask], coefficient[mask])
 
         self.bounds, self.members = singletons(bound), singletons(member)
-        void = plain & ((lengths == 0) | ~finite)
+        void = plain & (((lengths == 0) & ~rows.is_lifted) | ~finite)
         self.void = np.flatnonzero(void)
         self.lifted = np.flatnonzero(~(void | bound | member))
         position = np.zeros(lengths.size, np.intp)

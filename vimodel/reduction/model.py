@@ -196,7 +196,8 @@ class Rows:
     """Linear constraints on the slack ``offset − matrix @ x``.
 
     The slack is zero where ``equal``, lies in a cone on that cone's indices, and is nonnegative
-    elsewhere. The matrix is CSR and stores no zeros.
+    elsewhere. The matrix is CSR and stores no zeros. A row that ``is_lifted`` gets a multiplier,
+    even if it could be a bound.
     """
 
     matrix: Matrix
@@ -204,6 +205,7 @@ class Rows:
     equal: Mask
     cones: tuple[Cone, ...] = ()
     name: Callable[[int], str] = str
+    is_lifted: Mask | np.bool_ = np.False_
 
     @staticmethod
     @lru_cache(maxsize=8)

@@ -1,6 +1,7 @@
 """Newton's method that is kept from known answers (Farrell, Croci and Surowiec, 2019)."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,42 @@ from .shifted_face import ShiftedFace
 STEPS, HALVINGS = 40, 8
 # A step changes no entry by more than so many times its size.
 LONGEST = 2.0
-# Starts lie at these spreads around an answer, in turn. For what has a sign, they are logarithms.
+# Starts lie at these spreads around an answer, in turn. They are those of logarithms.
 SPREADS = (1.0, 0.3, 2.0, 3.0)
 # This share of their entries lies on a bound, in every other start.
 ON_BOUNDS = 0.3
 
 
-def deflated_newton(evaluator: Evaluator, start: Vector, known: list[Vector]) -> Vector | None:
+class Deflation(NamedTuple):
+    """F is multiplied by 1 + (radius / distance)^power for each known answer."""
+
+    power: float
+    radius: float
+
+    def factor(self, point: Vector, step: Vector, known: list[Vector], units: Vector) -> float:
+        """That on Newton's step. Distances are relative to each answer's entries."""
+        rate = 0.0
+        for answer in known:
+            own = slice(answer.size)
+            sizes = self.radius * (np.abs(answer) + units[own] / 10) * answer.size**0.5
+            offset = (point[own] - answer) / sizes
+            squared, outwards = offset @ offset, offset @ (step[own] / sizes)
+            rate += float(self.power * outwards / squared / (1 + squared ** (self.power / 2)))
+        return 1 / (1 + rate) if rate != -1 else 1.0
+
+
+# One divides a root out, as from a polynomial. The others only keep Newton's method away from it.
+DEFLATIONS = (Deflation(1, 30.0), Deflation(2, 1.0), Deflation(2, 0.3))
+
+
+def units_among(units: Vector, known: list[Vector]) -> Vector:
+    """Those of a start, which may be far too small, raised to the size of the known answers."""
+    return units * max([1.0, *(largest(answer / units[: answer.size]) for answer in known)])
+
+
+def deflated_newton(
+    evaluator: Evaluator, start: Vector, known: list[Vector], deflation: Deflation = DEFLATIONS[0]
+) -> Vector | None:
     """A near answer over a box, other than those whose leading entries are ``known``.
 
     The steps are projected, and have no line search: wandering is what finds further answers.
@@ -34,7 +64,8 @@ def deflated_newton(evaluator: Evaluator, start: Vector, known: list[Vector]) ->
         if pair is None or jacobian is None or is_matrix_free(jacobian):
             return None
         scaling = scaling or with_even_rows(evaluator, pair)
-        region, sizes = evaluator.lifted.region, np.abs(pair.point) + scaling.units
+        region, units = evaluator.lifted.region, units_among(scaling.units, known)
+        sizes = np.abs(pair.point) + units
         held = (pair.normal != 0) | (region.lower == region.upper)
         try:
             step = ShiftedFace(evaluator.work, scaling, jacobian, held).solve(-pair.value)
@@ -42,21 +73,9 @@ def deflated_newton(evaluator: Evaluator, start: Vector, known: list[Vector]) ->
             return None
         if largest(step / (np.abs(pair.point) + DIGITS * sizes)) <= DIGITS**0.75:
             return pair.point + step
-        step *= _deflation(pair.point, step, known, scaling.units)
+        step *= deflation.factor(pair.point, step, known, units)
         pair = _finite_pair(evaluator, pair, step / max(largest(step / sizes) / LONGEST, 1.0))
     return None
-
-
-def _deflation(point: Vector, step: Vector, known: list[Vector], units: Vector) -> float:
-    """The factor on Newton's step if F is multiplied by 1 + 1 / distance² for each known answer."""
-    rate = 0.0
-    for answer in known:
-        own = slice(answer.size)
-        sizes = np.abs(answer) + units[own] * (largest(answer / units[own]) or 1.0) / 10
-        offset = (point[own] - answer) / sizes
-        squared = offset @ offset / answer.size
-        rate += 2 * offset @ (step[own] / sizes) / answer.size / (squared * (1 + squared))
-    return 1 / (1 + rate)
 
 
 def _finite_pair(evaluator: Evaluator, start: Iterate, step: Vector) -> Iterate | None:
@@ -77,7 +96,7 @@ def seeded_starts(region: Region, centres: list[Vector], units: Vector) -> Itera
             noise = spread * (rng.normal(size=units.size) + rng.normal()) / 2**0.5
             bound = np.where(has_floor, lower, upper)
             room = np.where(centre != bound, centre - bound, np.where(has_floor, units, -units))
-            free = centre + np.maximum(np.abs(centre), units) * noise
+            free = centre + np.maximum(np.abs(centre), units) * np.sinh(noise)
             point = np.where(has_floor | has_ceiling, bound + room * np.exp(noise), free)
             is_spread_evenly = has_floor & has_ceiling & ((turn >= len(SPREADS)) | (point > upper))
             point = np.where(

@@ -42,7 +42,11 @@ class Relaxation:
         self._status, self._work, self.in_doubt = highspy.HighsModelStatus, work, False
         self.lower, self.upper, self._constants = region.lower, region.upper, constants
         self._highs = highs = highspy.Highs()
-        settings = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
+        settings: dict[str, Any] = {
+            "output_flag": False,
+            "presolve": "off",
+            "small_matrix_value": 1e-12,
+        }
         for name, value in (settings | {"primal_feasibility_tolerance": FEASIBLE}).items():
             highs.setOptionValue(name, value)
         self._matrix, size = sp.csr_array(matrix), constants.size

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from vimodel_backends.linalg.matrices import EPS, Vector, is_matrix_free, largest
+from vimodel_backends.linalg.matrices import EPS, Vector, is_matrix_free, largest, norm
 
 from ..diagnosis.remarks import ONE_OF_MANY
 from ..driver.outcome import Outcome
@@ -17,7 +17,7 @@ from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
 from ..reduction.scaling.equilibration import scaling_at
 from ..result import Status
-from .deflation import deflated_newton, seeded_starts
+from .deflation import DEFLATIONS, deflated_newton, seeded_starts, units_among
 from .enumeration import Enumeration, Piece
 from .study import Study
 
@@ -27,17 +27,22 @@ FRUITLESS, MOST_ANSWERS = 40, 100
 SOLVE_EVERY, BRIEF = 5, 60
 # So many nodes may be spent on showing that an answer of a monotone problem is alone.
 LOCAL_NODES = 2000
-# Two answers are joined if so many halvings of the way between them show no gap.
-HALVINGS = 5
+# Two answers are joined if the way between them has no gap of this share of their sizes.
+GAP = 0.1
 
 
-@dataclass
+@dataclass(eq=False)
 class Found:
-    """An answer. It stands for all ``pieces`` that are joined to it, and may be one of many."""
+    """An answer. It stands for all ``points`` and ``pieces`` that are joined to it."""
 
     outcome: Outcome
     is_continuum: bool
+    points: list[Vector]
     pieces: list[Piece] = field(default_factory=list)
+
+    def nearest_to(self, point: Vector) -> Vector:
+        """That among its points."""
+        return min(self.points, key=lambda own: norm(own - point) if own.size == point.size else 0)
 
 
 class Search:
@@ -157,23 +162,23 @@ class Search:
                 return False
             joined = [item for item in self.found if self._is_same(item.outcome, outcome)]
             joined = joined or [self._add(outcome)]
-        first, *others = joined
-        first.pieces += [piece, *(own for other in others for own in other.pieces)]
+        (first := self._merged(joined)).pieces.append(piece)
         first.is_continuum = any(own.is_continuum for own in first.pieces)
-        self.found = [item for item in self.found if not any(item is other for other in others)]
         return True
 
     def _from_many_starts(self) -> None:
         lifted, evaluator = self._lifted, self._study.evaluator(self._lifted)
         point, value = evaluator.finite_start(lifted.start(), [])
         units = scaling_at(evaluator, Iterate(point, value, 0 * point), local=False).units
+        answers = [item.outcome.pair.point[: self._declared] for item in self.found]
+        units = units_among(units, answers)
         centres, fruitless = [point], 0
         starts = seeded_starts(lifted.region, centres, units)
         while fruitless < FRUITLESS and not self._is_full():
             self._study.bar.show(fruitless / FRUITLESS, f"{len(self.found)} found")
             answers = [item.outcome.pair.point for item in self.found]
             centres[1:] = [answer for answer in answers if answer.size == lifted.size]
-            if self._finds_more(point, runs_method=fruitless % SOLVE_EVERY == SOLVE_EVERY - 1):
+            if self._finds_more(point, fruitless):
                 fruitless = 0  # and the same start is tried again, with that answer deflated
             else:
                 point, fruitless = next(starts) * lifted.in_x, fruitless + 1
@@ -181,12 +186,16 @@ class Search:
             self._study.limit = f"It reached limit={min(self._limit, len(self.answers)):g}."
         self.remark = "The search used deflation and seeded starts."
 
-    def _finds_more(self, start: Vector, runs_method: bool) -> bool:
+    def _finds_more(self, start: Vector, fruitless: int) -> bool:
+        """After a success every deflation is tried, and otherwise one after the other."""
+        deflations = [DEFLATIONS[fruitless % len(DEFLATIONS)]] if fruitless else DEFLATIONS
+        runs_method = fruitless % SOLVE_EVERY == SOLVE_EVERY - 1
         known = [item.outcome.pair.point[: self._declared] for item in self.found]
         has_cones = bool(self._lifted.region.cones)
-        near = None if has_cones else deflated_newton(self._evaluator(), start, known)
-        if near is not None and (outcome := self._certified(near)) and self._take(outcome):
-            return True
+        for deflation in () if has_cones else deflations:
+            near = deflated_newton(self._evaluator(), start, known, deflation)
+            if near is not None and self._take(self._certified(near) or self._solve(near, BRIEF)):
+                return True
         try:
             return (runs_method or has_cones) and self._take(self._solve(start, BRIEF))
         except ModelError:  # F is not finite near this start
@@ -202,14 +211,28 @@ class Search:
             return False
         if any(self._is_same(item.outcome, outcome) for item in self.found):
             return False
-        continua = [item.outcome for item in self.found if item.is_continuum]
-        if any(self._are_joined(other.pair.point, outcome.pair.point) for other in continua):
-            return False
-        self._add(outcome)
-        return True
+        point, is_continuum = outcome.pair.point, ONE_OF_MANY in outcome.result.message
+        candidates = [item for item in self.found if is_continuum or item.is_continuum]
+        joined = [item for item in candidates if self._are_joined(item.nearest_to(point), point)]
+        if joined:
+            self._merged(joined).points.append(point)
+            joined[0].is_continuum = True
+        else:
+            self._add(outcome)
+        return not joined
+
+    def _merged(self, joined: list[Found]) -> Found:
+        """The first now stands for all."""
+        first, *others = joined
+        for other in others:
+            first.pieces += other.pieces
+            first.points += other.points
+        self.found = [item for item in self.found if item not in others]
+        return first
 
     def _add(self, outcome: Outcome) -> Found:
-        self.found.append(Found(outcome, ONE_OF_MANY in outcome.result.message))
+        is_continuum = ONE_OF_MANY in outcome.result.message
+        self.found.append(Found(outcome, is_continuum, [outcome.pair.point]))
         self._study.say(f"Answer {len(self.found)}: {np.ravel(outcome.result.x)}")
         return self.found[-1]
 
@@ -224,7 +247,7 @@ class Search:
         return bool((np.abs(known - point[own]) <= allowed + EPS**0.75 * np.abs(known)).all())
 
     def _are_joined(self, first: Vector, second: Vector) -> bool:
-        """Whether answers lie all along the way between two. A gap stays in the longer half."""
+        """Whether answers lie all along the way between two."""
         if self._lifted.region.cones or first.size != second.size:
             return True  # nothing can tell, so one answer stands for all
         sizes = (np.abs(first) + np.abs(second))[: self._declared]
@@ -232,14 +255,15 @@ class Search:
         def distance(one: Vector, other: Vector) -> float:
             return largest(np.nan_to_num((one - other)[: self._declared] / sizes))
 
-        for _ in range(HALVINGS):
-            middle = deflated_newton(self._evaluator(), (first + second) / 2, [])
-            if middle is None:
+        pending = [(first, second)]
+        while pending:
+            ends = pending.pop()
+            if distance(*ends) <= GAP:
+                continue
+            middle = deflated_newton(self._evaluator(), (ends[0] + ends[1]) / 2, [])
+            if middle is None or max(distance(end, middle) for end in ends) > 0.9 * distance(*ends):
                 return False
-            halves = sorted((first, second), key=lambda end: distance(end, middle))
-            if distance(halves[1], middle) > 0.9 * distance(first, second):
-                return False
-            first, second = halves[1], middle
+            pending += [(end, middle) for end in ends]
         return True
 
     def _evaluator(self) -> Evaluator:

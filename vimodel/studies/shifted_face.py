@@ -7,7 +7,7 @@ from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, norm
 from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.work import Work
 
-from ..polish.terms import DIGITS, FEWEST_DIGITS
+from ..polish.terms import FEWEST_DIGITS
 from ..reduction.scaling.factors import Scaling
 
 # In equilibrated units. Along a null direction a step is then large, or else nearly zero.
@@ -27,4 +27,6 @@ class ShiftedFace:
         """The step that makes this change of force."""
         rhs = np.where(self._held, 0.0, force * self._scaling.weights)
         size = norm(rhs)
-        return self._scaling.units * self._system.solve(rhs, DIGITS * size, FEWEST_DIGITS * size)
+        return self._scaling.units * self._system.solve(
+            rhs, FEWEST_DIGITS**2 * size, FEWEST_DIGITS * size
+        )

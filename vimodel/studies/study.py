@@ -2,14 +2,16 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from vimodel_backends.contract import Structure
-from vimodel_backends.errors import OutOfTime
+from vimodel_backends.errors import OutOfTime, SubproblemError
+from vimodel_backends.face import SHIFTS
 from vimodel_backends.linalg.matrices import Vector, is_matrix_free
+from vimodel_backends.linalg.system import NewtonSystem
 from vimodel_backends.work import Work
 
 from ..display.progress import Bar
@@ -18,8 +20,10 @@ from ..driver.outcome import Outcome, outcome_at
 from ..driver.request import Request
 from ..options import Options
 from ..polish.algebra import LinearAlgebra
+from ..polish.lifted_steps import OverBox, ScaledFace, Steps, is_small
 from ..reduction.evaluation import Evaluator
 from ..reduction.lifting import Lifted
+from ..reduction.scaling.factors import Scaling
 from ..result import Stats, Status
 from ..verdict.accept import accept
 
@@ -69,14 +73,27 @@ class Study:
         return Evaluator(lifted, Stats(), self.work)
 
     def certified(
-        self, evaluator: Evaluator, point: Vector, shaped: Callable[[Vector], Vector]
+        self,
+        evaluator: Evaluator,
+        point: Vector,
+        shaped: Callable[[Vector], Vector],
+        scaling: Scaling | None = None,
     ) -> Outcome | None:
-        """The answer that polishing finds near a lifted point without cones, if that passes."""
+        """The answer that polishing finds near a lifted point without cones, if that passes.
+
+        A ``scaling`` that suits the point spares a large problem the search for one.
+        """
         request = Request(replace(self.options, verbose=False))
         pair = evaluator.pair(point, point)
         if pair is None or (jacobian := evaluator.jacobian(pair.point)) is None:
             return None
-        found = accept(evaluator, pair, LinearAlgebra(self.work, not is_matrix_free(jacobian)))
+        algebra, steps = LinearAlgebra(self.work, not is_matrix_free(jacobian)), None
+        if scaling and not is_small(evaluator):
+            system = NewtonSystem(self.work, scaling.units, factorise=True)
+            stack = OverBox(evaluator, is_dense=False)
+            with suppress(SubproblemError):
+                steps = Steps.none(stack, ScaledFace(system, scaling, SHIFTS[1]), stack.guess(pair))
+        found = accept(evaluator, pair, algebra, steps=steps)
         if not found.passes:
             return None
         backend = dispatch.choose(Structure(evaluator.lifted.region), self.options.backend)

@@ -41,7 +41,7 @@ class Verdicts(NamedTuple):
 
 def accept_each(stack: Stack, solver: FaceSolver, reached: Reached) -> Verdicts:
     """Judge where active-set steps have ended, each entry by its own size and its own terms."""
-    guess, value, jacobian, is_open = reached
+    guess, value, jacobian, is_open, _ = reached
     point, magnitudes = guess.point, stack.magnitudes(jacobian)
     if all_of(~is_open):
         return Verdicts(is_open, point, value, point * np.nan)
@@ -124,6 +124,7 @@ def certificate(evaluator: Evaluator, steps: Steps) -> Certificate | None:
         return None
     lifted, pair = evaluator.lifted, steps.stack.pair(found.point)
     error, sizes = steps.stack.error(found.point, found.error), np.abs(pair.point)
+    error = error * (error >= VANISHED)
     is_restated = lifted.model.written or lifted.model.kinks or lifted.region.cones
     terms, relative_error = None, 0.0
     if is_restated:

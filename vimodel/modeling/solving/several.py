@@ -29,8 +29,8 @@ ON_A_CONTINUUM = "It stands for a continuum of answers."
 
 def find_solutions(problem: Studied, limit: Any, options: Options) -> Solutions:
     """They are sorted by their entries."""
-    is_count = isinstance(limit, numbers.Integral) and not isinstance(limit, bool) and limit > 0
-    if not (limit is None or is_count):
+    is_count = isinstance(limit, numbers.Integral) and not isinstance(limit, bool)
+    if not (limit is None or (is_count and limit > 0)):
         raise ModelError(f"limit must be a positive whole number or None, not {limit!r}.")
     with keeping_values(problem._declaration, []):
         return _Solutions(problem, Study("solutions", options)).found(limit or math.inf)

@@ -18,21 +18,20 @@ from ...errors import ConvergenceWarning, ModelError
 from ...operators import Operator
 from ...options import Options, asks_to_stop
 from ...result import Result, Status
-from ..compiling.compiled import Declaration
 from ..expressions.naming import name_of
 from ..expressions.walking import leaves, require_values, walk
 from . import snapshots
-from .aside import keeping_values, restore, values_of
+from .aside import Studied, keeping_values, restore, values_of
+from .attempts import Attempt
+from .jumps import JumpWatch
 from .outputs import name_variables, shown
 from .remote import Parcel, StaleRead, on_a_copy, watched
 
 
-class Solvable(Protocol):
+class Solvable(Studied, Protocol):
     """What a sweep needs of a ``Problem``."""
 
-    @property
-    def _declaration(self) -> Declaration: ...
-    def _solve(self, options: Options) -> Result: ...
+    def _solve(self, options: Options) -> Attempt: ...
     def _forget(self) -> None: ...
 
 
@@ -79,6 +78,8 @@ def run_sweep(
             f"Scenario {failed[0]} is {first.status}: {first.message}"
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    if study.jump:
+        warnings.warn(study.jump, ConvergenceWarning, stacklevel=4)
     return ordered
 
 
@@ -94,6 +95,8 @@ class _Study:
         self.derived = [item for item in self.parameters if isinstance(item, cp.CallbackParam)]
         self.constraints = [constraint for constraint, _ in declaration.constraints]
         self.keys, self.was_asked_to_stop = self.variables + self.constraints, False
+        self._attempt: Attempt | None = None
+        self.jump = ""
 
     def scenarios(self, values: Mapping[Any, Any]) -> list[tuple[Any, ...]]:
         """The values of each scenario, after checking the parameters and the lengths."""
@@ -124,7 +127,7 @@ class _Study:
 
     def in_process(self, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve in order, each from the last answer, then put every value back."""
-        start = values_of(self.variables)
+        start, watch = values_of(self.variables), JumpWatch(self.problem, self.swept, self.options)
         with keeping_values(self.problem._declaration, self.swept):
             for position, scenario in enumerate(scenarios):
                 result = self.solve(self.swept, scenario)
@@ -133,6 +136,8 @@ class _Study:
                 else:
                     restore(start)
                 yield position, result
+                watch.take(position, self._attempt if result.success else None)
+                self.jump = watch.warning
 
     def on(self, executor: Any, scenarios: list[tuple[Any, ...]]) -> Any:
         """Solve each scenario on a copy of the model, and report them as they finish."""
@@ -168,11 +173,12 @@ class _Study:
 
     def solve(self, parameters: list[Any], values: tuple[Any, ...]) -> Result:
         """One scenario's result, whatever it raises."""
-        options, self.was_asked_to_stop = self.options, False
+        options, self.was_asked_to_stop, self._attempt = self.options, False, None
         try:
             _assign(parameters, values)
             noting = replace(options, callback=self._call_back) if options.callback else options
-            result = self.problem._solve(noting)
+            self._attempt = self.problem._solve(noting)
+            result = self._attempt.result
             # Only a Python function reads these, so the solve has not kept them.
             hidden = [item for item in parameters if snapshots.kept(result, item) is None]
             snapshots.keep(result, snapshots.Snapshots().take(hidden))
