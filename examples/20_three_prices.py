@@ -1,8 +1,8 @@
 # %% [markdown]
 # # 20. Can a small gift crash a price?
 #
-# A farmer owns nearly all the grain, and a weaver nearly all the cloth. Each likes their own good
-# best, and substitutes poorly. When grain is dear the farmer is rich, and wants yet more grain. Such
+# A farmer owns nearly all the grain, and a weaver nearly all the cloth. Each likes their own
+# good best, and substitutes poorly. When grain is dear the farmer is rich, and wants yet more. Such
 # income effects make the economy nonmonotone, so it can have several equilibria.
 #
 # Cloth is the numeraire, and the price of grain is paired with its excess supply.

@@ -17,7 +17,19 @@ from .result import Result, Status
 if TYPE_CHECKING:
     from . import plot
     from .layers.layer import Layer
-    from .modeling import Game, Player, Problem, Saddle, apply, dual, given, interp, power, variable
+    from .modeling import (
+        Game,
+        Leader,
+        Player,
+        Problem,
+        Saddle,
+        apply,
+        dual,
+        given,
+        interp,
+        power,
+        variable,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,6 +37,7 @@ __all__ = [
     "ConvergenceWarning",
     "Game",
     "Layer",
+    "Leader",
     "ModelError",
     "Operator",
     "Player",

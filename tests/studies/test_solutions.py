@@ -151,10 +151,10 @@ def test_limits_and_ctrl_c_return_what_has_been_found(monkeypatch):
         assert not game.solutions(time_limit=0).complete
     calls, solved = itertools.count(), Relaxation._solved
 
-    def interrupted(self):
+    def interrupted(*arguments):
         if next(calls) == 40:
             raise KeyboardInterrupt
-        return solved(self)
+        return solved(*arguments)
 
     monkeypatch.setattr(Relaxation, "_solved", interrupted)
     with pytest.warns(vi.ConvergenceWarning, match="interrupted"):

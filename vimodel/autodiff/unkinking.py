@@ -52,7 +52,7 @@ class Unkinked:
             if node.kind == "data":
                 self._data[node] = twin
         own = self.graph.apply("multiply", self.moved(kinks.widths), unknowns)
-        self._rows = own - self.moved(kinks.arguments)
+        self.rows = own - self.moved(kinks.arguments)
         self._weights: Node | None = None
         self._known: tuple[Matrix, Vector] | None = None
         self._point: Vector | None = None
@@ -61,15 +61,19 @@ class Unkinked:
         """A form of the old graph on the new one."""
         return replace(form, slots=self._map[form.slots])
 
+    def moved_data(self, values: dict[Node, Vector]) -> dict[Node, Vector]:
+        """The values of the old graph's data, as those of the new one's."""
+        return {self._data[node]: value for node, value in values.items()}
+
     def operator(self, old: Form) -> Form:
         """The old operator with the new rows. Weights that may change are data: see ``weigh``."""
-        self._tape = Tape(self.graph, stack([self.moved(old), self._rows]), low_rank=True)
+        self._tape = Tape(self.graph, stack([self.moved(old), self.rows]), low_rank=True)
         if self._tape.has_fixed_slopes:
             slopes = self._tape.jacobian(np.zeros(self.graph.unknowns))
-            rows = self._rows * _weights(slopes, self.first)
+            rows = self.rows * _weights(slopes, self.first)
         else:
             self._weights = Node("data", self.graph.size, self.count)
-            rows = self.graph.apply("multiply", self.graph.add(self._weights), self._rows)
+            rows = self.graph.apply("multiply", self.graph.add(self._weights), self.rows)
         return stack([self.moved(old), rows])
 
     def load(self, values: dict[Node, Vector]) -> None:

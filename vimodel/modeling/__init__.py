@@ -6,12 +6,14 @@ from .earlier_formats import stand_in_for_retired_modules
 from .functions import apply, interp
 from .games import Game, Player, Saddle
 from .labelling import variable
+from .leading.leader import Leader
 from .powers import power
 from .problem import Problem
 from .taking import given
 
 __all__ = [
     "Game",
+    "Leader",
     "Player",
     "Problem",
     "Saddle",
@@ -23,7 +25,7 @@ __all__ = [
     "variable",
 ]
 
-publish("vimodel", Game, Player, Problem, Saddle)
+publish("vimodel", Game, Leader, Player, Problem, Saddle)
 for function in (apply, dual, given, interp):
     function.__module__ = "vimodel"  # a pickle names it
 stand_in_for_retired_modules()

@@ -26,6 +26,10 @@ class NotSquare(ModelError):
     names: list[str]
 
 
+class HasChoice(ModelError):
+    """The conditions are too few to decide what an objective reads."""
+
+
 class Function(NamedTuple):
     """``sign · (row − level)``, less a slack unknown if it has one. An equation must be zero."""
 
@@ -201,8 +205,9 @@ class Pairing:
 def refusal_of(objective: Any) -> str:
     """The message for an objective that would decide something."""
     return (
-        f"The conditions leave the objective {objective.name} a choice, but vimodel finds "
-        "equilibria and does not optimise. Fix a variable, or state the first-order conditions."
+        f"The conditions leave the objective {objective.name} a choice, but vimodel optimises "
+        "only over complementarity conditions that are fewer than the variables. Fix a variable, "
+        "or state the first-order conditions."
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 from pyomo.common.collections import Bunch
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Suffix
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
@@ -18,13 +19,16 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 from vimodel_backends.errors import OutOfTime
 from vimodel_backends.linalg.matrices import EPS
 
-from ..diagnosis.messages import limit
+from ..diagnosis.messages import Verdict, limit
 from ..errors import ModelError
 from ..options import Options
 from ..polish.terms import ROUNDINGS
 from ..result import Status
+from ..studies.study import Study
 from .attempts import Attempts, listed
+from .leading import Mpec
 from .options import LOG, from_text, translated
+from .pairing import HasChoice
 from .system import translate
 
 TERMINATIONS = {
@@ -134,6 +138,9 @@ def _solve(model: Any, options: Options, started: float) -> tuple[Any, Values]:
             values = _without_changes(values, status is Status.SOLVED)
         problem.number_of_variables = problem.number_of_constraints = len(system.variables)
         problem.number_of_objectives = len(system.objectives)
+    except HasChoice as refusal:
+        verdict, values = _optimised(model, Study("vimodel", options, started), results, refusal)
+        status, message, caveats = verdict.status, verdict.message, []
     except OutOfTime:
         status, caveats, solver.iterations = Status.TIME_LIMIT, [], 0
         message = limit(status, options).message
@@ -149,6 +156,23 @@ def _solve(model: Any, options: Options, started: float) -> tuple[Any, Values]:
     solver.termination_condition = TERMINATIONS[status]
     solver.message = solver.termination_message = f"{status}: {message}"
     return results, values
+
+
+def _optimised(
+    model: Any, study: Study, results: Any, refusal: HasChoice
+) -> tuple[Verdict, Values]:
+    """For an objective above complementarity conditions. Without any, the refusal stands."""
+    try:
+        with np.errstate(all="ignore"), PauseGC():
+            if not (mpec := Mpec(model, study)).pairs:
+                raise refusal
+            verdict, values = mpec.solve()
+    except OutOfTime:
+        return limit(Status.TIME_LIMIT, study.options), []
+    problem, results.solver.iterations = results.problem, mpec.steps
+    problem.number_of_variables, problem.number_of_objectives = len(mpec.variables), 1
+    problem.number_of_constraints = mpec.constraints
+    return verdict, values
 
 
 def _are_current(values: Values) -> bool:

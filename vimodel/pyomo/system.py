@@ -35,7 +35,7 @@ from ..reduction.model import Differencing, Model, Rows
 from .dependence import implied_rows, underdetermined
 from .expressions import Recorder
 from .matching import matched
-from .pairing import Claim, Function, Pairing, refusal_of
+from .pairing import Claim, Function, HasChoice, Pairing, refusal_of
 from .reading import Side, Written
 from .recording import Recording
 
@@ -72,7 +72,7 @@ class System:
         self.region = self._declared = Region(lower[kept], upper[kept])
         self._places = np.full(lower.size + 1, -1)  # the last stands for no slack
         self._places[kept] = np.arange(kept.size)
-        values = np.clip(_values(known), lower[: len(known)], upper[: len(known)])
+        values = np.clip(start_values(known), lower[: len(known)], upper[: len(known)])
         self.graph = Graph(kept.size, dense_limit, tick)
         self._rows = recording.forms(self.graph, self._places[: len(known)], values)
         self._helpers = [helper for helper, _ in written.helpers]
@@ -283,14 +283,14 @@ def _loose_columns(
     for objective, row in objectives:
         read = [c for c in recording.read_by([row]) if pairing.lower[c] != pairing.upper[c]]
         if read and (short or not determined.issuperset(read)):
-            raise ModelError(refusal_of(objective))
+            raise HasChoice(refusal_of(objective))
     if short:
         reads = recording.incidence([item.row for item in pairing.equations])[:, loose]
         raise pairing.shortage(loose, np.array(loose)[underdetermined(reads)].tolist())
     return loose
 
 
-def _values(variables: list[Any]) -> Vector:
+def start_values(variables: list[Any]) -> Vector:
     values = np.array([variable.value or 0.0 for variable in variables], float)
     for column in np.flatnonzero(~np.isfinite(values))[:1]:
         raise ModelError(f"The variable {variables[column].name} starts at {values[column]}.")

@@ -15,10 +15,11 @@ from vimodel_backends.region import Region
 from vimodel_backends.work import Work
 
 from ..reduction.scaling.factors import Scaling
+from .linear_programs import FEASIBLE, LinearProgram
 
 OPEN, AT_LOWER, AT_UPPER, BALANCED = range(4)
-# In equilibrated units, an LP may miss a limit by the first, and points differ by the second.
-FEASIBLE, DISTINCT = 1e-9, 1e-6
+# In equilibrated units, points that are further apart than this differ.
+DISTINCT = 1e-6
 Choices = np.ndarray[Any, np.dtype[np.int8]]
 
 
@@ -31,31 +32,17 @@ class Piece(NamedTuple):
 
 
 class Relaxation:
-    """The LP of a box and of the signs that some choices give F. Each solve starts at the last.
-
-    It is ``in_doubt`` once HiGHS has failed to decide one.
-    """
+    """The LP of a box and of the signs that some choices give F."""
 
     def __init__(self, matrix: Matrix, constants: Vector, region: Region, work: Work) -> None:
-        import highspy
-
-        self._status, self._work, self.in_doubt = highspy.HighsModelStatus, work, False
         self.lower, self.upper, self._constants = region.lower, region.upper, constants
-        self._highs = highs = highspy.Highs()
-        settings: dict[str, Any] = {
-            "output_flag": False,
-            "presolve": "off",
-            "small_matrix_value": 1e-12,
-        }
-        for name, value in (settings | {"primal_feasibility_tolerance": FEASIBLE}).items():
-            highs.setOptionValue(name, value)
-        self._matrix, size = sp.csr_array(matrix), constants.size
-        self._choices = np.full(size, OPEN, np.int8)
-        lower, upper, least, most = self._limits(self._choices)
-        highs.addVars(size, lower, upper)
-        rows = self._matrix.indptr[:-1], self._matrix.indices, self._matrix.data
-        highs.addRows(size, least, most, self._matrix.nnz, *rows)
-        self._entries = np.arange(size, dtype=np.int32)
+        self._matrix = sp.csr_array(matrix)
+        self._program = LinearProgram(self._matrix, -constants, -constants, work.seconds_left)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether one could not be decided."""
+        return self._program.in_doubt
 
     def forces(self, point: Vector) -> Vector:
         """F."""
@@ -67,28 +54,19 @@ class Relaxation:
 
     def point(self, choices: Choices) -> Vector | None:
         """A point that meets the choices, or None."""
-        self._choose(choices)
-        return self._solved()
+        return self._solved(0 * self._constants, *self._limits(choices))
 
     def lowest(self, choices: Choices, cost: Vector) -> Vector | None:
         """The point of a feasible LP with the least cost, or None if there is no least."""
-        self._choose(choices)
-        self._highs.changeColsCost(cost.size, self._entries, cost)
-        point = self._solved()
-        self._highs.changeColsCost(cost.size, self._entries, 0 * cost)
-        return point
+        return self._solved(cost, *self._limits(choices))
 
     def meet(self, first: Choices, second: Choices) -> bool:
         """Whether two pieces share a point."""
         own, other = self._limits(first), self._limits(second)
-        floors, ceilings = np.maximum(own[::2], other[::2]), np.minimum(own[1::2], other[1::2])
-        if (floors > ceilings).any():
+        (lower, least), (upper, most) = np.maximum(own, other)[::2], np.minimum(own, other)[1::2]
+        if (lower > upper).any():
             return False
-        differing = np.flatnonzero(first != second)
-        self._choose(first)
-        self._set(differing, floors[0], ceilings[0], floors[1], ceilings[1])
-        self._choices[differing] = -1  # which no choice is, so they are set anew
-        return self._solved() is not None
+        return self._solved(0 * lower, lower, upper, least, most) is not None
 
     def _limits(self, choices: Choices) -> tuple[Vector, Vector, Vector, Vector]:
         """Those of the entries, and of F less its constants."""
@@ -103,27 +81,11 @@ class Relaxation:
             np.where(may_rise, np.inf, -self._constants),
         )
 
-    def _choose(self, choices: Choices) -> None:
-        self._set(np.flatnonzero(choices != self._choices), *self._limits(choices))
-        self._choices = choices.copy()
-
-    def _set(self, entries: Any, lower: Vector, upper: Vector, least: Vector, most: Vector) -> None:
-        for entry in entries.tolist():
-            self._highs.changeColBounds(entry, lower[entry], upper[entry])
-            self._highs.changeRowBounds(entry, least[entry], most[entry])
-
-    def _solved(self) -> Vector | None:
-        self._work.seconds_left()
-        highs, status = self._highs, self._status
-        for _ in range(2):
-            highs.run()
-            if (found := highs.getModelStatus()) == status.kOptimal:
-                return np.array(highs.getSolution().col_value)
-            if found in (status.kInfeasible, status.kUnbounded, status.kUnboundedOrInfeasible):
-                return None
-            highs.clearSolver()  # a cold start may succeed
-        self.in_doubt = True
-        return None
+    def _solved(
+        self, cost: Vector, lower: Vector, upper: Vector, least: Vector, most: Vector
+    ) -> Vector | None:
+        self._program.limit_rows(least, most)
+        return self._program.lowest(cost, lower, upper)
 
 
 class Enumeration:

@@ -28,24 +28,39 @@ from ..result import Stats, Status
 from ..verdict.accept import accept
 
 
-class Study:
-    """``limit`` is the sentence on what has cut it short, if anything has."""
+class OutOfSteps(Exception):
+    """A study has taken ``max_iter`` steps."""
 
-    def __init__(self, title: str, options: Options) -> None:
+
+class Study:
+    """``limit`` is the sentence on what has cut it short, if anything has, and ``end`` the status."""
+
+    def __init__(self, title: str, options: Options, started: float | None = None) -> None:
         self.options, self.bar, self.limit = options, Bar(title), ""
-        deadline = time.perf_counter() + options.time_limit
+        self.end: Status | None = None
+        self._started = started or time.perf_counter()
+        deadline = self._started + options.time_limit
         self.work = Work(deadline=deadline, dense_limit=options.dense_limit)
+
+    @property
+    def seconds(self) -> float:
+        """The time since it began."""
+        return time.perf_counter() - self._started
 
     @contextmanager
     def limited(self) -> Iterator[None]:
-        """The time limit and Ctrl-C end what runs inside, and keep what it has found."""
+        """A limit or Ctrl-C ends what runs inside, and keeps what it has found."""
         try:
             with np.errstate(all="ignore"):
                 yield
         except OutOfTime:
+            self.end = Status.TIME_LIMIT
             self.limit = f"It reached time_limit={self.options.time_limit:g} s."
         except KeyboardInterrupt:
-            self.limit = "It was interrupted."
+            self.end, self.limit = Status.INTERRUPTED, "It was interrupted."
+        except OutOfSteps:
+            self.end = Status.ITERATION_LIMIT
+            self.limit = f"It reached max_iter={self.options.max_iter} steps."
         finally:
             self.bar.close()
 
@@ -58,6 +73,16 @@ class Study:
         """Those of a solve that takes at most so many subproblems, and gives error estimates."""
         max_iter, seconds = int(min(self.options.max_iter, most)), self.work.seconds_left()
         return replace(self.options, max_iter=max_iter, time_limit=seconds, verbose=False, tol=None)
+
+    def options_without_limits(self) -> Options:
+        """For the brief work of reporting what it has found."""
+        return replace(self.options, time_limit=np.inf, verbose=False, callback=None, tol=None)
+
+    def options_of_a_last_solve(self) -> Options:
+        """That solve only returns its start if time is up, or after Ctrl-C."""
+        has_time = self.end not in (Status.TIME_LIMIT, Status.INTERRUPTED)
+        seconds = max(self.options.time_limit - self.seconds, 0.0) if has_time else 0.0
+        return replace(self.options_without_limits(), time_limit=seconds)
 
     def checked(self, outcome: Outcome) -> Outcome:
         """The outcome of such a solve, unless that has met a limit of the whole study."""

@@ -17,7 +17,7 @@ from ..reduction.model import Model
 from .continuation import BEND, FEWEST_STEPS, Continuation, End, Ended, Event, Passed
 from .corners import Face
 from .curve import Curve, Family
-from .study import Study
+from .study import OutOfSteps, Study
 
 # Kinks are stepped over once so many in a row lie so close that, at their pace, the whole path
 # would hold more than so many numbers.
@@ -69,7 +69,7 @@ class Tracer:
         except SubproblemError:
             self.end = End.DEAD_END
         else:
-            self._study.limit = f"It reached max_iter={self._study.options.max_iter} steps."
+            raise OutOfSteps
 
     def _pass(self, passed: Passed) -> None:
         value, study = float(passed.state[-1]), self._study

@@ -95,6 +95,7 @@ class Compiled:
         ]
         edges = [edge for cost in declaration.costs for edge in restatement.add_domains(cost)]
         self.has_edge, self.shaping = restatement.has_edge, restatement.shaping
+        self.frozen = restatement.frozen
         self._frozen = [(parameter, entries_of(parameter)) for parameter in restatement.frozen]
         added = [item.constraint for item in restatement.affine + restatement.curved] + convex
         everything = leaves(self.own + added, cp.Variable)

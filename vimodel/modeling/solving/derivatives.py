@@ -119,6 +119,10 @@ class Derivatives:
         for parameter, gradient in zip(parameters, gradients, strict=True):
             parameter.gradient = gradient.reshape(parameter.shape)[()]
 
+    def reads(self, parameter: Any) -> bool:
+        """Whether the model does."""
+        return any(parameter is item for item in self._changes.parameters)
+
     def pulled(self, weights: Vector, parameters: list[Any]) -> list[Vector]:
         """The flat gradients of a weighted sum of x and the multipliers."""
         adjoint, arbitrary = self._linearised.reverse(weights)

@@ -1,0 +1,206 @@
+"""A leader whose followers have cones or Python functions, and so must have one answer.
+
+The cost is then a function of the choices alone. SciPy's SLSQP minimises it, with the answer's
+derivatives, and small moves of each choice look for descent at a kink.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from vimodel_backends.linalg.matrices import Vector, largest, to_dense
+from vimodel_backends.region import Region
+
+from ...autodiff.forms import stack
+from ...autodiff.tape import Tape
+from ...diagnosis.messages import Verdict, limit
+from ...polish.terms import DIGITS
+from ...result import Status
+from ...studies.leading.statement import Statement
+from ...studies.study import Study
+from ..solving.attempts import Attempt
+from ..solving.derivatives import Derivatives
+from .followers import Followers
+from .stating import Choices, Stating
+
+# The small moves are these shares of each choice's size. So many choices are moved at most.
+MOVES, MOST_MOVED = (1e-3, 1e-6), 20
+# SLSQP runs from so many of the scanned choices, and is resumed at most so often.
+STARTS, ROUNDS = 2, 8
+
+
+class Trial(NamedTuple):
+    """Some choices, the followers' answer, and there the cost and the constraints' rows.
+
+    ``violation`` is the largest of a constraint, as a share of its terms.
+    """
+
+    values: Vector
+    attempt: Attempt
+    point: Vector
+    outputs: Vector
+    violation: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """The less, the better."""
+        return max(self.violation, DIGITS / 10), float(self.outputs[0])
+
+
+class _Unanswered(Exception):
+    """The followers have no answer to some choices."""
+
+
+class Implicit:
+    """``best`` is the best trial so far."""
+
+    def __init__(
+        self, stating: Stating, own: Statement, followers: Followers, choices: Choices, study: Study
+    ) -> None:
+        self._stating, self._followers, self._choices, self._study = (
+            stating,
+            followers,
+            choices,
+            study,
+        )
+        self._box = Region(own.lower[stating.chosen], own.upper[stating.chosen])
+        self._rows, self._tape = own.rows, Tape(own.graph, stack([own.cost, own.rows.form]), False)
+        self._tape.load(own.data)
+        self.best: Trial | None = None
+        self._last: Trial | None = None
+        self._settled: Trial | None = None
+
+    def search(self, start: Vector) -> None:
+        """From the start, and from the best of a scan."""
+        widths = self._box.upper - self._box.lower
+        sizes = np.where(start != 0, np.abs(start), np.where(widths < np.inf, widths, 1.0))
+        first = self._tried(start)
+        scan = [self._trial(*pair) for pair in self._followers.scanned(self._box, start, sizes)]
+        scan = sorted(filter(None, scan), key=lambda trial: trial.rank)
+        for trial in filter(None, [*scan[: STARTS - bool(first)], first]):
+            self._minimise(trial, sizes)
+        for _ in range(ROUNDS if self.best else 0):
+            assert self.best is not None
+            best, own = self.best, np.maximum(np.abs(self.best.values), sizes / 10)
+            has_converged = self._minimise(best, own)
+            best = self.best
+            if not self._gains_by_a_move(best, own) and (has_converged or start.size == 1):
+                self._settled = best
+                return
+
+    def verdict(self, end: Status | None) -> Verdict:
+        """On the best trial. ``end`` is the limit that the search has met, if any."""
+        if end:
+            return limit(end, self._study.options)
+        if not self.best or self.best.violation > DIGITS / 10:
+            return Verdict(Status.STALLED, "No point was found that meets all constraints.")
+        if not self._settled:
+            return Verdict(Status.STALLED, "This point is feasible, but not shown to be a minimum.")
+        self.best = self._settled
+        return Verdict(
+            Status.SOLVED,
+            "This is a local optimum, if the followers' answer is unique. Their derivatives show "
+            "no descent, nor does a small move of a choice to either side.",
+        )
+
+    def _minimise(self, first: Trial, sizes: Vector) -> bool:
+        """Say whether SLSQP has converged."""
+        scales = np.abs(self._slopes(first) * sizes).max(1)
+        scales = np.where(scales > 0, scales, 1.0)
+        scales[0] = max(scales[0], DIGITS**0.5 * abs(first.outputs[0]))
+        lower, upper = self._rows.lower, self._rows.upper
+
+        def at(scaled: Vector) -> Trial:
+            if (trial := self._tried(self._box.clip(scaled * sizes))) is None:
+                raise _Unanswered
+            return trial
+
+        def values(scaled: Vector) -> Vector:
+            with contextlib.suppress(_Unanswered):
+                return at(scaled).outputs / scales
+            return first.outputs / scales + np.eye(scales.size)[0] / DIGITS**0.5
+
+        def slopes(scaled: Vector) -> Vector:
+            return self._slopes(at(scaled)) * sizes / scales[:, None]
+
+        def constraint(
+            kind: str, is_own: Vector, sign: float, levels: Vector
+        ) -> list[dict[str, object]]:
+            rows = 1 + np.flatnonzero(is_own)
+            room = {
+                "fun": lambda scaled: (
+                    sign * (values(scaled)[rows] - levels[rows - 1] / scales[rows])
+                ),
+                "jac": lambda scaled: sign * slopes(scaled)[rows],
+            }
+            return [{"type": kind} | room] * bool(rows.size)
+
+        constraints = constraint("eq", lower == upper, 1.0, lower)
+        constraints += constraint("ineq", (lower > -np.inf) & (lower < upper), 1.0, lower)
+        constraints += constraint("ineq", (upper < np.inf) & (lower < upper), -1.0, upper)
+        with contextlib.suppress(_Unanswered):
+            found = minimize(
+                lambda scaled: values(scaled)[0],
+                first.values / sizes,
+                jac=lambda scaled: slopes(scaled)[0],
+                method="SLSQP",
+                bounds=Bounds(self._box.lower / sizes, self._box.upper / sizes),
+                constraints=constraints,
+                options={"ftol": DIGITS**1.75, "maxiter": min(self._study.options.max_iter, 200)},
+            )
+            return bool(found.success)
+        return False
+
+    def _gains_by_a_move(self, trial: Trial, sizes: Vector) -> bool:
+        slopes = np.abs(self._slopes(trial)[0] * sizes)
+        least = DIGITS * (abs(trial.outputs[0]) + largest(slopes)) / 100
+        for share in MOVES:
+            for entry in np.argsort(-slopes)[:MOST_MOVED]:
+                move = share * sizes * (np.arange(sizes.size) == entry)
+                for other in (
+                    self._tried(self._box.clip(trial.values + way)) for way in (move, -move)
+                ):
+                    if other and other.rank < (trial.rank[0], trial.rank[1] - least):
+                        return True
+        return False
+
+    def _tried(self, values: Vector) -> Trial | None:
+        if not (self._last and np.array_equal(values, self._last.values)):
+            attempt = self._followers.answer(values)
+            self._last = self._trial(values, attempt) if attempt else None
+        return self._last
+
+    def _trial(self, values: Vector, attempt: Attempt) -> Trial | None:
+        point = self._stating.point(attempt.outcome, values)
+        if point.size != self._stating.chosen.stop:  # it was solved in another form
+            return None
+        outputs = self._tape.value(point)
+        if not np.isfinite(outputs).all():
+            return None
+        rows, terms = outputs[1:], abs(self._tape.jacobian(point)) @ np.abs(point) + np.abs(outputs)
+        excess = np.maximum(self._rows.lower - rows, rows - self._rows.upper)
+        trial = Trial(values, attempt, point, outputs, largest((excess / terms[1:])[excess > 0]))
+        if not self.best or trial.rank < self.best.rank:
+            self.best = trial
+        return trial
+
+    def _slopes(self, trial: Trial) -> Vector:
+        """Those of the outputs by the choices, through the followers' answer too."""
+        choices, compiled = self._choices, trial.attempt.compiled
+        choices.write(trial.values)
+        compiled.load()
+        derivatives, partials = (
+            Derivatives(trial.attempt),
+            to_dense(self._tape.jacobian(trial.point)),
+        )
+        slopes = partials[:, self._stating.chosen].copy()
+        read = [item for item in choices.parameters if derivatives.reads(item)]
+        for own, weights in zip(slopes, partials, strict=True):
+            indirect = np.zeros(own.size)
+            gradients = derivatives.pulled(self._stating.answer_part(weights), read)
+            for parameter, gradient in zip(read, gradients, strict=True):
+                choices.flat[parameter].write(gradient, indirect)
+            own += indirect
+        return np.nan_to_num(slopes)

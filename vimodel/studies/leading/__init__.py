@@ -1,0 +1,1 @@
+"""Optimisation subject to complementarity: what `Leader` and a Pyomo objective come to."""

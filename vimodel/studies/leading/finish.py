@@ -1,0 +1,58 @@
+"""From a near minimum to a point that is exactly on its bounds and its equations."""
+
+import numpy as np
+
+from vimodel_backends.errors import SubproblemError
+from vimodel_backends.linalg.matrices import Vector, largest
+
+from .barrier import Near
+from .newton import KktMatrix
+from .program import Standard
+
+# It is a proximal term on both the unknowns and the multipliers, so neither need be unique.
+SHIFT = 1e-10
+STEPS = 25
+# A point is feasible if its equations hold to this share of their terms.
+FEASIBLE = 1e-12
+
+
+def finished(
+    program: Standard, matrix: KktMatrix, box: tuple[Vector, Vector], near: Near
+) -> Vector | None:
+    """Newton's method on the active set, to which a step adds each bound that it meets.
+
+    The box settles the pairs. It gives None unless the point becomes feasible.
+    """
+    (lower, upper), (point, multipliers, pressure) = box, near
+    point = np.clip(point, lower, upper)
+    bound = np.where(pressure > 0, lower, upper)
+    held = (np.abs(point - bound) < np.abs(pressure)) | (lower == upper)
+    if np.isfinite(program.violation(np.where(held, bound, point))):
+        point = np.where(held, bound, point)
+    else:  # a pole, which only seemed near
+        held = lower == upper
+    diagonal = np.append(np.zeros(point.size), np.full(program.count, -SHIFT))
+    products, best = np.zeros(program.pairs.entries.shape[1]), None
+    for _ in range(STEPS):
+        gradient, jacobian = program.slopes(point)
+        try:
+            matrix.load(program.curvatures(point, multipliers), products, jacobian, diagonal, held)
+            force = np.append(gradient + jacobian.T @ multipliers, program.values(point)[1])
+            found = matrix.pivoted(SHIFT)(-force)
+        except SubproblemError:
+            break
+        step = found[: point.size]
+        ends = np.where(step > 0, upper, lower)
+        shares = np.where(step != 0, (ends - point) / step, np.inf)
+        length = min(shares.min(), 1.0)
+        is_stopped = (shares <= length) | (np.abs(ends - point) * (shares <= 1) > 0) & (
+            np.abs(ends - point) < SHIFT
+        )
+        point, held = np.where(is_stopped, ends, point + length * step), held | is_stopped
+        multipliers = multipliers + length * found[point.size :]
+        is_feasible = program.violation(point) <= FEASIBLE
+        best = point if is_feasible else best
+        if length == 1 and largest(step) <= SHIFT**0.75 * (1 + largest(point)):
+            if is_feasible or largest(step) <= SHIFT**1.5:
+                break
+    return best
