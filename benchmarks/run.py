@@ -18,6 +18,7 @@ import gauntlet
 import kinks
 import latency
 import layers
+import leaders
 import methods
 import nash
 import neighbours
@@ -58,6 +59,7 @@ def main() -> None:
         "latency": lambda: (latency.table(), latency.growth()),
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
         "several": lambda: (several.matrix_games(given.repeats), several.bratu(given.repeats)),
+        "leaders": lambda: (leaders.tolls(given.repeats), leaders.bids(given.repeats)),
         "players": building.players,
         "differences": building.differences,
         "scale": scale.growth,

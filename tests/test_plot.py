@@ -54,7 +54,7 @@ def test_a_declared_model_with_several_paths_and_a_race_by_evaluations():
 
 def test_a_barrier_step_is_drawn_at_its_natural_residual():
     F, rows = vi.Affine([[1, 3], [-3, 1]], [-3, 5]), []
-    vi.solve(F, [0, 0], vi.sets.Box(0, 2), tol=1e-6, callback=rows.append)
+    vi.solve(lambda x: F(x), [0, 0], vi.sets.Box(0, 2), tol=1e-6, callback=rows.append)
     inside = [row for row in rows if row.gap]
     expected = [np.linalg.norm(row.x - np.clip(row.x - F(row.x), 0, 2)) for row in inside]
     assert inside and [row.residual for row in inside] == pytest.approx(expected, rel=1e-6)

@@ -33,7 +33,7 @@ class OutOfSteps(Exception):
 
 
 class Study:
-    """``limit`` is the sentence on what has cut it short, if anything has, and ``end`` the status."""
+    """If it has been cut short, ``limit`` is the sentence on why, and ``end`` the status."""
 
     def __init__(self, title: str, options: Options, started: float | None = None) -> None:
         self.options, self.bar, self.limit = options, Bar(title), ""

@@ -5,7 +5,7 @@ derivatives, and small moves of each choice look for descent at a kink.
 """
 
 import contextlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -27,8 +27,8 @@ from .stating import Choices, Stating
 
 # The small moves are these shares of each choice's size. So many choices are moved at most.
 MOVES, MOST_MOVED = (1e-3, 1e-6), 20
-# SLSQP runs from so many of the scanned choices, and is resumed at most so often.
-STARTS, ROUNDS = 2, 8
+# SLSQP is resumed at most so often.
+ROUNDS = 8
 
 
 class Trial(NamedTuple):
@@ -53,6 +53,10 @@ class _Unanswered(Exception):
     """The followers have no answer to some choices."""
 
 
+class _Creeping(Exception):
+    """As many steps as there are choices have left the cost as it was."""
+
+
 class Implicit:
     """``best`` is the best trial so far."""
 
@@ -72,23 +76,24 @@ class Implicit:
         self._last: Trial | None = None
         self._settled: Trial | None = None
 
-    def search(self, start: Vector) -> None:
-        """From the start, and from the best of a scan."""
+    def search(self, start: Vector, starts: int) -> None:
+        """From so many of the best choices, among the start and those of a scan."""
         widths = self._box.upper - self._box.lower
         sizes = np.where(start != 0, np.abs(start), np.where(widths < np.inf, widths, 1.0))
-        first = self._tried(start)
-        scan = [self._trial(*pair) for pair in self._followers.scanned(self._box, start, sizes)]
-        scan = sorted(filter(None, scan), key=lambda trial: trial.rank)
-        for trial in filter(None, [*scan[: STARTS - bool(first)], first]):
-            self._minimise(trial, sizes)
-        for _ in range(ROUNDS if self.best else 0):
-            assert self.best is not None
-            best, own = self.best, np.maximum(np.abs(self.best.values), sizes / 10)
-            has_converged = self._minimise(best, own)
-            best = self.best
+        tried = [self._tried(start)]
+        tried += [self._trial(*pair) for pair in self._followers.scanned(self._box, start, sizes)]
+        has_converged = False
+        for trial in sorted((trial for trial in tried if trial), key=lambda own: own.rank)[:starts]:
+            before, is_done = self.best, self._minimise(trial, sizes)
+            has_converged = is_done or (has_converged and self.best is before)
+        for _ in range(ROUNDS):
+            if not (best := self.best):
+                return
+            own = np.maximum(np.abs(best.values), sizes / 10)
             if not self._gains_by_a_move(best, own) and (has_converged or start.size == 1):
                 self._settled = best
                 return
+            has_converged = self._minimise(self.best or best, own)
 
     def verdict(self, end: Status | None) -> Verdict:
         """On the best trial. ``end`` is the limit that the search has met, if any."""
@@ -106,7 +111,7 @@ class Implicit:
         )
 
     def _minimise(self, first: Trial, sizes: Vector) -> bool:
-        """Say whether SLSQP has converged."""
+        """Say whether SLSQP has converged, or creeps along a kink with nothing left to gain."""
         scales = np.abs(self._slopes(first) * sizes).max(1)
         scales = np.where(scales > 0, scales, 1.0)
         scales[0] = max(scales[0], DIGITS**0.5 * abs(first.outputs[0]))
@@ -126,21 +131,31 @@ class Implicit:
             return self._slopes(at(scaled)) * sizes / scales[:, None]
 
         def constraint(
-            kind: str, is_own: Vector, sign: float, levels: Vector
-        ) -> list[dict[str, object]]:
+            kind: str, is_own: np.ndarray, sign: float, levels: Vector
+        ) -> list[dict[str, Any]]:
             rows = 1 + np.flatnonzero(is_own)
             room = {
+                "type": kind,
                 "fun": lambda scaled: (
                     sign * (values(scaled)[rows] - levels[rows - 1] / scales[rows])
                 ),
                 "jac": lambda scaled: sign * slopes(scaled)[rows],
             }
-            return [{"type": kind} | room] * bool(rows.size)
+            return [room] * bool(rows.size)
+
+        costs: list[float] = []
+
+        def watch(scaled: Vector) -> None:
+            trial = self._last
+            costs.append(trial.rank[1] if trial and trial.violation <= DIGITS / 10 else np.nan)
+            recent = np.array(costs[-1 - first.values.size :])
+            if len(costs) > recent.size and np.ptp(recent) <= DIGITS * abs(recent[-1]):
+                raise _Creeping
 
         constraints = constraint("eq", lower == upper, 1.0, lower)
         constraints += constraint("ineq", (lower > -np.inf) & (lower < upper), 1.0, lower)
         constraints += constraint("ineq", (upper < np.inf) & (lower < upper), -1.0, upper)
-        with contextlib.suppress(_Unanswered):
+        try:
             found = minimize(
                 lambda scaled: values(scaled)[0],
                 first.values / sizes,
@@ -148,14 +163,16 @@ class Implicit:
                 method="SLSQP",
                 bounds=Bounds(self._box.lower / sizes, self._box.upper / sizes),
                 constraints=constraints,
+                callback=watch,
                 options={"ftol": DIGITS**1.75, "maxiter": min(self._study.options.max_iter, 200)},
             )
-            return bool(found.success)
-        return False
+        except (_Unanswered, _Creeping) as end:
+            return isinstance(end, _Creeping)
+        return bool(found.success)
 
     def _gains_by_a_move(self, trial: Trial, sizes: Vector) -> bool:
         slopes = np.abs(self._slopes(trial)[0] * sizes)
-        least = DIGITS * (abs(trial.outputs[0]) + largest(slopes)) / 100
+        least = DIGITS * (abs(trial.outputs[0]) + largest(slopes) / 100)
         for share in MOVES:
             for entry in np.argsort(-slopes)[:MOST_MOVED]:
                 move = share * sizes * (np.arange(sizes.size) == entry)

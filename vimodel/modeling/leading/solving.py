@@ -26,11 +26,13 @@ from ..solving.aside import restore, values_of
 from ..solving.attempts import Attempt, best_attempt
 from ..solving.derivatives import Derivatives
 from .followers import Followers
-from .implicit import Implicit
+from .implicit import MOST_MOVED, Implicit
 from .stating import Choices, Declared, Stating
 
 # Scanned choices count as different starts if they differ by this share of the scan's extent.
 APART = 0.15
+# Above so many unknowns of nonlinear followers, a few choices are found by derivatives.
+LARGE = 1000
 
 
 def solve_leader(problem: Problem, declared: Declared, options: Options) -> Result:
@@ -55,7 +57,7 @@ class _Solve:
         self._box = Region(own.lower[stating.chosen], own.upper[stating.chosen])
         self._start = self._box.clip(self._choices.read())
         self._followers = Followers(self._compiled, self._choices, study)
-        self._steps = 0
+        self._steps, self._is_large = 0, stating.chosen.start > LARGE
 
     def result(self) -> Result:
         crossed = np.flatnonzero(self._box.lower > self._box.upper)
@@ -63,17 +65,21 @@ class _Solve:
         if crossed.size:
             names = [f"the bounds of {self._choices.flat.name(int(crossed[0]))}"]
             verdict, values, attempt = contradiction(names), self._start, None
-        elif whole := self._stating.whole():
+        elif not self._are_derivatives_cheaper() and (whole := self._stating.whole()):
             verdict, values, attempt = self._with_all_conditions(whole)
         else:
             verdict, values, attempt = self._by_derivatives()
         self._choices.write(values)
         return self._recorded(attempt or self._any_attempt(), verdict)
 
+    def _are_derivatives_cheaper(self) -> bool:
+        """Affine followers are left out, since their answers are seldom unique."""
+        return self._is_large and self._start.size <= MOST_MOVED and not self._compiled.field.affine
+
     def _by_derivatives(self) -> tuple[Verdict, Vector, Attempt | None]:
         implicit = Implicit(self._stating, self._own, self._followers, self._choices, self._study)
         with self._study.limited():
-            implicit.search(self._start)
+            implicit.search(self._start, starts=1 if self._is_large else 3)
         verdict, best = implicit.verdict(self._study.end), implicit.best
         return (verdict, best.values, best.attempt) if best else (verdict, self._start, None)
 

@@ -113,7 +113,8 @@ class Stating:
     def lifted_point(self, lifted: Lifted, point: Vector) -> Vector:
         """The other way."""
         curved, multipliers = self._compiled.curved, point[self._primal :]
-        smooth = multipliers[self._compiled.rows.index.size + curved.live] if curved else []
+        live = self._compiled.rows.index.size + curved.live if curved else np.arange(0)
+        smooth = multipliers[live]
         return np.concatenate([point[: self._primal], multipliers[lifted.layout.lifted], smooth])
 
     def answer_part(self, weights: Vector) -> Vector:

@@ -31,7 +31,7 @@ HALVINGS, ARMIJO = 25, 1e-4
 
 
 class Near(NamedTuple):
-    """A point near a local minimum, its equations' multipliers, and the bounds' force on each entry."""
+    """A point near a minimum, its equations' multipliers, and the bounds' force on each entry."""
 
     point: Vector
     multipliers: Vector
@@ -182,7 +182,7 @@ class Barrier:
     def _searched(
         self, solve: Solve, step: Vector, change: Vector, slope: float, length: float
     ) -> float:
-        """Move, and return the length or zero. A refused point is first put back on the equations."""
+        """Move, and return the length or zero. A refused point gets second-order corrections."""
         start, residuals = self._point, self._residuals
         merit = self._merit(start, self._cost, residuals)
         for _ in range(HALVINGS):

@@ -102,7 +102,7 @@ def _searched(
             step, is_sure = relaxed.lowest(0 * cost, lower, upper), False
             is_promising = step is not None
         else:
-            is_promising = step is not None and cost @ step < least
+            is_promising = step is not None and bool(cost @ step < least)
         if is_promising and step is not None:
             distances = pairs.signs * (step[pairs.entries] - limits)
             misses = distances.min(0) * is_open

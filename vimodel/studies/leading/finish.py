@@ -3,7 +3,7 @@
 import numpy as np
 
 from vimodel_backends.errors import SubproblemError
-from vimodel_backends.linalg.matrices import Vector, largest
+from vimodel_backends.linalg.matrices import EPS, Vector, largest
 
 from .barrier import Near
 from .newton import KktMatrix
@@ -32,7 +32,7 @@ def finished(
     else:  # a pole, which only seemed near
         held = lower == upper
     diagonal = np.append(np.zeros(point.size), np.full(program.count, -SHIFT))
-    products, best = np.zeros(program.pairs.entries.shape[1]), None
+    products, best, violation = np.zeros(program.pairs.entries.shape[1]), None, np.inf
     for _ in range(STEPS):
         gradient, jacobian = program.slopes(point)
         try:
@@ -45,14 +45,14 @@ def finished(
         ends = np.where(step > 0, upper, lower)
         shares = np.where(step != 0, (ends - point) / step, np.inf)
         length = min(shares.min(), 1.0)
-        is_stopped = (shares <= length) | (np.abs(ends - point) * (shares <= 1) > 0) & (
-            np.abs(ends - point) < SHIFT
-        )
+        is_touching = (shares <= 1) & (np.abs(ends - point) < SHIFT)
+        is_stopped = (shares <= length) | is_touching
         point, held = np.where(is_stopped, ends, point + length * step), held | is_stopped
         multipliers = multipliers + length * found[point.size :]
-        is_feasible = program.violation(point) <= FEASIBLE
-        best = point if is_feasible else best
-        if length == 1 and largest(step) <= SHIFT**0.75 * (1 + largest(point)):
-            if is_feasible or largest(step) <= SHIFT**1.5:
-                break
+        before, violation = violation, program.violation(point)
+        best = point if violation <= FEASIBLE else best
+        is_short = largest(step) <= SHIFT**0.75 * (1 + largest(point))
+        is_at_rounding = violation <= EPS or before <= violation <= FEASIBLE
+        if length == 1 and is_short and (is_at_rounding or largest(step) <= EPS):
+            break
     return best

@@ -145,7 +145,8 @@ class Standard:
 
     def _compile(self, outputs: Form) -> None:
         graph, unknowns = self._given.graph, np.arange(self.own)
-        self._rows_of, self._signs = map(np.concatenate, (self._slack_rows, self._slack_signs))
+        self._rows_of: Indices = np.concatenate(self._slack_rows)
+        self._signs: Vector = np.concatenate(self._slack_signs)
         self.count = outputs.size - 1
         rows, columns, first = slopes_of(graph, outputs, unknowns, np.inf)
         self._first_places, self._of_cost = (rows, columns), int(np.count_nonzero(rows == 0))
@@ -190,7 +191,7 @@ class Standard:
         return np.where(widths > 0, np.minimum(sizes, widths), 1.0)
 
     def _scale(self, start: Vector) -> None:
-        """Each row's largest term is 1, at the start or beside it. All factors are powers of two."""
+        """Each row's largest term is 1, at the start or beside it. Factors are powers of two."""
         (rows, columns), sizes = self._first_places, _power_of_two(self._sizes(start))
         lower, upper = self.lower[: self.own], self.upper[: self.own]
         step = sizes * np.abs(probe(self.own)) / 10

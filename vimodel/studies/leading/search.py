@@ -75,7 +75,6 @@ class Search:
             box = branches.nearest_branch(self.program, near.point)
             exact = finished(self.program, self._matrix, box, near)
             found = self._on_branch(near.point) if exact is None else self.offer(exact)
-            self._note_divergence(near.point)
             if found:
                 self._descend(found)
             else:
@@ -153,10 +152,11 @@ class Search:
 
     def _note_divergence(self, point: Vector) -> None:
         has_fallen = self.program.values(point)[0] < -(FARTHEST**0.5)
-        self.has_diverged |= bool(largest(point) > FARTHEST and has_fallen)
+        is_far = largest(point) > FARTHEST
+        self.has_diverged |= bool(is_far and has_fallen and self.program.violation(point) < DIGITS)
 
     def _keep(self, new: Candidate) -> Candidate:
-        """Among points that cost alike, one that is stationary comes first, and then the earliest."""
+        """Among points that cost alike, a stationary one comes first, and then the earliest."""
         tie = FEASIBLE**0.75 * (1 + abs(new.cost))
         is_behind = [
             old.cost > new.cost + tie
