@@ -20,6 +20,7 @@ import latency
 import layers
 import leaders
 import methods
+import mpecs
 import nash
 import neighbours
 import paper
@@ -60,6 +61,7 @@ def main() -> None:
         "layers": lambda: [layers.programs(size, given.repeats) for size in (10, 50, 200)],
         "several": lambda: (several.matrix_games(given.repeats), several.bratu(given.repeats)),
         "leaders": lambda: (leaders.tolls(given.repeats), leaders.bids(given.repeats)),
+        "mpecs": lambda: mpecs.table(given.repeats),
         "players": building.players,
         "differences": building.differences,
         "scale": scale.growth,

@@ -68,5 +68,4 @@ def test_none_that_is_solved_has_a_better_neighbour_and_most_are_global():
         beside = [least for A, b, least in branches if (A @ x <= b + 1e-9).all()]
         assert abs(min(beside) - cost) < 1e-7 * (1 + cost), seed
         optimal += cost < min(least for *_, least in branches) + 1e-7 * (1 + cost)
-    print(optimal)
     assert optimal >= 90

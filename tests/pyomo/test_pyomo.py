@@ -218,7 +218,6 @@ def test_no_solution_is_infeasible_and_names_the_variable():
 
 
 REFUSED = {
-    "objective bad": lambda m: pyo.Objective(expr=m.x[0] + m.y[0]),
     r"not square.*2 variables \(y\[.\], y": lambda m: pyo.Constraint(expr=m.y[0] == m.y[1]),
     "count is integer": lambda m: pyo.Constraint(expr=m.count == m.x[0]),
     "bad uses floor": lambda m: pyo.Constraint(expr=pyo.floor(m.y[0]) == 1),

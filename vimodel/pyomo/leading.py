@@ -51,7 +51,10 @@ class Mpec:
             search.start_at(point)
             search.start_around(point, search.affordable_starts // 2)
             if not search.found:
+                search.start_at(point, stays=True)
+            if not search.found:
                 search.start_around(point + 1, search.affordable_starts)
+            search.start_beside(search.affordable_starts // 2)
             search.conclude(point)
         self.steps, best = search.steps, next(iter(search.found), None)
         end = best.point if best else search.closest[1] if search.closest else point

@@ -1,4 +1,4 @@
-"""A leader whose followers have cones or Python functions, and so must have one answer.
+"""A leader whose followers are large, or have cones or Python functions. Their answer is unique.
 
 The cost is then a function of the choices alone. SciPy's SLSQP minimises it, with the answer's
 derivatives, and small moves of each choice look for descent at a kink.
@@ -18,7 +18,6 @@ from ...autodiff.tape import Tape
 from ...diagnosis.messages import Verdict, limit
 from ...polish.terms import DIGITS
 from ...result import Status
-from ...studies.leading.statement import Statement
 from ...studies.study import Study
 from ..solving.attempts import Attempt
 from ..solving.derivatives import Derivatives
@@ -61,15 +60,10 @@ class Implicit:
     """``best`` is the best trial so far."""
 
     def __init__(
-        self, stating: Stating, own: Statement, followers: Followers, choices: Choices, study: Study
+        self, stating: Stating, box: Region, followers: Followers, choices: Choices, study: Study
     ) -> None:
-        self._stating, self._followers, self._choices, self._study = (
-            stating,
-            followers,
-            choices,
-            study,
-        )
-        self._box = Region(own.lower[stating.chosen], own.upper[stating.chosen])
+        self._stating, self._followers, self._choices = stating, followers, choices
+        self._box, self._study, own = box, study, stating.own
         self._rows, self._tape = own.rows, Tape(own.graph, stack([own.cost, own.rows.form]), False)
         self._tape.load(own.data)
         self.best: Trial | None = None

@@ -53,7 +53,7 @@ class _Solve:
         self._compiled = compile_declaration(problem._declaration, study.options.dense_limit)
         self._check = problem._check(self._compiled)
         self._stating = stating = Stating(self._compiled, self._choices, declared)
-        self._own = own = with_bounds(stating.own)
+        own = with_bounds(stating.own)
         self._box = Region(own.lower[stating.chosen], own.upper[stating.chosen])
         self._start = self._box.clip(self._choices.read())
         self._followers = Followers(self._compiled, self._choices, study)
@@ -77,7 +77,7 @@ class _Solve:
         return self._is_large and self._start.size <= MOST_MOVED and not self._compiled.field.affine
 
     def _by_derivatives(self) -> tuple[Verdict, Vector, Attempt | None]:
-        implicit = Implicit(self._stating, self._own, self._followers, self._choices, self._study)
+        implicit = Implicit(self._stating, self._box, self._followers, self._choices, self._study)
         with self._study.limited():
             implicit.search(self._start, starts=1 if self._is_large else 3)
         verdict, best = implicit.verdict(self._study.end), implicit.best

@@ -164,7 +164,9 @@ class Barrier:
         change = slopes.jacobian @ step
         slope = gradient @ step + (self._estimates + self._residuals / give) @ change
         rates = bounds.signs * step[bounds.indices]
-        length = min(self._longest(slack, rates), LONGEST * (1 + largest(point)) / largest(step))
+        length = min(
+            self._longest(slack, rates), LONGEST * (1 + largest(point)) / (largest(step) + EPS)
+        )
         if not (length := self._searched(solve, step, change, slope, length)):
             return False
         dual_step = (self._weight - self._duals * (slack + rates)) / slack

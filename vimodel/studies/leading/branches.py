@@ -1,6 +1,6 @@
 """A search over the branches of the linearised program, each a choice of one bound in each pair."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from .program import Standard
 
 # A bound counts as met within the first, in scaled units. A gentler slope than the second is flat.
 MET, FLAT = 1e-9, 1e-7
-# A local search reaches this far, and so sees bounds that are nearly met.
+# A local search reaches this share of each entry's size, and so sees bounds that are nearly met.
 REACH = 1e-4
 # A search solves at most so many linear programs.
 MOST_NODES = 200
@@ -37,6 +37,17 @@ def nearest_branch(program: Standard, point: Vector) -> tuple[Vector, Vector]:
     return _on_bounds(program, pairs.distances(point).argmin(0), np.arange(pairs.entries.shape[1]))
 
 
+def flipped(program: Standard, point: Vector) -> Iterator[Vector]:
+    """The point with the distances of one pair exchanged. Those that differ least come first."""
+    pairs = program.pairs
+    distances = pairs.distances(point)
+    for pair in np.argsort(distances.max(0)):
+        if distances[:, pair].max() > MET:
+            other, moves = point.copy(), pairs.signs[:, pair] * distances[::-1, pair]
+            other[pairs.entries[:, pair]] = pairs.bounds[:, pair] + moves
+            yield np.clip(other, *program.box)
+
+
 def _on_bounds(program: Standard, sides: Indices, among: Indices) -> tuple[Vector, Vector]:
     lower, upper = (side.copy() for side in program.box)
     entries = program.pairs.entries[sides, among]
@@ -50,7 +61,8 @@ def descent(program: Standard, point: Vector, tick: Callable[[], object]) -> Des
     is_corner = distances.max(0) <= MET
     settled = np.flatnonzero(~is_corner)
     box = _on_bounds(program, distances.argmin(0)[settled], settled)
-    lower, upper = (np.clip((side - point) / REACH, -1, 1) for side in box)
+    sizes = np.maximum(np.abs(point), 1.0)
+    lower, upper = (np.clip((side - point) / REACH, -sizes, sizes) for side in box)
     gradient, jacobian = _finite_slopes(program, point)
     relaxed = LinearProgram(jacobian, np.zeros(program.count), np.zeros(program.count), tick)
     least = -FLAT * max(largest(gradient), 1.0)
@@ -59,18 +71,20 @@ def descent(program: Standard, point: Vector, tick: Callable[[], object]) -> Des
 
 
 def anywhere(
-    program: Standard, point: Vector, gain: float | None, tick: Callable[[], object]
+    program: Standard,
+    point: Vector,
+    gain: float | None,
+    tick: Callable[[], object],
+    reach: float = np.inf,
 ) -> Descent:
-    """With affine equations: the step to a feasible point, whose linearised cost has a ``gain``."""
+    """A step that meets the linearised constraints, and lowers the linearised cost by a gain."""
     gradient, jacobian = _finite_slopes(program, point)
     residuals = program.values(point)[1]
     relaxed = LinearProgram(jacobian, -residuals, -residuals, tick)
-    box, is_open = (
-        tuple(side - point for side in program.box),
-        np.ones(program.pairs.entries.shape[1], bool),
-    )
+    lower, upper = (np.clip(side - point, -reach, reach) for side in program.box)
+    is_open = np.ones(program.pairs.entries.shape[1], bool)
     cost, least = (0 * gradient, 1.0) if gain is None else (gradient, -gain)
-    return _searched(program, relaxed, cost, (box[0], box[1]), point, 1.0, is_open, least)
+    return _searched(program, relaxed, cost, (lower, upper), point, 1.0, is_open, least)
 
 
 def _finite_slopes(program: Standard, point: Vector) -> tuple[Vector, sp.csr_array]:

@@ -7,7 +7,7 @@ from vimodel_backends.linalg.matrices import EPS, Vector, largest
 
 from .barrier import Near
 from .newton import KktMatrix
-from .program import Standard
+from .program import LEAST_TERMS, Standard
 
 # It is a proximal term on both the unknowns and the multipliers, so neither need be unique.
 SHIFT = 1e-10
@@ -48,6 +48,7 @@ def finished(
         is_touching = (shares <= 1) & (np.abs(ends - point) < SHIFT)
         is_stopped = (shares <= length) | is_touching
         point, held = np.where(is_stopped, ends, point + length * step), held | is_stopped
+        point = np.where(np.abs(point) < EPS * LEAST_TERMS, np.clip(0.0, lower, upper), point)
         multipliers = multipliers + length * found[point.size :]
         before, violation = violation, program.violation(point)
         best = point if violation <= FEASIBLE else best
@@ -55,4 +56,25 @@ def finished(
         is_at_rounding = violation <= EPS or before <= violation <= FEASIBLE
         if length == 1 and is_short and (is_at_rounding or largest(step) <= EPS):
             break
-    return best
+    return _projected(program, matrix, box, near.point) if best is None else best
+
+
+def _projected(
+    program: Standard, matrix: KktMatrix, box: tuple[Vector, Vector], point: Vector
+) -> Vector | None:
+    """The shortest steps onto the equations, for where the cost has no minimum to converge to."""
+    (lower, upper), violation = box, np.inf
+    diagonal = np.append(np.ones(point.size), np.full(program.count, -SHIFT))
+    flat, products = np.zeros(program.curved[0].size), np.zeros(program.pairs.entries.shape[1])
+    for _ in range(STEPS):
+        point = np.clip(point, lower, upper)
+        before, violation = violation, program.violation(point)
+        if not violation < before / 2:
+            break
+        held = (point == lower) | (point == upper)
+        matrix.load(flat, products, program.slopes(point).jacobian, diagonal, held)
+        point = (
+            point
+            - matrix.pivoted(0.0)(np.append(0 * point, program.values(point)[1]))[: point.size]
+        )
+    return point if violation <= FEASIBLE else None

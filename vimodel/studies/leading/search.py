@@ -1,6 +1,7 @@
 """Local minima from several starts: relax, finish on a branch, and descend over the branches."""
 
 import contextlib
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,7 @@ class Search:
             box = branches.nearest_branch(self.program, near.point)
             exact = finished(self.program, self._matrix, box, near)
             found = self._on_branch(near.point) if exact is None else self.offer(exact)
-            if found:
+            if found := found or self._on_a_feasible_branch(near.point):
                 self._descend(found)
             else:
                 self.offer(np.clip(near.point, *box))
@@ -85,6 +86,13 @@ class Search:
         starts = seeded_starts(Region(*self.program.box), [centre], np.ones(centre.size))
         for _ in range(count):
             self.start_at(self.program.point(self.program.unscaled(next(starts))))
+
+    def start_beside(self, count: int) -> None:
+        """On so many branches that differ from the best point's in one pair, the nearest first."""
+        for best in self.found[:1]:
+            for point in islice(branches.flipped(self.program, best.point), count):
+                self.starts += 1
+                self._on_branch(point, weights=ROAMING[:1])
 
     def conclude(self, point: Vector) -> None:
         """Descend from the best point. With affine equations, look at all branches if need be."""
@@ -128,7 +136,8 @@ class Search:
 
     def _descend(self, best: Candidate) -> None:
         for _ in range(ROUNDS):
-            if any(other.stationary and _are_alike(other, best) for other in self.found):
+            is_known = any(other.stationary and _are_alike(other, best) for other in self.found)
+            if is_known or self.has_diverged:
                 return
             found = branches.descent(self.program, best.point, self._tick)
             if found.step is None:
@@ -138,10 +147,12 @@ class Search:
                 return
             best = better
 
-    def _on_branch(self, point: Vector, ceiling: float = np.inf) -> Candidate | None:
+    def _on_branch(
+        self, point: Vector, ceiling: float = np.inf, weights: tuple[float, ...] = ON_A_BRANCH
+    ) -> Candidate | None:
         """The minimum on the branch that is nearest to a point, if it costs less than a ceiling."""
         box = branches.nearest_branch(self.program, point)
-        for weight in ON_A_BRANCH:
+        for weight in weights:
             with contextlib.suppress(SubproblemError):
                 near = Barrier(self.program, self._matrix, box, weight, 0.0, self._tick).run(point)
                 self._note_divergence(near.point)
@@ -149,6 +160,12 @@ class Search:
                 if exact is not None and (found := self.offer(exact)) and found.cost < ceiling:
                     return found
         return None
+
+    def _on_a_feasible_branch(self, point: Vector) -> Candidate | None:
+        """Where both bounds of a pair are almost met, the nearer may be the wrong one."""
+        reach = 100 * largest(self.program.pairs.distances(point).min(0))
+        step = branches.anywhere(self.program, point, None, self._tick, reach).step
+        return None if step is None else self._on_branch(point + step)
 
     def _note_divergence(self, point: Vector) -> None:
         has_fallen = self.program.values(point)[0] < -(FARTHEST**0.5)
