@@ -171,3 +171,18 @@ def test_a_terminal_shows_long_work(monkeypatch, capsys):
     vi.Problem({x: push - x}).solutions(), vi.Problem({x: x - push}).trace(push, 2)
     shown = capsys.readouterr().err
     assert "\rsolutions [" in shown and "\rtrace [" in shown and shown.endswith("\n")
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e7, 1e9, 1e12])
+def test_a_constant_added_to_all_payoffs_never_makes_a_short_list_complete(offset):
+    """Column 2 is dominated, and a tie in column 0 leaves no mixed equilibrium."""
+    A, B = np.array([[1, 1, 0], [1, 2, 1.0]]), np.array([[2, 2, 0], [1, 2, 1.0]])
+    found = matrix_game(A + offset, B + offset).solutions()
+    if found.complete or offset < 1e8:
+        assert_same([result.x for result in found], [[1, 0, 1, 0, 0], [0, 1, 0, 1, 0]], 1e-6)
+
+
+def test_pieces_are_joined_where_multipliers_have_no_bounds():
+    """Row 0 and column 0 are weakly best, and the equilibria are two segments that meet there."""
+    found = matrix_game(np.array([[1, 1], [1, 0.0]]), np.array([[1, 1], [1, 0.0]])).solutions()
+    assert len(found) == 1 and not found.complete and "Rounding" not in found.message

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, multiplied_out, probe
+from vimodel_backends.linalg.matrices import Mask, Matrix, Vector, largest, multiplied_out, probe
 from vimodel_backends.region import Region
 from vimodel_backends.work import Work
 
@@ -66,7 +66,7 @@ class Relaxation:
         (lower, least), (upper, most) = np.maximum(own, other)[::2], np.minimum(own, other)[1::2]
         if (lower > upper).any():
             return False
-        return self._solved(0 * lower, lower, upper, least, most) is not None
+        return self._solved(np.zeros(lower.size), lower, upper, least, most) is not None
 
     def _limits(self, choices: Choices) -> tuple[Vector, Vector, Vector, Vector]:
         """Those of the entries, and of F less its constants."""
@@ -122,7 +122,9 @@ class Enumeration:
         return choices.astype(np.int8)
 
     def holds(self, piece: Piece, answer: Vector) -> bool:
-        """Whether an answer lies in a piece."""
+        """Whether an answer lies in a piece. Forces may be too small to tell two points apart."""
+        if not piece.is_continuum:
+            return largest((answer - piece.point) / self._units * self._counts) <= DISTINCT
         own = self.around(answer)
         return bool(((own == OPEN) | (own == piece.choices)).all())
 

@@ -155,16 +155,18 @@ class Search:
         return list(filter(meets, self.found))
 
     def _take_piece(self, tree: Enumeration, piece: Piece) -> bool:
-        """Say whether it could be certified."""
+        """Say whether it could be certified. An answer found elsewhere does not stand for it."""
+        is_settled = True
         if not (joined := self._groups_of(tree, piece)):
             outcome = self._certified(piece.point) or self._solve(piece.point, BRIEF)
             if not outcome.result.success:
                 return False
+            is_settled = tree.holds(piece, outcome.pair.point)
             joined = [item for item in self.found if self._is_same(item.outcome, outcome)]
             joined = joined or [self._add(outcome)]
         (first := self._merged(joined)).pieces.append(piece)
         first.is_continuum = any(own.is_continuum for own in first.pieces)
-        return True
+        return is_settled
 
     def _from_many_starts(self) -> None:
         lifted, evaluator = self._lifted, self._study.evaluator(self._lifted)
