@@ -145,7 +145,7 @@ def test_logit_shares_are_followed_far_below_rounding():
     [
         (lambda x, p: x**2 + (p - 1) ** 2 - 1, {}, "closed loop", [2, 0]),
         (lambda x, p: (2 - p) * x - 1, {}, "path to infinity", []),
-        (lambda x, p: x**2 + p - 2, {}, "path to infinity", [2]),
+        (lambda x, p: x**2 + p - 2, {}, "turned back before stop", [2]),
         (
             lambda x, p: x**2 + p - 2,
             {"nonneg": True},
@@ -161,6 +161,44 @@ def test_a_path_that_cannot_reach_stop_says_why(force, sign, why, folds):
         path = vi.Problem({x: force(x, p)}).trace(p, 3.0)
     np.testing.assert_allclose(path.folds, folds, atol=1e-9)
     assert len(path) > 5 and all(result.success for result in path) and why in path.message
+
+
+def test_a_path_on_which_only_a_multiplier_diverges_says_so():
+    """No x has x² ≤ room below 0. Above, x is its root, and the multiplier is 1 / 2x − 1/2."""
+    x, room = cp.Variable(), cp.Parameter(value=0.5)
+    with pytest.warns(vi.ConvergenceWarning, match="Only dual values grow.*infeasible"):
+        path = vi.Problem({x: x - 1}, [cp.square(x) <= room]).trace(room, -1.0)
+    assert path.values[-1] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("stop", [0.5, 10.0])
+def test_prices_that_do_not_move_with_the_parameter_reach_stop(stop):
+    """With Cobb–Douglas tastes, prices go as share over endowment, whatever its scale."""
+    prices, scale = cp.Variable(2, value=[1, 1.0], nonneg=True), cp.Parameter(value=1.0)
+    shares, owned = np.array([0.3, 0.7]), scale * np.array([3.0, 5])
+    supply = owned - shares * (prices @ owned) / prices
+    path = vi.Problem({prices: supply}, [cp.sum(prices) == 1]).trace(scale, stop)
+    np.testing.assert_allclose([result.x for result in path], [[5 / 12, 7 / 12]] * len(path))
+    assert path.values[-1] == stop and len(path) < 30
+
+
+def test_an_answer_that_stays_at_zero_but_for_rounding_reaches_stop():
+    x, scale = cp.Variable(2), cp.Parameter(value=1.0)
+    path = vi.Problem({x: cp.exp(x + cp.log(scale)) - scale + x[::-1] / 3}).trace(scale, 3.0)
+    np.testing.assert_allclose([result.x for result in path], 0, atol=1e-12)
+    assert path.values[-1] == 3
+
+
+def test_a_dispatch_is_followed_from_no_demand():
+    """The line is full at 300, and the second plant at 450."""
+    made, demand = cp.Variable(3, bounds=[0, np.array([400, 300, 200])]), cp.Parameter(value=0.0)
+    limits = [cp.sum(made) == demand, cp.abs(2 * made[0] + made[1]) / 3 <= 200]
+    problem = vi.Problem({made: np.array([20, 35, 80.0])}, limits)
+    path = problem.trace(demand, 600)
+    np.testing.assert_allclose(path.kinks[path.kinks > 1], [300, 450])
+    np.testing.assert_allclose(path[-1].x, [150, 300, 150])
+    with pytest.warns(vi.ConvergenceWarning, match="infeasible beyond"):
+        assert problem.trace(demand, 900).values[-1] == pytest.approx(650)
 
 
 def test_limits_return_the_path_so_far():
@@ -234,3 +272,12 @@ def test_a_sweep_of_steep_kinked_or_scattered_answers_does_not_warn():
             for values in (np.linspace(-3, 3, 14), [0.5, -40, 3, 2.5]):
                 results = problem.sweep({p: values})
     assert results[-1].x == pytest.approx(brentq(lambda z: z + z**3 - 2.5, 0, 2))
+
+
+def test_a_coarse_sweep_of_a_logistic_curve_does_not_warn():
+    """The slope of F is at least 1/2, so each scenario has one answer."""
+    x, push = cp.Variable(value=0.1), cp.Parameter()
+    problem = vi.Problem({x: x - 1 / (1 + cp.exp(1 - 2 * x - push))})
+    with warnings.catch_warnings(action="error"):
+        results = problem.sweep({push: np.linspace(-30, 30, 6)})
+    np.testing.assert_allclose([result.x for result in results], [0, 0, 0, 1, 1, 1], atol=1e-3)

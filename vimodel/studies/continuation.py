@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vimodel_backends.errors import SubproblemError
-from vimodel_backends.linalg.matrices import Vector, largest
+from vimodel_backends.linalg.matrices import EPS, Vector, largest
 
-from ..polish.terms import DIGITS
+from ..polish.terms import DIGITS, FEWEST_DIGITS, ROUNDINGS
 from .corners import STILL, Face, falling, way_on
 from .curve import Curve, Spot
 
@@ -24,9 +24,9 @@ BEND = 0.1
 LONGEST = 0.5
 # A step is halved at most so often, and a fold is sought in so many tries.
 HALVINGS, SECANTS = 30, 20
-# A path has left for infinity once it has gone so many times its range.
+# A path is given up once the parameter has gone so many times its range.
 FAR = 1e8
-# Or once the parameter has stood still for so many steps, while the answer went half as far again.
+# Or once it has stood still for so many steps, while the answer went half as far again.
 STILL_STEPS = 4
 
 
@@ -48,6 +48,8 @@ class End(Enum):
     LOOP = "It has come back to its start: the answers form a closed loop."
     EDGE = "The parameter can go no further."
     INFINITY = "It is a path to infinity."
+    DUALS = "Only dual values grow without bound here, so the model may be infeasible beyond."
+    TURNED_AWAY = "It has turned back before stop, and was given up far beyond its start."
     DEAD_END = "No answers were found beyond this point."
 
 
@@ -260,12 +262,22 @@ class Continuation:
             return End.LOOP if self._highest[-1] > self._lowest[-1] else None
         if state[-1] in self._edges and self._is_moving(self.tangent, sizes):
             return End.EDGE
-        return End.INFINITY if self._has_left(state) else None
+        if abs(state[-1] - self._start[-1]) > FAR * self._range:
+            return End.TURNED_AWAY
+        if not self._has_left(state):
+            return None
+        return End.DUALS if self._has_settled(state) else End.INFINITY
+
+    def _has_settled(self, state: Vector) -> bool:
+        """Whether the user's own entries have stood still with the parameter."""
+        own = np.append(self._curve.is_declared, False)
+        moved = np.abs(state - self._standstill[0])[own]
+        extent = np.maximum(np.abs(state), self._highest - self._lowest)[own]
+        units = self._curve.units[own[:-1]]
+        return largest(moved / units) <= FEWEST_DIGITS * largest(extent / units)
 
     def _has_left(self, state: Vector) -> bool:
-        """Whether it is far out, or goes on and on with the parameter at a standstill."""
-        if abs(state[-1] - self._start[-1]) > FAR * self._range:
-            return True
+        """Whether it goes on and on with the parameter at a standstill."""
         self._standstill.append(state)
         changes = np.abs(np.diff([own[-1] for own in self._standstill]))
         gains_pace = changes[-1] > changes[-2:].min() + DIGITS**1.5 * abs(state[-1])
@@ -273,9 +285,17 @@ class Continuation:
             self._standstill = [state]
         if len(self._standstill) <= STILL_STEPS:
             return False
-        gone, before = (np.abs(own - self._start)[:-1] for own in (state, self._standstill[0]))
-        has_gone_on = largest(gone / self._curve.units) > 1.5 * largest(before / self._curve.units)
-        return has_gone_on and not self._room(self._sizes(0 * state))
+        return self._has_gone_on(state) and not self._room(self._sizes(0 * state))
+
+    def _has_gone_on(self, state: Vector) -> bool:
+        """Whether the answer, or one of its large entries, has grown by half in the standstill."""
+        start, before, now = (
+            own[:-1] / self._curve.units for own in (self._start, self._standstill[0], state)
+        )
+        is_large = np.abs(now) > BEND * largest(now)
+        has_grown = np.abs(now) > 1.5 * np.abs(before)
+        is_further = largest(now - start) > 1.5 * largest(before - start)
+        return is_further or bool((is_large & has_grown).any())
 
     def _room(self, sizes: Vector) -> float | None:
         """The length, in these sizes, of a step along the tangent to just beyond a margin."""
@@ -301,10 +321,12 @@ class Continuation:
         state = self.spot.state
         varied = np.maximum(self._highest, state + step) - np.minimum(self._lowest, state + step)
         sizes = np.minimum(varied, np.maximum(np.abs(state) + np.abs(step), varied / 30))
-        units = self._curve.units
-        least = BEND**2 * units * (largest(sizes[:-1] / units) or 1.0) + DIGITS**0.5 * np.abs(
-            state[:-1]
-        )
+        units, above_noise = self._curve.units, DIGITS**0.5 * np.abs(state[:-1])
+        widest = largest(sizes[:-1] / units)
+        has_varied = widest > ROUNDINGS * EPS
+        # An entry that is zero has the rounding of the others, even if none of them varies.
+        widest = max(widest if has_varied else 1.0, largest(above_noise / units))
+        least = BEND**2 * units * widest + above_noise
         return np.append(np.maximum(sizes[:-1], least), max(varied[-1], self._range / FAR))
 
     def _limited(self, tangent: Vector, sizes: Vector, length: float = 1.0) -> Vector:

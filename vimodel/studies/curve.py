@@ -121,7 +121,7 @@ class Curve:
             self.state(lifted.region.upper, 0)[:-1],
         )
         self.scaling: Scaling | None = None
-        self.is_affine = lifted.has_constant_jacobian
+        self.is_affine, self.is_declared = lifted.has_constant_jacobian, lifted.is_declared
         self._by_rows = Scaling.identity(lifted.size)
 
     @property
@@ -144,7 +144,9 @@ class Curve:
         if value is None or (jacobian := evaluator.jacobian(point)) is None:
             raise SubproblemError(evaluator.trouble or "the point is not finite")
         if not (self.scaling and self.scaling.suits(jacobian)):
-            self.scaling = scaling_at(evaluator, Iterate(point, 0 * value, 0 * value))
+            # Pressures on bounds show how large a multiplier may grow. Other values are noise.
+            is_on_bound = (point == lifted.region.lower) | (point == lifted.region.upper)
+            self.scaling = scaling_at(evaluator, Iterate(point, value * is_on_bound, 0 * value))
         if self._logs.any():
             stretch = np.where(self._logs, point - self._floors, 1.0)
             jacobian = scaled(jacobian, np.ones(point.size), stretch)

@@ -26,6 +26,8 @@ from .derivatives import Derivatives
 FASTER = 1.5
 # With no second answer to show for it, a jump is so many times what either derivative predicts.
 FAR = 4.0
+# It must stay so while its step is halved so often, since a steep curve does not.
+HALVINGS = 10
 
 
 class Scenario(NamedTuple):
@@ -79,21 +81,37 @@ class JumpWatch:
             ONE_OF_MANY in own.attempt.result.message for own in (old, new)
         ):
             return False
+        return self._has_gap(old, new, HALVINGS)
+
+    def _has_gap(self, old: Scenario, new: Scenario, halvings: int) -> bool:
+        """Whether a second answer shows it, or the step stays too long as it is halved."""
         move, sizes = new.x - old.x, _sizes(old, new)
+        length = largest(move / sizes)
         cause = [after - before for after, before in zip(new.values, old.values, strict=True)]
-        with self._at(old):
-            predicted = self._response(old, cause)
-            if largest((move - predicted) / sizes) <= largest(move / sizes) / FAR:
-                return False
-            options = replace(self._options, max_iter=BRIEF, verbose=False, callback=None)
-            back = best_attempt(
-                new.attempt.compiled, Session(), options, new.attempt.outcome.pair.point
-            )
-        difference = Scenario(back, old.values).x - old.x
-        has_two = back.result.success and largest(difference / sizes) > largest(move / sizes) / FAR
+        predicted = self._response(old, cause)
+        if largest((move - predicted) / sizes) <= length / FAR:
+            return False
+        back = self._solved_from(new, old.values)
+        is_alone = back.attempt.result.success and ONE_OF_MANY not in back.attempt.result.message
+        if is_alone and largest((back.x - old.x) / sizes) > length / FAR:
+            return True
         slopes = max(largest(own / sizes) for own in (predicted, self._response(new, cause)))
-        is_far = not new.attempt.outcome.lifted.affine and largest(move / sizes) > FAR * slopes > 0
-        return (has_two and ONE_OF_MANY not in back.result.message) or is_far
+        is_far = not new.attempt.outcome.lifted.affine and length > FAR * slopes > 0
+        if not (is_far and halvings):
+            return is_far
+        halfway = [before + change / 2 for before, change in zip(old.values, cause, strict=True)]
+        middle = self._solved_from(old, halfway)
+        if not middle.attempt.result.success:
+            return True
+        is_early = largest((middle.x - old.x) / sizes) > largest((new.x - middle.x) / sizes)
+        longer = (old, middle) if is_early else (middle, new)
+        return self._has_gap(*longer, halvings - 1)
+
+    def _solved_from(self, start: Scenario, values: list[Vector]) -> Scenario:
+        options = replace(self._options, max_iter=BRIEF, verbose=False, callback=None)
+        compiled, point = start.attempt.compiled, start.attempt.outcome.pair.point
+        with self._at(values):
+            return Scenario(best_attempt(compiled, Session(), options, point), values)
 
     def _is_monotone(self, scenario: Scenario) -> bool:
         """A model that is proved so is no longer watched, unless its slopes read a parameter."""
@@ -106,12 +124,13 @@ class JumpWatch:
         return self._may_be_monotone
 
     def _response(self, scenario: Scenario, cause: list[Vector]) -> Vector:
-        scenario.attempt.compiled.load()
         deltas = list(zip(self._swept, cause, strict=True))
-        return Derivatives(scenario.attempt).pushed(deltas)[: scenario.x.size]
+        with self._at(scenario.values):
+            scenario.attempt.compiled.load()
+            return Derivatives(scenario.attempt).pushed(deltas)[: scenario.x.size]
 
-    def _at(self, scenario: Scenario) -> contextlib.AbstractContextManager[None]:
-        pairs = zip(self._swept, scenario.values, strict=True)
+    def _at(self, entries: list[Vector]) -> contextlib.AbstractContextManager[None]:
+        pairs = zip(self._swept, entries, strict=True)
         values = {id(parameter): value.reshape(parameter.shape) for parameter, value in pairs}
         return internals.as_if_all(lambda parameter: values.get(id(parameter)))
 
