@@ -21,7 +21,13 @@ MODULES = ["", ".sets", ".methods", ".backends", ".plot", ".pyomo", ".torch", ".
 CONTENTS = {
     "Begin": ["docs/start", "docs/choosing", "examples/README"],
     "Model": ["docs/modeling", "docs/games", "docs/sets", "docs/from-path", "docs/debugging"],
-    "Use an answer": ["docs/statuses", "docs/derivatives", "docs/several", "docs/leaders", "docs/layers"],
+    "Use an answer": [
+        "docs/statuses",
+        "docs/derivatives",
+        "docs/several",
+        "docs/leaders",
+        "docs/layers",
+    ],
     "Teach": ["docs/classical"],
     "Look up": [
         "docs/api",

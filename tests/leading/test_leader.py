@@ -150,3 +150,27 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(vi.ModelError, match=words):
             vi.Leader(*arguments)
+
+
+def test_a_toll_in_a_city_with_many_empty_roads():
+    """At no flow a road's delay has no slope, which says nothing of the flows' size."""
+    rng, side = np.random.default_rng(1), 5
+    along = np.diff(np.eye(side), axis=0).T
+    ends = np.hstack([np.kron(along, np.eye(side)), np.kron(np.eye(side), along)])
+    ends, trips = np.hstack([ends, -ends]), 4000 * (np.eye(side**2)[0] - np.eye(side**2)[-1])
+    free, capacity = rng.uniform(2, 8, ends.shape[1]), rng.uniform(800, 2500, ends.shape[1])
+    toll, flow = cp.Parameter(nonneg=True, value=0.0), cp.Variable(free.size, nonneg=True)
+    times = cp.multiply(free, 1 + 0.15 * (flow / capacity) ** 4)
+    untolled = vi.Problem({flow: times}, [ends @ flow == trips]).solve()[flow]
+    tolled = np.arange(free.size) == np.argmax(untolled / capacity)
+    city = vi.Problem({flow: times + toll * tolled}, [ends @ flow == trips])
+    scan = [result[flow @ times] for result in city.sweep({toll: np.linspace(0, 10, 21)})]
+    leader = vi.Leader(toll, flow @ times, city, [toll <= 10])
+    assert leader.solve().success and leader.value <= min(scan) < scan[0]
+
+
+def test_an_exact_fit_in_a_norm_which_has_no_slope_there():
+    tax, q = cp.Parameter(nonneg=True, value=1.0), cp.Variable(2, nonneg=True)
+    market = vi.Problem({q: np.array([15, 20]) + tax - 120 + 0.1 * cp.sum(q) + 0.1 * q})
+    assert vi.Leader(tax, cp.norm(q - np.array([300, 250])), market).solve().success
+    assert tax.value == pytest.approx(20)

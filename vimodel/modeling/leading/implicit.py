@@ -18,6 +18,7 @@ from ...autodiff.tape import Tape
 from ...diagnosis.messages import Verdict, limit
 from ...polish.terms import DIGITS
 from ...result import Status
+from ...studies.leading.search import NOT_FEASIBLE, NOT_STATIONARY
 from ...studies.study import Study
 from ..solving.attempts import Attempt
 from ..solving.derivatives import Derivatives
@@ -72,19 +73,35 @@ class Implicit:
 
     def search(self, start: Vector, starts: int) -> None:
         """From so many of the best choices, among the start and those of a scan."""
-        widths = self._box.upper - self._box.lower
-        sizes = np.where(start != 0, np.abs(start), np.where(widths < np.inf, widths, 1.0))
-        tried = [self._tried(start)]
+        sizes, tried = self._sizes(start), [self._tried(start)]
         tried += [self._trial(*pair) for pair in self._followers.scanned(self._box, start, sizes)]
         has_converged = False
         for trial in sorted((trial for trial in tried if trial), key=lambda own: own.rank)[:starts]:
             before, is_done = self.best, self._minimise(trial, sizes)
             has_converged = is_done or (has_converged and self.best is before)
+        self._settle(sizes, has_converged)
+
+    def amends(self, values: Vector, attempt: Attempt, is_stationary: bool) -> bool:
+        """Go on from another search's end, unless that is stationary and no move gains."""
+        if not (trial := self._trial(values, attempt)):
+            return False
+        sizes = self._sizes(values)
+        if is_stationary and not self._gains_by_a_move(trial, sizes):
+            return False
+        self._settle(sizes, self._minimise(self.best or trial, sizes))
+        return True
+
+    def _sizes(self, values: Vector) -> Vector:
+        widths = self._box.upper - self._box.lower
+        sizes = np.where(widths < np.inf, widths, largest(values) or 1.0)
+        return np.where(np.abs(values) > DIGITS * sizes, np.abs(values), sizes + (sizes == 0))
+
+    def _settle(self, sizes: Vector, has_converged: bool) -> None:
         for _ in range(ROUNDS):
             if not (best := self.best):
                 return
             own = np.maximum(np.abs(best.values), sizes / 10)
-            if not self._gains_by_a_move(best, own) and (has_converged or start.size == 1):
+            if not self._gains_by_a_move(best, own) and (has_converged or sizes.size == 1):
                 self._settled = best
                 return
             has_converged = self._minimise(self.best or best, own)
@@ -94,9 +111,9 @@ class Implicit:
         if end:
             return limit(end, self._study.options)
         if not self.best or self.best.violation > DIGITS / 10:
-            return Verdict(Status.STALLED, "No point was found that meets all constraints.")
+            return NOT_FEASIBLE
         if not self._settled:
-            return Verdict(Status.STALLED, "This point is feasible, but not shown to be a minimum.")
+            return NOT_STATIONARY
         self.best = self._settled
         return Verdict(
             Status.SOLVED,

@@ -42,8 +42,9 @@ class Leader(Shown, Stored):
         self, choices: Any, cost: Any, followers: Problem, constraints: Iterable[Any] = ()
     ) -> None:
         if not isinstance(followers, Problem):
+            kind = "CVXPY's " * isinstance(followers, cp.Problem) + type(followers).__name__
             raise ModelError(
-                f"followers must be a vi.Problem, Game or Saddle, not {type(followers).__name__}. "
+                f"followers must be a vi.Problem, Game or Saddle, not {kind}. "
                 "The order is vi.Leader(choices, cost, followers)."
             )
         self._followers = followers

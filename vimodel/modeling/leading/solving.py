@@ -99,9 +99,26 @@ class _Solve:
                 self._search(search, first)
         self._steps = search.steps
         for candidate, attempt in self._certified(search):
-            return search.verdict(candidate), self._values(candidate.point), attempt
+            found = search.verdict(candidate), self._values(candidate.point), attempt
+            is_final = search.is_global or search.has_diverged or self._study.end
+            return found if is_final else self._amended(*found)
         verdict, closest = search.verdict(None), search.closest
         return verdict, self._values(closest[1]) if closest else self._start, None
+
+    def _amended(
+        self, verdict: Verdict, values: Vector, attempt: Attempt
+    ) -> tuple[Verdict, Vector, Attempt | None]:
+        """The followers' own solves check a minimum, and finish a search that has stalled."""
+        if values.size > MOST_MOVED:
+            return verdict, values, attempt
+        implicit = Implicit(self._stating, self._box, self._followers, self._choices, self._study)
+        with self._study.limited():
+            if not implicit.amends(values, attempt, verdict.status is Status.SOLVED):
+                return verdict, values, attempt
+        later, best = implicit.verdict(self._study.end), implicit.best
+        if not best or (best.attempt is attempt and later.status is not Status.SOLVED):
+            return verdict, values, attempt
+        return later, best.values, best.attempt
 
     def _search(self, search: Search, first: Vector) -> None:
         """From the start, and from the best scanned choices that lie apart."""

@@ -65,7 +65,8 @@ def descent(program: Standard, point: Vector, tick: Callable[[], object]) -> Des
     lower, upper = (np.clip((side - point) / REACH, -sizes, sizes) for side in box)
     gradient, jacobian = _finite_slopes(program, point)
     relaxed = LinearProgram(jacobian, np.zeros(program.count), np.zeros(program.count), tick)
-    least = -FLAT * max(largest(gradient), 1.0)
+    level = abs(program.values(point)[0]) + abs(program.first_cost) + FLAT
+    least = -FLAT * max(largest(gradient), min(level, 1.0))
     found = _searched(program, relaxed, gradient, (lower, upper), point, REACH, is_corner, least)
     return found._replace(corners=int(is_corner.sum()))
 

@@ -14,6 +14,8 @@ SHIFT = 1e-10
 STEPS = 25
 # A point is feasible if its equations hold to this share of their terms.
 FEASIBLE = 1e-12
+# Newton's method has left the minimum if the scaled cost rises by more than this.
+RISE = 1e-4
 
 
 def finished(
@@ -33,6 +35,8 @@ def finished(
         held = lower == upper
     diagonal = np.append(np.zeros(point.size), np.full(program.count, -SHIFT))
     products, best, violation = np.zeros(program.pairs.entries.shape[1]), None, np.inf
+    cost = program.values(near.point)[0]
+    ceiling = cost + RISE * (1 + abs(cost))
     for _ in range(STEPS):
         gradient, jacobian = program.slopes(point)
         try:
@@ -51,7 +55,8 @@ def finished(
         point = np.where(np.abs(point) < EPS * LEAST_TERMS, np.clip(0.0, lower, upper), point)
         multipliers = multipliers + length * found[point.size :]
         before, violation = violation, program.violation(point)
-        best = point if violation <= FEASIBLE else best
+        is_kept = violation <= FEASIBLE and program.values(point)[0] <= ceiling
+        best = point if is_kept else best
         is_short = largest(step) <= SHIFT**0.75 * (1 + largest(point))
         is_at_rounding = violation <= EPS or before <= violation <= FEASIBLE
         if length == 1 and is_short and (is_at_rounding or largest(step) <= EPS):

@@ -57,6 +57,7 @@ class Standard:
         self._add_pairs(given.paired, given.forces)
         self._compile(stack([given.cost, *self._forms]))
         self._scale(np.clip(start, self.lower[: self.own], self.upper[: self.own]))
+        self.first_cost = float(np.nan_to_num(self.values(self.point(start))[0]))
 
     @property
     def size(self) -> int:
@@ -150,7 +151,7 @@ class Standard:
         self.count = outputs.size - 1
         rows, columns, first = slopes_of(graph, outputs, unknowns, np.inf)
         self._first_places, self._of_cost = (rows, columns), int(np.count_nonzero(rows == 0))
-        is_curved = graph.varies(first)
+        self._is_curved = is_curved = graph.varies(first)
         self.is_affine, self.has_linear_cost = (
             not is_curved[rows > 0].any(),
             not is_curved[rows == 0].any(),
@@ -170,7 +171,10 @@ class Standard:
         self.pattern = sp.csr_array((np.arange(places[0].size), places), (self.count, self.size))
 
     def _sizes(self, start: Vector) -> Vector:
-        """Each unknown's own size or, if that is more, the least at which it would rival a row."""
+        """Each unknown's own size or, if that is more, the least at which it would rival a row.
+
+        Constant slopes come first, since one that varies may all but vanish at the start.
+        """
         (rows, columns), sizes = self._first_places, np.abs(start)
         slopes = np.nan_to_num(np.abs(self._first(start)), posinf=0.0) * (rows > 0)
         limits = np.zeros(1 + self.count)
@@ -179,11 +183,21 @@ class Standard:
                 limits, 1 + self._rows_of, np.nan_to_num(np.abs(side[self.own :]), posinf=0)
             )
         constants = np.nan_to_num(np.abs(self._outputs(start)), posinf=0.0) + limits
-        for _ in range(2):  # the second round reaches unknowns whose rows hold only zeros
-            terms = constants + np.bincount(rows, slopes * sizes[columns], constants.size)
-            rivals, ratios = np.full(self.own, np.inf), terms[rows] / slopes
-            np.fmin.at(rivals, columns, np.where(ratios > NOISE * largest(sizes), ratios, np.inf))
-            sizes = np.maximum(np.abs(start), np.where(rivals < np.inf, rivals, 0.0))
+        is_known = np.zeros(self.own, bool)
+        for is_trusted in (~self._is_curved, np.ones(rows.size, bool)):
+            while True:  # each round reaches unknowns whose rows have held only zeros
+                terms = constants + np.bincount(rows, slopes * sizes[columns], constants.size)
+                ratios = terms[rows] / slopes
+                is_rival = (ratios > NOISE * largest(sizes)) & (ratios < np.inf)
+                rivals = np.full(self.own, np.inf)
+                np.minimum.at(rivals, columns[is_rival], ratios[is_rival])
+                is_new = np.isin(np.arange(self.own), columns[is_rival & is_trusted]) & ~is_known
+                if not is_new.any():
+                    break
+                sizes, is_known = (
+                    np.where(is_new, np.maximum(sizes, rivals), sizes),
+                    is_known | is_new,
+                )
         widths = (self.upper - self.lower)[: self.own]
         sizes = np.where(
             sizes > NOISE * largest(sizes), sizes, np.where(widths < np.inf, widths, 1.0)

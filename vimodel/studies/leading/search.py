@@ -31,6 +31,13 @@ ROUNDS = 30
 # A search has so many starts, but at least one, and no more than have so many unknowns in all.
 MOST_STARTS, UNKNOWNS = 6, 600
 
+NOT_FEASIBLE = Verdict(Status.STALLED, "No point was found that meets all constraints.")
+NOT_STATIONARY = Verdict(
+    Status.STALLED,
+    "This point is feasible, but not shown to be an optimum. Solve again from here, or from "
+    "other choices.",
+)
+
 
 class Candidate(NamedTuple):
     """A feasible point, with the search of its branches if that has found no descent."""
@@ -124,13 +131,13 @@ class Search:
         if self.is_infeasible:
             return Verdict(Status.INFEASIBLE, "No branch has a point that meets all constraints.")
         if self.has_diverged and not self.is_global:
-            return Verdict(Status.STALLED, "The cost seems to fall without end. Bound the choices.")
-        if best is None:
-            return Verdict(Status.STALLED, "No point was found that meets all constraints.")
-        if not best.stationary:
             return Verdict(
-                Status.STALLED, "This point is feasible, but a branch still slopes down."
+                Status.STALLED, "The leader seems to gain without end. Bound the choices."
             )
+        if best is None:
+            return NOT_FEASIBLE
+        if not best.stationary:
+            return NOT_STATIONARY
         cut_short = f" The search for a better one ended as {end}." * bool(end)
         return Verdict(Status.SOLVED, _shown(best.stationary, self.starts) + cut_short)
 
