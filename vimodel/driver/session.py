@@ -19,7 +19,9 @@ from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
 from ..reduction.model import Model
+from ..reduction.scaling.factors import Scaling
 from ..result import Status
+from ..verdict.certificate import Certificate
 from . import plan
 from .context import SMALL
 from .dispatch import describe
@@ -94,6 +96,10 @@ class Session:
         scaling = run.search.context.scaling if run.has_begun else earlier
         memory.last = Start(answer.pair, warm=True, scaling=scaling)
         memory.backend = outcome.result.backend
+        self._remember_face(run, answer, scaling)
+
+    def _remember_face(self, run: Run, answer: Certificate, scaling: Scaling | None) -> None:
+        memory = self._memory
         if not run.options.leaves_choice:
             memory.face = None
         elif scaling and (answer.newton or run.has_begun):
