@@ -143,9 +143,12 @@ class ScaledFace:
         pass
 
     def solve(self, rhs: Vector) -> Vector:
-        if rhs.ndim > 1:
-            return np.array([self.solve(row) for row in rhs])
-        return self._scaling.units * self._system.substituted(rhs * self._scaling.weights, True)
+        """Several rows are a verdict's samples. It checks them, and needs only a few digits."""
+        scaled, substituted = rhs * self._scaling.weights, self._system.substituted
+        if rhs.ndim == 1:
+            return self._scaling.units * substituted(scaled, twice=True)
+        is_shifted = self._shift > SHIFTS[0]
+        return self._scaling.units * np.array([substituted(row, is_shifted) for row in scaled])
 
 
 class Steps(NamedTuple):

@@ -1,7 +1,7 @@
 """LAPACK's LU for a sparse matrix whose entries lie near its diagonal, as those of a chain do."""
 
 import numpy as np
-from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs, dgttrf, dgttrs
 
 from ..errors import SubproblemError
 from .matrices import Matrix, Product, Vector, row_indices
@@ -32,6 +32,10 @@ class Band:
             columns = frozen[(frozen >= depth) & (frozen - depth < free.size)] - depth
             total[columns, middle + depth] = 0.0
         total[:, middle] += np.where(free, diagonal, 1.0)
+        if sides == (1, 1) and free.size > 2:  # LAPACK's tridiagonal routines are much faster
+            *parts, info = dgttrf(total[:-1, middle + 1], total[:, middle], total[1:, middle - 1])
+            if not info:
+                return lambda rhs: dgttrs(*parts, rhs * free, overwrite_b=True)[0]
         factors, pivots, info = dgbtrf(total.T, *sides, overwrite_ab=True)
         if info:
             raise SubproblemError("the Newton matrix is singular")
