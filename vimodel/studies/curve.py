@@ -32,7 +32,7 @@ from ..polish.terms import DIGITS, ROUNDINGS
 from ..reduction.evaluation import Evaluator
 from ..reduction.iterate import Iterate
 from ..reduction.lifting import Lifted
-from ..reduction.scaling.equilibration import scaling_at
+from ..reduction.scaling.equilibration import power_of_two, scaling_at
 from ..reduction.scaling.factors import Scaling
 from .shifted_face import ShiftedFace
 from .study import Study
@@ -153,7 +153,7 @@ class Curve:
         sizes = magnitudes(jacobian)
         units = self._units_beside_logs(sizes) if self._logs.any() else self.scaling.units
         rows = row_maxima(sizes, units)
-        weights = np.where(rows > 0, np.exp2(-np.rint(np.log2(rows))), self.scaling.weights)
+        weights = np.where(rows > 0, 1 / power_of_two(rows), self.scaling.weights)
         # Equal weights on repeated equations could make the matrix nilpotent, which no shift mends.
         self._by_rows = Scaling(units, 1.0, weights * np.abs(probe(point.size)) / units)
         return Spot(state, value, jacobian, self._family.slope(lifted, point), sizes)

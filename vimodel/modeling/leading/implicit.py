@@ -29,6 +29,8 @@ from .stating import Choices, Stating
 MOVES, MOST_MOVED = (1e-3, 1e-6), 20
 # SLSQP is resumed at most so often.
 ROUNDS = 8
+# A constraint may be off by this share of its terms.
+ALLOWED = DIGITS / 10
 
 
 class Trial(NamedTuple):
@@ -44,9 +46,14 @@ class Trial(NamedTuple):
     violation: float
 
     @property
+    def is_feasible(self) -> bool:
+        """Whether the leader's constraints hold."""
+        return self.violation <= ALLOWED
+
+    @property
     def rank(self) -> tuple[float, float]:
         """The less, the better."""
-        return max(self.violation, DIGITS / 10), float(self.outputs[0])
+        return max(self.violation, ALLOWED), float(self.outputs[0])
 
 
 class _Unanswered(Exception):
@@ -110,7 +117,7 @@ class Implicit:
         """On the best trial. ``end`` is the limit that the search has met, if any."""
         if end:
             return limit(end, self._study.options)
-        if not self.best or self.best.violation > DIGITS / 10:
+        if not (self.best and self.best.is_feasible):
             return NOT_FEASIBLE
         if not self._settled:
             return NOT_STATIONARY
@@ -158,7 +165,7 @@ class Implicit:
 
         def watch(scaled: Vector) -> None:
             trial = self._last
-            costs.append(trial.rank[1] if trial and trial.violation <= DIGITS / 10 else np.nan)
+            costs.append(trial.rank[1] if trial and trial.is_feasible else np.nan)
             recent = np.array(costs[-1 - first.values.size :])
             if len(costs) > recent.size and np.ptp(recent) <= DIGITS * abs(recent[-1]):
                 raise _Creeping

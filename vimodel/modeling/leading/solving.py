@@ -14,7 +14,6 @@ from ...options import Options
 from ...polish.terms import DIGITS
 from ...reduction.lifting import Lifted
 from ...result import Result, Status
-from ...studies.leading.branches import nearest_branch
 from ...studies.leading.program import Standard
 from ...studies.leading.search import Candidate, Search
 from ...studies.leading.statement import Statement, with_bounds, without_kinks
@@ -94,7 +93,7 @@ class _Solve:
         self._program = program = Standard(smooth, start)
         search, first = Search(program, self._study), program.point(start)
         with self._study.limited():
-            search.offer(np.clip(first, *nearest_branch(program, first)))
+            search.offer_on_its_branch(first)
             if not self._study.end:
                 self._search(search, first)
         self._steps = search.steps
@@ -125,7 +124,7 @@ class _Solve:
         program, sizes = self._program, self._program.units[self._stating.chosen]
         for values, attempt in self._followers.scanned(self._box, self._start, sizes):
             point = program.point(self._completed(self._point_at(attempt, values, None)))
-            search.offer(np.clip(point, *nearest_branch(program, point)))
+            search.offer_on_its_branch(point)
         scan, starts = [item.point for item in search.found], list[Vector]()
         extent = np.ptp([self._values(point) for point in [first, *scan]], axis=0)
         for point in scan:

@@ -117,10 +117,10 @@ def face_scaling(evaluator: Evaluator, at: Iterate, is_near: bool = True) -> Sca
     force = most(np.where(in_x, own, 0) + np.where(in_x, push, place) * region.in_cones)
     slope = most(in_x * found.weights * row_maxima(sizes, units * in_x * free))
     ratio = np.divide(force, extent, out=np.ones_like(force), where=extent * force > 0)
-    units = units * _power_of_two(np.sqrt(np.maximum(ratio, slope))) ** np.where(in_x, -1, 1)
+    units = units * power_of_two(np.sqrt(np.maximum(ratio, slope))) ** np.where(in_x, -1, 1)
     pulls = [row_maxima(side, units * free) for side in (sizes, lifted.magnitudes(jacobian, True))]
     pull = np.maximum.reduce([*pulls, np.abs(at.normal)])
-    units[held] = _power_of_two(1 / (found.gain * pull[held]))
+    units[held] = power_of_two(1 / (found.gain * pull[held]))
     return Scaling(units, found.gain)
 
 
@@ -131,7 +131,7 @@ def with_even_rows(evaluator: Evaluator, at: Iterate) -> Scaling:
         return scaling
     sizes = scaling.weights * (row_maxima(magnitudes(jacobian), scaling.units) + np.abs(at.value))
     level = evaluator.lifted.region.level
-    rows = _power_of_two(1 / np.where(level(sizes) > 0, level(sizes), 1.0))
+    rows = power_of_two(1 / np.where(level(sizes) > 0, level(sizes), 1.0))
     # Equal weights on repeated equations could make the matrix nilpotent, which no shift mends.
     return Scaling(scaling.units, scaling.gain, rows * level(np.abs(probe(rows.size))))
 
@@ -150,8 +150,8 @@ def _equilibrate(lifted: Lifted, point: Vector, value: Vector, jacobian: Matrix)
         trade = math.sqrt(force / extent)
         factors = factors * np.where(primal, 1 / trade, trade)
         extent = force = math.sqrt(extent * force)
-    size = _power_of_two(np.array(max(extent, force) or 1.0))
-    return Scaling(lifted.region.balanced(_power_of_two(factors) * size), float(size**-2))
+    size = power_of_two(np.array(max(extent, force) or 1.0))
+    return Scaling(lifted.region.balanced(power_of_two(factors) * size), float(size**-2))
 
 
 def _ruiz(lifted: Lifted, jacobian: Matrix, point: Vector, value: Vector) -> tuple[Vector, bool]:
@@ -248,5 +248,6 @@ def _weighted_mean(slopes: Vector, x: Vector) -> float:
     return float(slopes @ weights / (weights.sum() or 1.0))
 
 
-def _power_of_two(values: Vector) -> Vector:
+def power_of_two(values: Vector) -> Vector:
+    """The nearest to each, since scaling by one adds no rounding."""
     return np.exp2(np.minimum(np.maximum(np.rint(np.log2(values)), -500), 500))

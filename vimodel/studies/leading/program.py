@@ -13,6 +13,7 @@ from vimodel_backends.linalg.matrices import Indices, Matrix, Vector, largest, p
 from ...autodiff.forms import Form, stack
 from ...autodiff.program import Program
 from ...autodiff.slopes import slopes_of
+from ...reduction.scaling.equilibration import power_of_two
 from .statement import Limited, Statement, singles, with_bounds
 
 # The terms of a scaled row count as at least this large.
@@ -206,14 +207,14 @@ class Standard:
 
     def _scale(self, start: Vector) -> None:
         """Each row's largest term is 1, at the start or beside it. Factors are powers of two."""
-        (rows, columns), sizes = self._first_places, _power_of_two(self._sizes(start))
+        (rows, columns), sizes = self._first_places, power_of_two(self._sizes(start))
         lower, upper = self.lower[: self.own], self.upper[: self.own]
         step = sizes * np.abs(probe(self.own)) / 10
         beside = np.clip(np.where(start + step < upper, start + step, start - step), lower, upper)
         slopes = [np.nan_to_num(np.abs(self._first(at)), posinf=0.0) for at in (beside, start)]
         terms = np.zeros(1 + self.count)
         np.maximum.at(terms, rows, np.clip(slopes[1], slopes[0], 10 * slopes[0]) * sizes[columns])
-        self._weights = 1 / _power_of_two(np.where(terms > 0, terms, 1.0))
+        self._weights = 1 / power_of_two(np.where(terms > 0, terms, 1.0))
         self.units = np.append(sizes, 1 / self._weights[1:][self._rows_of])
         self._first_factors = self._weights[rows] * sizes[columns]
         self._second_factors = sizes[self.curved[0]] * sizes[self.curved[1]]
@@ -227,7 +228,3 @@ class Standard:
         sizes = with_data(jacobian, np.nan_to_num(np.abs(jacobian.data), posinf=0.0))
         worst = largest(residuals / (sizes @ np.abs(point) + LEAST_TERMS))
         return worst if np.isfinite(cost + worst) else np.inf
-
-
-def _power_of_two(values: Vector) -> Vector:
-    return np.exp2(np.rint(np.log2(values)))

@@ -71,6 +71,10 @@ class Search:
             self.closest = violation, point
         return None
 
+    def offer_on_its_branch(self, point: Vector) -> None:
+        """Offer any point, with the nearer bound of each pair met."""
+        self.offer(np.clip(point, *branches.nearest_branch(self.program, point)))
+
     def start_at(self, point: Vector, stays: bool = False) -> None:
         """Seek a local minimum from any point. One that ``stays`` is taken to be near it."""
         self.starts += 1
@@ -86,7 +90,7 @@ class Search:
             if found := found or self._on_a_feasible_branch(near.point):
                 self._descend(found)
             else:
-                self.offer(np.clip(near.point, *box))
+                self.offer_on_its_branch(near.point)
 
     def start_around(self, centre: Vector, count: int) -> None:
         """From seeded points."""
